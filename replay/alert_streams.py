@@ -11,7 +11,8 @@ import xarray as xr
 import streamst
 from streamst.fields import Calendar
 from streamst.maths.arrays import Array
-from streamst.online.alerts import Signs, Watch
+from streamst.online.alerts.monitor import Monitor
+from streamst.online.events import MonitorInput
 
 SHIFT = 2.0
 
@@ -71,15 +72,15 @@ def quiet(weather: Weather, years: float, rng: np.random.Generator) -> Simulated
     return Simulated(weather, positions, np.where(rng.random(shape) < weather.gaps, np.nan, anomalies))
 
 
-def replayed(simulated: Simulated, detector: str = "cusum") -> tuple[list[dict[str, Any]], list[Signs]]:
+def replayed(simulated: Simulated, detector: str = "cusum") -> tuple[list[dict[str, Any]], list[MonitorInput]]:
     """The alerts of a replay with the default model, and what its watch was shown."""
-    shown: dict[int, Signs] = {}
-    step = Watch.step
+    shown: dict[int, MonitorInput] = {}
+    step = Monitor.step
 
-    def recording(watch: Watch, state: Any, signs: Signs) -> Any:
+    def recording(watch: Monitor, state: Any, signs: MonitorInput) -> Any:
         shown[signs.period] = signs
         return step(watch, state, signs)
 
-    with patch.object(Watch, "step", recording):
+    with patch.object(Monitor, "step", recording):
         alerts = streamst.replay(simulated.dataset(), config={"alerts.detector": detector}).alerts()
     return alerts, list(shown.values())

@@ -15,8 +15,9 @@ from threadpoolctl import threadpool_limits
 from replay.alert_streams import Simulated, Weather, quiet, replayed
 from replay.bench import line
 from replay.measures import Figure
-from streamst.online.alerts import AlertSettings, Event, Signs, Watch
-from streamst.online.alerts.watch import DEFAULT_YEARS
+from streamst.online.alerts.monitor import DEFAULT_YEARS, Monitor
+from streamst.online.events import Event, MonitorInput
+from streamst.online.settings import AlertSettings
 
 MONTHLY = (Weather(), Weather(persistence=0.0, range=200.0, dof=4.0), Weather(persistence=0.6, range=800.0, dof=8.0))
 DAILY = Weather("daily", persistence=0.7)
@@ -26,7 +27,7 @@ PATIENCE = 36
 BUDGETS = {"cusum": (2, 20, 200), "page-hinkley": (1, 20), "adwin": (0.01, 20), "kswin": (1,)}
 KSWIN_SHARE = 0.25
 
-Recorded = tuple[Simulated, list[Signs]]
+Recorded = tuple[Simulated, list[MonitorInput]]
 
 
 @dataclass(frozen=True)
@@ -45,7 +46,7 @@ QUICK = Sizes(quiet=1, years=6, daily=1, daily_years=1, shifted=1, compared=1)
 def events(stream: Recorded, settings: AlertSettings) -> Iterator[tuple[int, Event]]:
     """What a watch raises, and how many periods into the stream."""
     simulated, shown = stream
-    watch = Watch(settings, simulated.weather.calendar, simulated.positions, simulated.weather.variables)
+    watch = Monitor(settings, simulated.weather.calendar, simulated.positions, simulated.weather.variables)
     state = watch.start()
     for index, signs in enumerate(shown):
         state = watch.step(state, signs)
@@ -63,7 +64,7 @@ def detection(stream: Recorded, settings: AlertSettings) -> tuple[float, bool]:
     return np.inf, False
 
 
-def false_alarms(name: str, runs: list[tuple[Simulated, list[Any], list[Signs]]]) -> Iterator[Figure]:
+def false_alarms(name: str, runs: list[tuple[Simulated, list[Any], list[MonitorInput]]]) -> Iterator[Figure]:
     calendar = runs[0][0].weather.calendar
     years = sum(len(shown) for _, _, shown in runs) / calendar.per_year
     count = sum(len(alerts) for _, alerts, _ in runs)

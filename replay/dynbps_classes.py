@@ -12,10 +12,10 @@ import streamst
 from replay import dynbps_design as design
 from replay.dynbps_design import OUTCOMES, SIGMA, Truth
 from streamst.cli.wording import table
-from streamst.engine.smoothing import LEAST_BUDGET, left_out_weights, pass_from
-from streamst.online import exact
+from streamst.engine.queries.smooth import LEAST_BUDGET, left_out_weights, pass_from
+from streamst.inference.dynbps import posterior
+from streamst.inference.dynbps.smoothed_moments import SmoothingRequest
 from streamst.online.places import Places
-from streamst.online.reading import Question
 
 SETTINGS = ("true model", "M-closed", "M-open")
 INTERVAL = (0.025, 0.975)
@@ -103,13 +103,13 @@ def _from_filters(
 ) -> Iterator[tuple[str, Metrics]]:
     """What `smooth` does not give: the spread of Σ, and the terms under the weights that the paper uses for them."""
     forecasting = stream.weights()[f"{OUTCOMES[0]}_weight"].values[-1, 0]
-    with stream._reading() as (course, head):
-        banks, left_out = head.state.members[0].groups[0].banks, left_out_weights(course, head)[0]
-        window = range(course.journal.first, head.period + 1)
-        question = Question(window, Places.own(course.journal.schema.domain)[:sites], parts=True)
-        run, weights = pass_from(course, head, window.start, LEAST_BUDGET), np.tile(forecasting, (len(SIGMA), 1))
-        parts = exact.smooth(run, weights, question, lambda: None).parts
-    scatters, dof = np.concatenate([bank.scatter for bank in banks]), banks[0].dof
+    with stream._reading() as (runner, latest):
+        batches, left_out = latest.state.members[0].groups[0].batches, left_out_weights(runner, latest)[0]
+        window = range(runner.log.first, latest.period + 1)
+        question = SmoothingRequest(window, Places.own(runner.log.schema.domain)[:sites], parts=True)
+        run, weights = pass_from(runner, latest, window.start, LEAST_BUDGET), np.tile(forecasting, (len(SIGMA), 1))
+        parts = posterior.smooth(run, weights, question, lambda: None).parts
+    scatters, dof = np.concatenate([batch.scatter for batch in batches]), batches[0].dof
     halved = ((scatters + design.SCALE_PRIOR * np.eye(len(SIGMA))) / 2, (dof + len(SIGMA) + 1) / 2)
     yield "Σ", _sigma(np.array([sigma, *_inverse_wisharts(left_out, scatters, dof, rng)[1:]]))
     yield from _terms(truth, (parts.coefficients.mT, parts.latent.mT), sites, ", the paper's weights")
@@ -194,8 +194,8 @@ def report(results: Results) -> Iterator[str]:
     yield "Means over the replicates; ± is a standard error."
     for subject in ("1 ahead", "new sites, past", "new sites, 1 ahead"):
         held = np.mean(results["M-closed"][subject]["in 95%"])
-        verdict = "met" if 0.93 <= held <= 0.97 else "missed"
-        yield f"M-closed, {subject}: {held:.1%} inside; the target of 93–97% is {verdict}"
+        result = "met" if 0.93 <= held <= 0.97 else "missed"
+        yield f"M-closed, {subject}: {held:.1%} inside; the target of 93–97% is {result}"
     ours, theirs = (np.mean(results["M-open"][each]["in 95%"]) for each in ("Σ", "Σ, the paper's weights"))
     yield f"M-open, Σ: {ours:.1%} inside, or {theirs:.1%} by the paper's weights; the paper about 90%"
     yield from ("", PAPER)

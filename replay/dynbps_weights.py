@@ -36,8 +36,8 @@ def study(sites: int = 500, periods: int = 100, seed: int = 0) -> Weights:
     members = [f"dynbps(alpha={alpha:g}, range={design.SIDE / phi:g}, rho=1)" for alpha, phi in CANDIDATES]
     histories = {name: each.weights()["y1_weight"].sel(lead=1, member=members).values for name, each in streams.items()}
     # No query gives the weights of one site.
-    with streams["global"]._reading() as (course, head):
-        own = course.model(head.plan).weights(head.state, np.array([1]))[0, 0]
+    with streams["global"]._reading() as (runner, latest):
+        own = runner.model(latest.plan).weights(latest.state, np.array([1]))[0, 0]
     return Weights(histories, truth.places, (own >= own.max(0) - TIE).argmax(0))
 
 

@@ -6,8 +6,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from replay.measures import Figure
-from streamst.maths import filtering
-from streamst.maths.dynamics import Dynamics
+from streamst.maths.dynbps import filtering
+from streamst.maths.dynbps.dynamics import Dynamics
 from streamst.maths.kernels import Kernel
 
 ALPHA = np.array([0.7, 0.9])
@@ -21,15 +21,15 @@ def step_times(sites: int, steps: int, backend: filtering.Backend) -> list[float
     rng = np.random.default_rng(0)
     positions, fixed = rng.uniform(0, 3000, (sites, 2)), rng.normal(size=(2, sites))
     models = [Dynamics(Kernel(positions, each), (1 - ALPHA) / ALPHA, np.ones(2), covariates=13) for each in RANGES]
-    banks = [filtering.start(dynamics, VARIABLES, backend=backend) for dynamics in models]
+    batches = [filtering.start(dynamics, VARIABLES, backend=backend) for dynamics in models]
     field, times = np.zeros((VARIABLES, sites)), []
     for period in range(steps):
         months = np.repeat(np.arange(1, 12)[:, None] == period % 12, sites, axis=1)
         design, field = np.vstack([months, fixed]), field + rng.normal(size=field.shape)
         started = time.process_time()
         for index, dynamics in enumerate(models):
-            banks[index], _ = filtering.step(dynamics, banks[index], design, field, backend)
-            banks[index].covariance.blocks(dynamics)
+            batches[index], _ = filtering.step(dynamics, batches[index], design, field, backend)
+            batches[index].covariance.blocks(dynamics)
         times.append(time.process_time() - started)
     return times
 

@@ -15,8 +15,8 @@ from replay.linear_inverse import LinearInverse
 from streamst.archives import Sources, open_archive, read_regions
 from streamst.cli.wording import table
 from streamst.engine.config import Config
-from streamst.engine.course import Course
-from streamst.engine.journal import Journal
+from streamst.engine.state.log import StreamLog
+from streamst.engine.state.runner import Runner
 from streamst.errors import InputError
 from streamst.fields.areas import relative_areas
 
@@ -26,37 +26,37 @@ WARM_UP = 60
 MODES = 10
 
 
-def _logged(source: Sources) -> Journal:
+def _logged(source: Sources) -> StreamLog:
     """The fields in a journal with no config. Nothing is learned yet, so that one walk does all the work."""
     with open_archive(source) as archive:
-        journal = Journal(Config(), archive.schema)
+        log = StreamLog(Config(), archive.schema)
         for field in archive.fields():
-            journal.log(field, archive.schema)
-    length = journal.last + 1 - journal.first
-    if journal.schema.calendar.frequency != "monthly" or length <= WARM_UP or len(journal.periods) < length:
+            log.add_field(field, archive.schema)
+    length = log.last + 1 - log.first
+    if log.schema.calendar.frequency != "monthly" or length <= WARM_UP or len(log.periods) < length:
         raise InputError(f"{archive.name}: give more than {WARM_UP} monthly fields, with none missing")
-    return journal
+    return log
 
 
 def errors(source: Sources, modes: int = MODES) -> dict[str, np.ndarray]:
     """Each forecaster's RMSE at LEADS, for the archive's first variable."""
-    journal = _logged(source)
-    course, domain = Course(journal), journal.schema.domain
-    fields = np.array([values[:, 0] for _, values in journal.rows("log", journal.first, journal.last + 1)], float)
+    log = _logged(source)
+    runner, domain = Runner(log), log.schema.domain
+    fields = np.array([values[:, 0] for _, values in log.rows("log", log.first, log.last + 1)], float)
     sea = np.isfinite(fields).all(0)
     fields, box = fields[:, sea], read_regions("nino3.4", domain)["nino3.4"][sea]
     if not box.any():
         raise InputError("no site in the Niño 3.4 box has a value in every month; give another archive")
-    box, areas, months = box / box.sum(), relative_areas(domain)[sea], (journal.first + np.arange(len(fields))) % 12
+    box, areas, months = box / box.sum(), relative_areas(domain)[sea], (log.first + np.arange(len(fields))) % 12
 
     squares: dict[str, np.ndarray] = defaultdict(lambda: np.zeros(len(LEADS)))
-    for now, position in enumerate(course.walk(course.origin(), journal.last - 1)):
+    for now, checkpoint in enumerate(runner.walk(runner.origin(), log.last - 1)):
         if now % 12 == 11:
             rivals = LinearInverse.fit(fields[: now + 1], months[: now + 1], areas, modes)
         if not len(due := np.flatnonzero((now + LEADS >= WARM_UP) & (now + LEADS < len(fields)))):
             continue
-        model = course.model(position.plan)
-        stacked = model.forecast(position.state, model.outlook(position.state, LEADS[due]))
+        model = runner.model(checkpoint.plan)
+        stacked = model.forecast(checkpoint.state, model.request(checkpoint.state, LEADS[due]))
         for index, (column, lead) in enumerate(zip(due, LEADS[due], strict=True)):
             ours = stacked.marginal(index, 0).moments()[0][sea]
             for name, mean in {"streamst": ours, **rivals.forecasts(fields[now], months[now], lead)}.items():

@@ -19,9 +19,9 @@ from scipy.special import ndtri
 import streamst
 from replay.measures import yardstick
 from streamst.archives import open_archive
-from streamst.engine.snapshots import pack
+from streamst.engine.state.snapshots import pack
 from streamst.fields import Field
-from streamst.online.member import Observation, Outlook
+from streamst.online.member import ForecastRequest, Observation
 from streamst.online.model import Model
 from streamst.online.plan import Plan, with_backend
 from streamst.online.settings import ModelSettings
@@ -56,7 +56,7 @@ def filtered(fields: xr.Dataset, **dynbps: Any) -> tuple[Any, Any, np.ndarray]:
     state, means = member.start(), []
     for field in archive.fields(archive.periods):
         state = member.step(state, observed(field))
-        means.append(member.predict(state, Outlook(field.period, np.array([1]))).location[0, :, 0])
+        means.append(member.predict(state, ForecastRequest(field.period, np.array([1]))).location[0, :, 0])
     return member, state, np.array(means)
 
 
@@ -71,14 +71,14 @@ def structure(fields: xr.Dataset, tiles: list[int]) -> None:
     whole, state, exact = filtered(fields, **one)
     group, rng = state.groups[0], np.random.default_rng(0)
     dynamics, sea = whole.dynamics(group)[0], group.active
-    covariance = 0.85**2 * group.banks[0].covariance.dense(dynamics)[0] + dynamics.kernel.matrix
+    covariance = 0.85**2 * group.batches[0].covariance.dense(dynamics)[0] + dynamics.kernel.matrix
     covariance += dynamics.noise[0] * np.eye(len(covariance))
     truth = covariance / np.sqrt(np.outer(covariance.diagonal(), covariance.diagonal()))
     basin, apart = fields.sst.mean(("lat", "lon")).values[1:], cdist(whole.positions[sea], whole.positions[sea])
     for tile in tiles:
         member, state, means = filtered(fields, tile=tile, **one)
         ours, theirs = (np.sqrt(np.mean((each[:-1, 0, sea].mean(1) - basin) ** 2)) for each in (means, exact))
-        draws = ndtri(member.ranks(state, Outlook(0, np.array([1])), None, 4000, rng)[:, 0, 0, sea])
+        draws = ndtri(member.uniforms(state, ForecastRequest(0, np.array([1])), None, 4000, rng)[:, 0, 0, sea])
         shares = np.zeros((len(member.tiling.sites), len(sea)))
         for row, (sites, weights) in zip(shares, member.tiling.blend(member.positions), strict=True):
             row[sites] = weights
@@ -132,7 +132,7 @@ def cost(fields: xr.Dataset) -> None:
     state = member.start()
     for field in given:
         state = member.step(state, observed(field))
-        member.predict(state, Outlook(field.period, np.array([1])))
+        member.predict(state, ForecastRequest(field.period, np.array([1])))
         marks.append(time.process_time())
     times, arrays = np.diff(marks) / unit, pack(state).arrays
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)

@@ -19,7 +19,7 @@ from streamst.archives import open_archive
 from streamst.maths.kernels import SMOOTHNESSES, Kernel
 from streamst.online.model import Model
 from streamst.online.plan import Plan
-from streamst.online.suggested import grid_for, periods_needed
+from streamst.online.planning.variogram_grid import grid_for, periods_needed
 
 SIDE = 1000.0
 GRID = {"dynbps.alpha": "variogram", "dynbps.range": "variogram"}

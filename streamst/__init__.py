@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from streamst.amortised.training import amortise
     from streamst.archives import simulate
     from streamst.engine.config import Config
-    from streamst.engine.fits import fit
+    from streamst.engine.fitting.fit import fit
     from streamst.engine.stream import Stream, open_stream, replay
     from streamst.river import RiverForecaster
     from streamst.views.report.page import report
@@ -43,7 +43,7 @@ _HOMES = {
     "RiverForecaster": "river",
     "Stream": "engine.stream",
     "amortise": "amortised.training",
-    "fit": "engine.fits",
+    "fit": "engine.fitting.fit",
     "open_network": "amortised.network",
     "open_stream": "engine.stream",
     "plot": "views.report.plots",

@@ -1,5 +1,7 @@
 """The errors that streamst raises on purpose. Each message says what was found, where, and what to do."""
 
+from contextvars import ContextVar
+
 
 class StreamstError(Exception):
     """Base of every error whose message is meant for the user."""
@@ -15,3 +17,26 @@ class StoreError(StreamstError):
 
 class WriteError(StreamstError):
     """The system refused a write, as on a full disk. What was there before is whole."""
+
+
+class MemberError(StreamstError):
+    """A member of the stack raised an exception, or gave something that its protocol does not allow."""
+
+
+_FLAGS = {"variables": "var", "start": "from", "end": "to", "leads": "lead"}
+command_line = ContextVar("command_line", default=False)
+"""Whether messages are read at a shell. The `streamst` command sets it while it runs."""
+
+
+def option(name: str, value: object = None) -> str:
+    """An option, and a value for it, as the reader of a message would type them: a keyword, or at a shell a flag.
+
+    >>> option("select", {"depth": 0}), option("until")
+    ("select={'depth': 0}", '`until`')
+    """
+    if not command_line.get():
+        return f"`{name}`" if value is None else f"{name}={value!r}"
+    flag = f"--{_FLAGS.get(name, name).replace('_', '-')}"
+    if isinstance(value, dict):
+        return " ".join(f"{flag} {key}={each}" for key, each in value.items())
+    return flag if value is None else f"{flag} {value}"

@@ -11,7 +11,7 @@ from pydantic import BaseModel
 import streamst
 from streamst.amortised.network import Network
 from streamst.cli.app import app
-from streamst.engine.intake import Intake
+from streamst.engine.ingest.replay import Intake
 from tests.cli.commands import run
 
 # Parameters before the star may be given by position. One that ends in "=" may be left out.

@@ -7,7 +7,7 @@ import numpy as np
 
 from streamst.amortised.teacher import Teacher, Window
 from streamst.maths.arrays import Array
-from streamst.maths.dynamics import Dynamics
+from streamst.maths.dynbps.dynamics import Dynamics
 
 # The nuggets of the smoothers, as multiples of the candidates' typical noise.
 NUGGETS = np.array([0.15, 1.0, 6.0])
@@ -38,8 +38,8 @@ def inputs_of(teacher: Teacher, window: Window) -> tuple[Inputs, Array]:
     """The inputs, and the unit (q,) in which they and the network's answers are measured."""
     (periods, q, n), designs = window.values.shape, teacher.designs(window)
     noise, rho = np.exp(np.log(teacher.member.noise).mean()), teacher.member.candidates[:, 2].mean()
-    banks = sorted(teacher.banks, key=lambda bank: bank.kernel.range)
-    views = [_view(bank, noise, rho, window.values, designs) for bank in banks[:: max(len(banks) - 1, 1)]]
+    batches = sorted(teacher.batches, key=lambda batch: batch.kernel.range)
+    views = [_view(batch, noise, rho, window.values, designs) for batch in batches[:: max(len(batches) - 1, 1)]]
     prior = teacher.settings.dynbps.scale_prior / (periods * n)
     unit = np.sqrt(prior + np.mean([view.energy.mean((0, 2)) for view in views], 0))
 
@@ -67,17 +67,17 @@ def inputs_of(teacher: Teacher, window: Window) -> tuple[Inputs, Array]:
     return Inputs(np.stack([rows(*step) for step in steps], 1), fixed, terms, rows(spread)), unit
 
 
-def _view(bank: Dynamics, noise: float, rho: float, values: Array, designs: Array) -> _View:
-    kernel, modes = bank.kernel, bank.kernel.eigenvalues
+def _view(batch: Dynamics, noise: float, rho: float, values: Array, designs: Array) -> _View:
+    kernel, modes = batch.kernel, batch.kernel.eigenvalues
     variance = np.tile(modes + (1 + rho**2) * noise, (len(values), 1))
-    variance[0] = (1 + bank.state_prior * rho**2) * modes + noise
+    variance[0] = (1 + batch.state_prior * rho**2) * modes + noise
     rotated, columns = kernel.to_basis(values), np.array([kernel.design_to_basis(each) for each in designs[:-1]])
-    coefficients, last = _regression(bank, rho, _changes(rotated, rho), columns, variance)
+    coefficients, last = _regression(batch, rho, _changes(rotated, rho), columns, variance)
     change = _changes(rotated - coefficients @ columns, rho)
     gains = modes / (modes + noise * NUGGETS[:, None])
     plain = _changes(values - coefficients @ designs[:-1], rho)
     bands = np.diff(gains[::-1], axis=0, prepend=0.0, append=1.0)
-    ahead = last + bank.drift * np.eye(len(last))
+    ahead = last + batch.drift * np.eye(len(last))
     return _View(
         np.concatenate([plain[:, None], kernel.to_sites(change[:, None] * gains[:, None])], 1),
         change**2 / variance[:, None],
@@ -92,7 +92,7 @@ def _changes(series: Array, rho: float) -> Array:
     return np.concatenate([series[:1], series[1:] - rho * series[:-1]])
 
 
-def _regression(bank: Dynamics, rho: float, changes: Array, columns: Array, variance: Array) -> tuple[Array, Array]:
+def _regression(batch: Dynamics, rho: float, changes: Array, columns: Array, variance: Array) -> tuple[Array, Array]:
     """Rough coefficients (periods, q, p), and the last period's row covariance.
 
     The change Y_t − ρY_{t−1} has the mean X_t B_t − ρX_{t−1}B_{t−1}, and is taken as independent of the others.
@@ -104,6 +104,6 @@ def _regression(bank: Dynamics, rho: float, changes: Array, columns: Array, vari
         gram[pair, pair] += both / variance[t] @ both.T
         moments[pair] += both / variance[t] @ changes[t].T
     ages = np.arange(periods + 1)
-    prior = np.kron(bank.state_prior + bank.drift * np.minimum.outer(ages, ages), np.eye(p))
+    prior = np.kron(batch.state_prior + batch.drift * np.minimum.outer(ages, ages), np.eye(p))
     covariance = np.linalg.solve(np.eye(len(gram)) + prior @ gram, prior)
     return (covariance @ moments).reshape(periods + 1, p, q)[1:].mT, covariance[periods * p :, periods * p :]

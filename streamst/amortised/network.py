@@ -10,8 +10,8 @@ from streamst.amortised import gru, saving
 from streamst.amortised.features import inputs_of
 from streamst.amortised.reading import latest_window
 from streamst.amortised.teacher import Teacher, Window
-from streamst.archives import Hints, Sources
-from streamst.engine.threads import threads_for
+from streamst.archives import ReadOptions, Sources
+from streamst.engine.resources import threads_for
 from streamst.errors import InputError
 from streamst.fields import Schema, to_dataset
 from streamst.maths.arrays import Array
@@ -51,7 +51,7 @@ class Network:
         until: str | None = None,
     ) -> "xr.Dataset":
         """`V_quantile` and `V_latent_quantile` for the period after the last, from the latest window."""
-        teacher, hints = self._teacher, Hints.of(select, aggregate, sites, dates, decimal)
+        teacher, hints = self._teacher, ReadOptions.of(select, aggregate, sites, dates, decimal)
         window, schema, order = latest_window(teacher, self._length, archives, until, hints)
         names, period = teacher.model.variables, window.first + self._length
         found = np.full((len(names), 2, len(self._levels), 1, len(teacher.covered)), np.nan)

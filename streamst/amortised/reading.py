@@ -5,7 +5,7 @@ import logging
 import numpy as np
 
 from streamst.amortised.teacher import Teacher, Window
-from streamst.archives import Archive, Hints, Sources, open_archive
+from streamst.archives import Archive, ReadOptions, Sources, open_archive
 from streamst.archives.choices import check_level, with_selection_of
 from streamst.archives.matching import describe, match_sites
 from streamst.archives.units import same_units
@@ -33,7 +33,7 @@ def periods_until(archive: Archive, until: str | None, length: int) -> range:
 
 
 def latest_window(
-    teacher: Teacher, length: int, sources: Sources, until: str | None, hints: Hints
+    teacher: Teacher, length: int, sources: Sources, until: str | None, hints: ReadOptions
 ) -> tuple[Window, Schema, Array]:
     """The window in the network's order of sites, the archive's own schema, and the network's index of its sites."""
     known = teacher.schema
@@ -55,7 +55,7 @@ def latest_window(
     return teacher.window(periods.start, fields), found, sites
 
 
-def _opened(sources: Sources, known: Schema, hints: Hints) -> Archive:
+def _opened(sources: Sources, known: Schema, hints: ReadOptions) -> Archive:
     try:
         return open_archive(sources, known.names, hints=with_selection_of(known, hints))
     except InputError as error:

@@ -7,8 +7,8 @@ from streamst.engine.config import Config, ConfigLike, given_keys, resolve
 from streamst.errors import InputError
 from streamst.online.model import Model
 from streamst.online.plan import Plan
+from streamst.online.planning.variogram_grid import grid_for, periods_needed
 from streamst.online.settings import ModelSettings
-from streamst.online.suggested import grid_for, periods_needed
 
 
 def checked(config: ConfigLike) -> Config:

@@ -7,10 +7,9 @@ import numpy as np
 
 from streamst.fields import Schema
 from streamst.maths.arrays import Array, Generator
-from streamst.maths.dynamics import Dynamics
+from streamst.maths.dynbps.dynamics import Dynamics
 from streamst.maths.mixture import Mixture
-from streamst.online.dynbps import Dynbps
-from streamst.online.filters import sigma_diagonal
+from streamst.online.members.dynbps.member import Dynbps, sigma_diagonal
 from streamst.online.model import Model
 from streamst.online.places import Places
 from streamst.online.plan import Plan
@@ -25,7 +24,7 @@ class Window:
 
     first: int
     values: Array  # (periods, q, n)
-    drivers: Array  # (periods, c, n), the variables that are covariates
+    covariates: Array  # (periods, c, n), the variables that are covariates
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +45,7 @@ class Teacher:
         return self.model.dynbps
 
     @cached_property
-    def banks(self) -> tuple[Dynamics, ...]:
+    def batches(self) -> tuple[Dynamics, ...]:
         """While these are held, every run of the filter shares their eigenbases."""
         return self.member.dynamics_over(self.covered)
 
@@ -57,21 +56,21 @@ class Teacher:
 
     def designs(self, window: Window) -> Array:
         """(periods + 1, p, n): each period's covariates, and those of the next."""
-        design, lagged = self.model.design, np.concatenate([np.zeros_like(window.drivers[:1]), window.drivers])
+        design, lagged = self.model.design, np.concatenate([np.zeros_like(window.covariates[:1]), window.covariates])
         return design.at(window.first + np.arange(len(lagged)), design.site_values[:, self.covered], lagged)
 
     def forecast(self, window: Window) -> list[list[Mixture]]:
         """For each variable, the distributions of Y and of Ω in the period after the window."""
         model, member, sites = self.model, self.member, np.flatnonzero(self.covered)
         state, field = model.start(window.first), np.full((len(self.covered), len(model.order)), np.nan)
-        for rows in np.concatenate([window.values, window.drivers], 1):
+        for rows in np.concatenate([window.values, window.covariates], 1):
             field[sites[:, None], model.order] = rows.T
             state = model.step(state, field)
-        stacked = model.forecast(state, model.outlook(state, _NEXT)).at(sites)
+        stacked = model.forecast(state, model.request(state, _NEXT)).at(sites)
         (group,) = state.members[0].groups
         # With every covariate at zero, a reading is Ω and noise.
         nothing = np.zeros((1, len(model.design.names), len(sites)))
-        readouts = member.readouts(group, Places(member.positions[sites], {}, sites))
+        readouts = member.operators(group, Places(member.positions[sites], {}, sites))
         mean, spread = member.marginals(group, _NEXT, nothing, readouts)
         scale = np.sqrt((spread[0] - member.noise[:, None])[:, None] * sigma_diagonal(group)[..., None])
         readings = (stacked.marginal(0, variable) for variable in range(len(model.variables)))
@@ -84,8 +83,8 @@ class Teacher:
 
         Σ is `sigma_root` times its transpose, and `start` is the mean of Ω_0.
         """
-        bank, index = self.member.locate(candidate)
-        dynamics, designs, q = self.banks[bank], self.designs(like), len(sigma_root)
+        batch, index = self.member.locate(candidate)
+        dynamics, designs, q = self.batches[batch], self.designs(like), len(sigma_root)
 
         def white(size: int) -> Array:
             return sigma_root @ rng.standard_normal((q, size))
@@ -97,4 +96,4 @@ class Teacher:
             coefficients = coefficients + np.sqrt(dynamics.drift) * white(dynamics.covariates)
             latent = dynamics.rho[index] * latent + sigma_root @ dynamics.kernel.draw(q, rng)
             reading[:] = coefficients @ design + latent + np.sqrt(dynamics.noise[index]) * white(dynamics.kernel.size)
-        return Window(like.first, values[:-1], like.drivers), np.stack([values[-1], latent], 1)
+        return Window(like.first, values[:-1], like.covariates), np.stack([values[-1], latent], 1)

@@ -15,12 +15,11 @@ from streamst.amortised.network import Network
 from streamst.amortised.reading import periods_until
 from streamst.amortised.settings import checked, spelled_out
 from streamst.amortised.teacher import Teacher
-from streamst.archives import Hints, Sources, open_archive
+from streamst.archives import ReadOptions, Sources, open_archive
 from streamst.batch.record import Record
-from streamst.engine import requests
 from streamst.engine.config import ConfigLike
-from streamst.engine.memory import check_memory, check_model_fits
-from streamst.engine.threads import threads_for
+from streamst.engine.queries import arguments
+from streamst.engine.resources import check_memory, check_model_fits, threads_for
 from streamst.errors import InputError
 from streamst.maths.arrays import Array
 from streamst.online.settings import MOST_SITES
@@ -56,11 +55,11 @@ def amortise(
     """
     if not (find_spec("jax") and find_spec("optax")):
         raise InputError("training a network needs JAX and optax; install them with pip install 'streamst[amortised]'")
-    length, levels = requests.whole_number("window", window, 2, LONGEST_WINDOW), requests.levels(quantiles)
-    simulations = requests.whole_number("simulations", simulations, 10)
-    rng, given = requests.generator(requests.whole_number("seed", seed, 0)), checked(config)
+    length, levels = arguments.whole_number("window", window, 2, LONGEST_WINDOW), arguments.levels(quantiles)
+    simulations = arguments.whole_number("simulations", simulations, 10)
+    rng, given = arguments.generator(arguments.whole_number("seed", seed, 0)), checked(config)
     check_memory(simulations * ROWS * (45 * length + 60), "ask for fewer simulations or a shorter window")
-    hints = Hints.of(select, aggregate, sites, dates, decimal)
+    hints = ReadOptions.of(select, aggregate, sites, dates, decimal)
     with open_archive(archives, variables, frequency=given.frequency, hints=hints) as archive:
         name, schema, periods = archive.name, archive.schema, periods_until(archive, until, length)
         schema.domain.require_places("a network")

@@ -2,7 +2,7 @@
 
 from streamst.archives.archive import Archive
 from streamst.archives.choices import aggregate_of
-from streamst.archives.hints import Hints
+from streamst.archives.hints import ReadOptions
 from streamst.archives.opening import Sources, open_archive
 from streamst.archives.output import check_output, check_page, write_dataset, write_page
 from streamst.archives.places import PlacesLike, read_places
@@ -12,8 +12,8 @@ from streamst.archives.summary import summarise
 
 __all__ = [
     "Archive",
-    "Hints",
     "PlacesLike",
+    "ReadOptions",
     "RegionsLike",
     "Sources",
     "aggregate_of",

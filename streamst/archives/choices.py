@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
-from streamst.archives.hints import Aggregation, Hints
+from streamst.archives.hints import Aggregation, ReadOptions
 from streamst.archives.parts import Part
 from streamst.archives.periods import is_finer
 from streamst.archives.selection import clash
@@ -11,7 +11,7 @@ from streamst.errors import InputError
 from streamst.fields import Schema, Variable
 
 
-def with_selection_of(like: Schema | None, hints: Hints) -> Hints:
+def with_selection_of(like: Schema | None, hints: ReadOptions) -> ReadOptions:
     """What was selected for a store need not be said again."""
     known = {
         dim: value for each in (like.variables if like else ()) for dim, value in each.reading.get("select", {}).items()
@@ -30,7 +30,7 @@ def aggregate_of(like: Schema) -> str | None:
     return f"{like.calendar.frequency}:{','.join(words)}"
 
 
-def aggregation_for(name: str, parts: Sequence[Part], like: Schema | None, hints: Hints) -> Aggregation | None:
+def aggregation_for(name: str, parts: Sequence[Part], like: Schema | None, hints: ReadOptions) -> Aggregation | None:
     """The one that was asked for or, if the files need one, the store's."""
     how, kept = hints.aggregation, aggregate_of(like) if like else None
     held = dict.fromkeys(each for part in parts for each in part.names)
@@ -40,7 +40,7 @@ def aggregation_for(name: str, parts: Sequence[Part], like: Schema | None, hints
         raise InputError(
             f"{name}: the store is {like.calendar.frequency}; use another for --aggregate {hints.aggregate}"
         )
-    if not (like and (before := Hints(aggregate=kept).aggregation)):
+    if not (like and (before := ReadOptions(aggregate=kept).aggregation)):
         return how
     if how and any(how.method(each) != before.method(each) for each in like.names):
         raise InputError(

@@ -11,7 +11,7 @@ import xarray as xr
 from xarray.core import indexing
 
 from streamst.archives.grib_messages import Grid, Message, read_values, scan
-from streamst.archives.hints import Hints
+from streamst.archives.hints import ReadOptions
 from streamst.archives.selection import listing
 from streamst.errors import InputError
 from streamst.maths.arrays import Array
@@ -20,7 +20,7 @@ _DAY = 86400
 _TIME = {"standard_name": "time", "units": "seconds since 1970-01-01", "bounds": "time_bnds"}
 
 
-def open_grib(path: Path, wanted: Sequence[str] | None, hints: Hints) -> Iterator[tuple[xr.Dataset, list[str]]]:
+def open_grib(path: Path, wanted: Sequence[str] | None, hints: ReadOptions) -> Iterator[tuple[xr.Dataset, list[str]]]:
     """Each variable, with notes on it. Nothing is written beside the file."""
     messages, grids = scan(path)
     kinds = defaultdict(list)

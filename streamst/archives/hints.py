@@ -20,7 +20,7 @@ class Aggregation(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Hints:
+class ReadOptions:
     select: Mapping[str, str] = field(default_factory=dict)  # a dimension or column, and the one value of it to read
     aggregate: str | None = None  # how to combine steps into longer periods
     sites: str | None = None  # a table of the stations' coordinates
@@ -42,7 +42,7 @@ class Hints:
         sites: str | os.PathLike[str] | None = None,
         dates: str | None = None,
         decimal: str | None = None,
-    ) -> "Hints":
+    ) -> "ReadOptions":
         """From the keywords of the Python interface."""
         if not isinstance(select, Mapping | None):
             raise InputError(f"select is {select!r}; give a mapping, such as {{'level': 500}}")

@@ -10,7 +10,7 @@ from streamst.archives.aggregation import Aggregated
 from streamst.archives.archive import Archive
 from streamst.archives.cadence import DAY, Cadence, cadence_of
 from streamst.archives.choices import aggregation_for, check_level
-from streamst.archives.hints import Aggregation, Hints
+from streamst.archives.hints import Aggregation, ReadOptions
 from streamst.archives.matching import describe, match_sites
 from streamst.archives.networks import match_all
 from streamst.archives.overlaps import layers_of
@@ -31,7 +31,7 @@ def join(
     wanted: Sequence[str] | None,
     like: Schema | None,
     frequency: Frequency | None,
-    hints: Hints,
+    hints: ReadOptions,
     notes: list[str],
 ) -> Archive:
     # The order in which the files were named must not matter.

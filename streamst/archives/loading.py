@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from streamst.archives.formats import kind_of, open_file, reading
-from streamst.archives.hints import Hints
+from streamst.archives.hints import ReadOptions
 from streamst.archives.unpacking import Scratch, unpacked
 from streamst.errors import InputError
 
@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
 
 def datasets(
-    items: Sequence[object], wanted: Sequence[str] | None, hints: Hints, calendar: str | None, passed: list[str]
+    items: Sequence[object], wanted: Sequence[str] | None, hints: ReadOptions, calendar: str | None, passed: list[str]
 ) -> Iterator[tuple[str, "xr.Dataset", Callable[[], None], list[str]]]:
     """Each dataset with its name, what closes its file, and the notes on it so far."""
     tables = []

@@ -9,7 +9,7 @@ from streamst.archives.archive import Archive
 from streamst.archives.choices import with_selection_of
 from streamst.archives.finding import expand, is_aside
 from streamst.archives.formats import reading
-from streamst.archives.hints import Hints
+from streamst.archives.hints import ReadOptions
 from streamst.archives.joining import join
 from streamst.archives.layouts import plain
 from streamst.archives.loading import datasets, name_of
@@ -32,14 +32,14 @@ def open_archive(
     *,
     like: Schema | None = None,
     frequency: Frequency | None = None,
-    hints: Hints | None = None,
+    hints: ReadOptions | None = None,
 ) -> Archive:
     """Understand files, folders, globs or xarray objects, without reading their fields.
 
     With `like`, a store's schema, the fields come in its order of sites and variables, and whatever cannot continue
     it is refused. The archive's schema is then `like` itself, unless there are new stations, which go at the end.
     """
-    asked = hints or Hints()
+    asked = hints or ReadOptions()
     hints = with_selection_of(like, asked)
     wanted = _wanted([variables] if isinstance(variables, str) else variables, like)
     passed: list[str] = []
@@ -106,7 +106,7 @@ def open_archive(
     return join(title, parts, wanted, like, frequency, hints, notes)
 
 
-def _items(given: Sequence[object], hints: Hints, notes: list[str]) -> list[object]:
+def _items(given: Sequence[object], hints: ReadOptions, notes: list[str]) -> list[object]:
     """Each file once, as text, and each object."""
     if not given:
         raise InputError("no archive was given; name at least one file or folder")

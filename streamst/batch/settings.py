@@ -4,7 +4,7 @@ from typing import Annotated
 
 from pydantic import Field
 
-from streamst.online.keys import Count, Number, Settings
+from streamst.settings import Count, Number, Settings
 
 # How many, or where: pairs of lat and lon, or of x and y, in the input's units.
 Knots = Count | Annotated[list[tuple[Number, Number]], Field(min_length=1)]

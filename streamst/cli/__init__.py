@@ -4,7 +4,7 @@ import gc
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
-from streamst.errors import StreamstError, WriteError
+from streamst.errors import StreamstError, WriteError, command_line
 
 FAILED = 1
 BAD_INPUT = 2
@@ -13,17 +13,21 @@ INTERRUPTED = 130
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run one command, and return its exit status."""
+    pace, token = gc.get_threshold(), command_line.set(True)
+    # A step makes many short-lived objects and few cycles, so the usual pace of collection only costs time.
+    gc.set_threshold(20_000)
     try:
         return _run(arguments)
     except BaseException as error:
         if not _interrupted(error):
             raise
         return INTERRUPTED
+    finally:
+        gc.set_threshold(*pace)
+        command_line.reset(token)
 
 
 def _run(arguments: Sequence[str] | None) -> int:
-    # A step makes many short-lived objects and few cycles, so the usual pace of collection only costs time.
-    gc.set_threshold(20_000)
     from streamst.cli.app import app
     from streamst.cli.terminal import complain, shown_logs
 

@@ -24,10 +24,10 @@ def inspect(
     as_json: options.Json = False,
 ) -> None:
     """Show what is understood of an archive."""
-    from streamst.archives import Hints, open_archive, summarise
+    from streamst.archives import ReadOptions, open_archive, summarise
 
     given = reading.keywords(select, aggregate, sites, dates, decimal)
-    with open_archive(archives, variables, hints=Hints.of(**given)) as archive:
+    with open_archive(archives, variables, hints=ReadOptions.of(**given)) as archive:
         summary = summarise(archive)
     if as_json:
         say_json(summary | {"notes": archive.notes})
@@ -53,7 +53,7 @@ def simulate(
 ) -> None:
     """Write a made-up archive whose true parameters are known."""
     from streamst import archives
-    from streamst.engine.memory import check_memory
+    from streamst.engine.resources import check_memory
 
     if Path(output).suffix.lower() not in (".nc", ".zarr"):
         raise InputError(f"{output}: an archive is NetCDF or Zarr; end the name with .nc or .zarr")

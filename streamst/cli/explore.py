@@ -26,13 +26,16 @@ def explore(
 
     The page has maps, Hovmöller diagrams, the variogram and correlations, and needs no network.
     """
-    from streamst.archives import Hints, open_archive, write_page
+    from streamst.archives import ReadOptions, open_archive, write_page
     from streamst.views.explore.page import CONFIG_NAME, page
     from streamst.views.explore.survey import survey
 
     check_destination(output, [*archives, *([sites] if sites else [])], page=True)
     given = reading.keywords(select, aggregate, sites, dates, decimal)
-    with open_archive(archives, variables, hints=Hints.of(**given)) as archive, progress_bar("Reading") as progress:
+    with (
+        open_archive(archives, variables, hints=ReadOptions.of(**given)) as archive,
+        progress_bar("Reading") as progress,
+    ):
         found = survey(archive, until, progress)
     words = replay_of(archives, variables or [], *reading.flags(given))
     write_page(page(found, shlex.join(["streamst", *words, "--config", CONFIG_NAME])), output)

@@ -55,13 +55,13 @@ def publish(
 
     The topic is made if it is missing. Sending a field twice does no harm.
     """
-    from streamst.archives import Hints, open_archive
+    from streamst.archives import ReadOptions, open_archive
     from streamst.service.kafka.clients import Cluster
     from streamst.service.kafka.publishing import publish_archive
 
     _check_seconds({"--pace": pace})
     cluster = Cluster.of(bootstrap, client or [], os.environ)
-    hints = Hints.of(**reading.keywords(select, aggregate, sites, dates, decimal))
+    hints = ReadOptions.of(**reading.keywords(select, aggregate, sites, dates, decimal))
     archive = open_archive(archives, variables or None, frequency=frequency, hints=hints)
     with archive, progress_bar("Sending") as progress:
         sent = publish_archive(archive, cluster, topic, stream, (start, until), form, pace, partitions, progress)

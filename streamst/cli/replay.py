@@ -12,7 +12,7 @@ from streamst.cli.wording import counted, extent, listed, suggestion
 from streamst.errors import InputError, StreamstError
 
 if TYPE_CHECKING:
-    from streamst.engine.intake import Intake
+    from streamst.engine.ingest.replay import Intake
 
 _USUAL_HORIZON = {"monthly": 6, "daily": 7}
 
@@ -69,7 +69,7 @@ def replay(
 
 
 def _replay_each(archives: list[str], root: str, asked: dict[str, Any]) -> None:
-    from streamst.engine.many import replay_each
+    from streamst.engine.replay_many import replay_each
 
     errors = []
     for name, result in replay_each(archives, root, **asked):

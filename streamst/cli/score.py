@@ -35,7 +35,7 @@ def score(
 ) -> None:
     """Score past forecasts against what came, and against baselines."""
     import streamst
-    from streamst.engine.scores import LEADS
+    from streamst.engine.queries.score import LEADS
 
     stream = streamst.open_stream(store)
     with progress_bar("Scoring") as progress:

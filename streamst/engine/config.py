@@ -14,8 +14,8 @@ from streamst.batch.mv_stdm.settings import MvStdmSettings
 from streamst.batch.predictive_process.settings import PredictiveProcessSettings
 from streamst.batch.settings import McmcSettings
 from streamst.errors import InputError
-from streamst.online.fitted.settings import RetrainSettings
-from streamst.online.settings import ModelSettings
+from streamst.fields.schema import Schema
+from streamst.online.settings import ModelSettings, RetrainSettings
 
 
 class Config(ModelSettings):
@@ -133,3 +133,13 @@ def _nest(flat: Mapping[str, Any]) -> dict[str, Any]:
                 raise InputError(f"unknown config key '{key}': '{table}' is a value, not a table")
         node[name] = value
     return tree
+
+
+def left_out(config: ModelSettings, schema: Schema) -> list[str]:
+    """A note for the user, if the spatial members are left out."""
+    domain = schema.domain
+    if config.spatial(domain.placed, domain.size):
+        return []
+    cause = "this is a single series" if domain.size == 1 else "the sites have no coordinates"
+    by_order = ", and with no ids later files must list them in this order" * (domain.size > 1 and not domain.id_name)
+    return [f"{cause}, so the spatial members (dynbps and modes) are left out{by_order}"]

@@ -7,17 +7,18 @@ from copy import deepcopy
 from functools import partial
 from typing import TYPE_CHECKING, Any, Literal
 
-from streamst.archives import Hints, PlacesLike, RegionsLike, Sources
-from streamst.engine import description, forecasts, requests, scores, status
+from streamst.archives import PlacesLike, ReadOptions, RegionsLike, Sources
+from streamst.engine import display
 from streamst.engine.config import Config, ConfigLike, given_keys
-from streamst.engine.course import Course
-from streamst.engine.intake import Intake, Progress
-from streamst.engine.journal import Position
-from streamst.engine.keeper import Keeper
-from streamst.engine.requests import QUANTILES
-from streamst.engine.smoothing import PARTS, smooth
-from streamst.engine.where import locate
-from streamst.online.reading import Question
+from streamst.engine.ingest.replay import Intake, Progress
+from streamst.engine.queries import arguments, forecast, score, status
+from streamst.engine.queries.arguments import QUANTILES
+from streamst.engine.queries.smooth import PARTS, smooth
+from streamst.engine.queries.targets import locate
+from streamst.engine.session import Session
+from streamst.engine.state.log import Checkpoint
+from streamst.engine.state.runner import Runner
+from streamst.inference.dynbps.smoothed_moments import SmoothingRequest
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -30,19 +31,19 @@ class Stream:
     and answers each query from the latest commit, whoever made it.
     """
 
-    def __init__(self, keeper: Keeper) -> None:
-        if not isinstance(keeper, Keeper):
+    def __init__(self, session: Session) -> None:
+        if not isinstance(session, Session):
             raise TypeError("a Stream is not made directly; get one from streamst.replay or streamst.open_stream")
-        self._keeper = keeper
+        self._session = session
 
     @property
     def config(self) -> Config:
-        return self._current().journal.config.model_copy(deep=True)
+        return self._current().log.config.model_copy(deep=True)
 
     @property
     def last_intake(self) -> Intake:
         """What this object's latest `replay` or `update` did."""
-        return self._keeper.intake
+        return self._session.intake
 
     def update(
         self,
@@ -55,7 +56,7 @@ class Stream:
         decimal: str | None = None,
     ) -> Intake:
         """Learn from more fields, as a Dataset or as files. Those already logged are skipped."""
-        self._keeper.take(fields, None, None, {}, None, Hints.of(select, aggregate, sites, dates, decimal))
+        self._session.take(fields, None, None, {}, None, ReadOptions.of(select, aggregate, sites, dates, decimal))
         return self.last_intake
 
     def forecast(
@@ -74,12 +75,12 @@ class Stream:
         `at` names other places, and `region` asks for area means. `draws` adds joint paths over sites, variables
         and leads. `future` holds the coming values of any variables that serve as covariates.
         """
-        horizon = requests.periods_ahead("horizon", horizon, self._current().journal)
-        asked = (requests.levels(quantiles), requests.whole_number("draws", draws, 0), requests.generator(seed))
-        with self._reading() as (course, head):
+        horizon = arguments.periods_ahead("horizon", horizon, self._current().log)
+        asked = (arguments.levels(quantiles), arguments.whole_number("draws", draws, 0), arguments.generator(seed))
+        with self._reading() as (runner, latest):
             elsewhere = at is not None or region is not None
-            where = locate(course, head, at, region, silent=False) if elsewhere else None
-            return forecasts.forecast(course, head, where, horizon, *asked, future)
+            targets = locate(runner, latest, at, region, silent=False) if elsewhere else None
+            return forecast.forecast(runner, latest, targets, horizon, *asked, future)
 
     def smooth(
         self,
@@ -102,19 +103,19 @@ class Stream:
         a new one at each step as in the paper. `include` adds any of "coefficients", "latent" and "sigma".
         """
         include = [
-            requests.one_of("include", each, PARTS) for each in ([include] if isinstance(include, str) else include)
+            arguments.one_of("include", each, PARTS) for each in ([include] if isinstance(include, str) else include)
         ]
-        each_step = requests.one_of("candidate", candidate, ("path", "step")) == "step"
+        each_step = arguments.one_of("candidate", candidate, ("path", "step")) == "step"
         levels, draws, rng = (
-            requests.levels(quantiles),
-            requests.whole_number("draws", draws, 0),
-            requests.generator(seed),
+            arguments.levels(quantiles),
+            arguments.whole_number("draws", draws, 0),
+            arguments.generator(seed),
         )
-        window = requests.span(self._current().journal, start, end)
-        with self._reading() as (course, head):
-            where = locate(course, head, at, region, silent=True)
-            question = Question(window, where.places, noise, draws, rng)
-            return smooth(course, head, where, question, levels, each_step, include, progress)
+        window = arguments.span(self._current().log, start, end)
+        with self._reading() as (runner, latest):
+            targets = locate(runner, latest, at, region, silent=True)
+            request = SmoothingRequest(window, targets.places, noise, draws, rng)
+            return smooth(runner, latest, targets, request, levels, each_step, include, progress)
 
     def hindcast(
         self,
@@ -126,58 +127,58 @@ class Stream:
         progress: Progress | None = None,
     ) -> "xr.Dataset":
         """For each period from `start` to `end`, the forecast that stood `lead` periods earlier."""
-        with self._reading() as (course, head):
-            lead = requests.periods_ahead("lead", lead, course.journal)
-            periods = requests.span(course.journal, start, end, lead)
-            return forecasts.hindcast(course, head, lead, periods, requests.levels(quantiles), progress)
+        with self._reading() as (runner, latest):
+            lead = arguments.periods_ahead("lead", lead, runner.log)
+            periods = arguments.span(runner.log, start, end, lead)
+            return forecast.hindcast(runner, latest, lead, periods, arguments.levels(quantiles), progress)
 
     def score(
         self,
         start: str | None = None,
         end: str | None = None,
         *,
-        leads: Sequence[int] = scores.LEADS,
+        leads: Sequence[int] = score.LEADS,
         progress: Progress | None = None,
     ) -> "xr.Dataset":
         """How the forecasts of the periods from `start` to `end` fared, by variable, lead and member.
 
         With no `start`, the first two years are left out if there are more than three.
         """
-        with self._reading() as (course, head):
-            return scores.score(course, head, start, end, scores.checked_leads(leads, course.journal), progress)
+        with self._reading() as (runner, latest):
+            return score.score(runner, latest, start, end, score.checked_leads(leads, runner.log), progress)
 
     def alerts(self) -> list[dict[str, Any]]:
         """What `streamst alerts --json` prints: every alert raised so far, oldest first."""
-        return deepcopy(list(self._current().journal.alerts))
+        return deepcopy(list(self._current().log.alerts))
 
     def retrain(self, model: str | None = None) -> list[dict[str, Any]]:
         """Refit one model of the config's `retrain` now, or each, and describe the attempts as `status` does.
 
         If another process holds the store, a request is left for its consumer, and the list is empty.
         """
-        return self._keeper.retrain(model)
+        return self._session.retrain(model)
 
     def weights(self) -> "xr.Dataset":
         """The members' weights after each period, and the estimates of α, range and ρ that they give."""
-        with self._reading() as (course, head):
-            return status.weight_history(course, head)
+        with self._reading() as (runner, latest):
+            return status.weight_history(runner, latest)
 
     def status(self) -> dict[str, Any]:
         """What `streamst status --json` prints."""
-        with self._reading() as (course, head):
-            return status.status(course, head)
+        with self._reading() as (runner, latest):
+            return status.status(runner, latest)
 
     def __repr__(self) -> str:
-        return description.as_line(self._current().journal)
+        return display.as_line(self._current().log)
 
     def _repr_html_(self) -> str:
-        return description.as_table(self._current().journal)
+        return display.as_table(self._current().log)
 
-    def _current(self) -> Course:
-        return self._keeper.current()
+    def _current(self) -> Runner:
+        return self._session.current()
 
-    def _reading(self) -> AbstractContextManager[tuple[Course, Position]]:
-        return self._keeper.reading()
+    def _reading(self) -> AbstractContextManager[tuple[Runner, Checkpoint]]:
+        return self._session.reading()
 
 
 def replay(
@@ -204,18 +205,18 @@ def replay(
     with the steps done and the steps in all. `cluster` is "local" or a Dask scheduler's address, for the tiles of a
     large domain.
     """
-    keeper, hints = Keeper(store), Hints.of(select, aggregate, sites, dates, decimal)
+    session, options = Session(store), ReadOptions.of(select, aggregate, sites, dates, decimal)
     chosen = [variables] if isinstance(variables, str) else variables
-    taking = partial(keeper.take, archives, chosen, until, given_keys(config), progress, hints)
+    taking = partial(session.take, archives, chosen, until, given_keys(config), progress, options)
     if cluster is None:
         taking()
     else:
-        keeper.take_on(cluster, taking)
-    return Stream(keeper)
+        session.take_on(cluster, taking)
+    return Stream(session)
 
 
 def open_stream(store: str | os.PathLike[str]) -> Stream:
     """A stream that was stored before."""
-    keeper = Keeper(os.fspath(store))
-    keeper.current()
-    return Stream(keeper)
+    session = Session(os.fspath(store))
+    session.current()
+    return Stream(session)

@@ -1,9 +1,11 @@
 """Spatial correlation over a set of sites, and what can be derived from it once and shared."""
 
+import math
 from functools import cached_property
 from weakref import WeakValueDictionary
 
 import numpy as np
+from numba import njit
 from scipy.linalg import eigh
 from scipy.spatial.distance import cdist
 
@@ -181,3 +183,27 @@ def shared_kernel(positions: Array, range_: float, smoothness: float = 0.5) -> K
     """The kernel that someone already holds for these sites, if any, so that its eigenbasis is computed once."""
     key = (positions.tobytes(), len(positions), range_, smoothness)
     return _in_use.setdefault(key, Kernel(positions, range_, smoothness))
+
+
+_HALVINGS = 8
+_FARTHEST = 40.0  # where the correlation is lost in rounding
+_SERIES = tuple(1 / math.factorial(power) for power in range(11, 0, -1))
+
+
+@njit(cache=True, fastmath={"contract"})
+def decay(distances: Array, rate: float) -> Array:
+    """exp(−rate · distances), to within 1e-15. numpy's own is vectorised only on processors with AVX-512.
+
+    The series of exp(x) − 1 is summed at a small fraction of x, and doubled back.
+    """
+    flat = distances.ravel()
+    out = np.empty(len(flat))
+    for index in range(len(flat)):
+        x, total = min(rate * flat[index], _FARTHEST) / -(2**_HALVINGS), 0.0
+        for term in range(len(_SERIES)):
+            total = total * x + _SERIES[term]
+        total *= x
+        for _ in range(_HALVINGS):
+            total *= total + 2
+        out[index] = 1 + total
+    return out.reshape(distances.shape)

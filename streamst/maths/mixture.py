@@ -44,9 +44,9 @@ class Mixture:
         standardised = np.clip((rooted - self.location) / scale, -1e150, 1e150)
         each = student.log_density(standardised, self.dof) - np.log(scale)
         if root:
-            floored = rooted == 0
-            each -= np.log(root) + (root - 1) * np.log(np.where(floored, 1.0, rooted))
-            each[:, floored] = np.log(stdtr(self.dof, standardised[:, floored]) + 1e-300)
+            censored = rooted == 0
+            each -= np.log(root) + (root - 1) * np.log(np.where(censored, 1.0, rooted))
+            each[:, censored] = np.log(stdtr(self.dof, standardised[:, censored]) + 1e-300)
         top = np.where(self.weights > 0, each, -np.inf).max(0)
         return top + np.log((self.weights * np.exp(np.minimum(each - top, 0.0))).sum(0))
 

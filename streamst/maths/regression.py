@@ -44,7 +44,7 @@ def _invert(matrices: Array) -> None:
 
 @njit(cache=True, fastmath=True, error_model="numpy")
 def learn_and_solve(
-    gram: Array, moment: Array, keep: float, features: Array, target: Array, weight: Array, penalty: Array
+    gram: Array, moment: Array, forgetting: float, features: Array, target: Array, weight: Array, penalty: Array
 ) -> tuple[Array, Array, Array]:
     """Fade the sums of P ridge regressions, add n weighted cases to each, and solve: the sums and coefficients.
 
@@ -57,13 +57,13 @@ def learn_and_solve(
     for p in range(problems):
         solution = coefficients[p]
         for a in range(size):
-            total = keep * moment[p, a]
+            total = forgetting * moment[p, a]
             for case in range(cases):
                 weighted[case] = weight[p, case] * features[p, a, case]
                 total += weighted[case] * target[p, case]
             moments[p, a] = solution[a] = total
             for b in range(a + 1):
-                total = keep * gram[p, a, b]
+                total = forgetting * gram[p, a, b]
                 for case in range(cases):
                     total += weighted[case] * features[p, b, case]
                 grams[p, a, b] = total
@@ -83,12 +83,12 @@ def learn_and_solve(
 
 
 @njit(cache=True, fastmath=True)
-def add_outer(sums: Array, keep: float, left: Array, right: Array) -> Array:
+def add_outer(sums: Array, forgetting: float, left: Array, right: Array) -> Array:
     """keep · sums (P, k, n) plus the outer products of left (P, k) and right (P, n), in one pass."""
     out = np.empty(sums.shape)
     for p in range(len(sums)):
         for a in range(sums.shape[1]):
             share = left[p, a]
             for case in range(sums.shape[2]):
-                out[p, a, case] = keep * sums[p, a, case] + share * right[p, case]
+                out[p, a, case] = forgetting * sums[p, a, case] + share * right[p, case]
     return out

@@ -1,10 +1,10 @@
-"""Student t densities, and a tabulated distribution function that is fast enough to invert."""
+"""Student t densities, a tabulated distribution function that is fast enough to invert, and censored normal moments."""
 
 from functools import lru_cache
 
 import numpy as np
 from numba import njit
-from scipy.special import gammaln, poch, stdtr
+from scipy.special import erfcx, gammaln, poch, stdtr
 
 from streamst.maths.arrays import Array
 
@@ -70,3 +70,9 @@ def _cdf(pieces: Array, standardised: Array) -> Array:
     for index in range(len(out)):
         out[index] = lookup(pieces, standardised[index])[0]
     return out
+
+
+def below(floor: Array) -> tuple[Array, Array]:
+    """The mean and mean square of a standard normal, given that it is below the floor."""
+    mean = -np.sqrt(2 / np.pi) / erfcx(np.minimum(floor, 30.0) / -np.sqrt(2))
+    return mean, 1 + floor * mean

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from streamst.maths.arrays import Array
-from streamst.maths.censoring import below
+from streamst.maths.student import below
 
 Sites = Array | slice | None
 
@@ -25,21 +25,21 @@ class Cycle:
     def anomalies(self, values: Array) -> Array:
         return standardise(values - self.mean, self.sd)
 
-    def unfloored(self, values: Array, floored: Array | None) -> tuple[Array, Array | float]:
+    def uncensored(self, values: Array, censored: Array | None) -> tuple[Array, Array | float]:
         """The values, with those on the floor replaced by what is expected below it, and the variance of that."""
-        if floored is None:
+        if censored is None:
             return values, 0.0
         sd = self.sd * np.sqrt(1 + np.minimum(self.leverage, 1.0))
-        floored = floored & (self.mean < 1e3 * sd)
-        mean, square = below(np.where(floored, standardise(-self.mean, sd), 0.0))
-        return np.where(floored, self.mean + sd * mean, values), np.where(floored, sd**2 * (square - mean**2), 0.0)
+        censored = censored & (self.mean < 1e3 * sd)
+        mean, square = below(np.where(censored, standardise(-self.mean, sd), 0.0))
+        return np.where(censored, self.mean + sd * mean, values), np.where(censored, sd**2 * (square - mean**2), 0.0)
 
-    def stakes(self, trust: Array) -> Array:
+    def stakes(self, weight: Array) -> Array:
         """Each site's sd over the mean sd: users count errors in their own units."""
-        sd = self.sd * (trust > 0)
-        return standardise(sd * (trust > 0).sum(-1, keepdims=True), sd.sum(-1, keepdims=True))
+        sd = self.sd * (weight > 0)
+        return standardise(sd * (weight > 0).sum(-1, keepdims=True), sd.sum(-1, keepdims=True))
 
-    def trust(self, values: Array) -> Array:
+    def weight(self, values: Array) -> Array:
         """The share of an anomaly's variance that is weather and not ignorance of the cycle; 0 in a gap."""
         return np.isfinite(values + self.mean) / (1 + self.leverage)
 

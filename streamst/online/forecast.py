@@ -31,9 +31,9 @@ class Forecast:
         weights, whole = self.weights[..., sites] if self.weights.shape[-1] > 1 else self.weights, self.predictive
         return Forecast(weights, Predictive(whole.location[..., sites], whole.scale[..., sites], whole.dof), self.roots)
 
-    def draws(self, ranks: Array) -> Array:
+    def draws(self, uniforms: Array) -> Array:
         """Map joint ranks (count, leads, q, n) onto the marginals, in place, so that draws and quantiles agree."""
-        np.clip(ranks, 1e-9, 1 - 1e-9, out=ranks)
-        for lead, variable in np.ndindex(ranks.shape[1:3]):
-            ranks[:, lead, variable] = self.marginal(lead, variable).quantiles(ranks[:, lead, variable])
-        return ranks
+        np.clip(uniforms, 1e-9, 1 - 1e-9, out=uniforms)
+        for lead, variable in np.ndindex(uniforms.shape[1:3]):
+            uniforms[:, lead, variable] = self.marginal(lead, variable).quantiles(uniforms[:, lead, variable])
+        return uniforms

@@ -30,7 +30,7 @@ def between_leads(values: Array, leads: Array) -> Array:
     return (1 - share) * values[lower] + share * values[lower + 1]
 
 
-def fading(values: Array, leads: Array) -> Array:
+def decayed_between_leads(values: Array, leads: Array) -> Array:
     """The same for anomalies, which fade past the last lead."""
     if leads is LEADS:
         return values
@@ -61,7 +61,7 @@ class PooledState:
 
 
 @dataclass(frozen=True)
-class Pooled:
+class PooledRidge:
     """A ridge regression for each lead and variable, shared by all sites. A period counts as one case, however many
     sites report, since they move together."""
 
@@ -77,10 +77,10 @@ class Pooled:
     def step(self, state: PooledState, target: Array, weight: Array, features: Array, penalty: Array) -> PooledState:
         """Learn what fell due, (leads, q, n), and forecast from new features. The weights sum to at most one,
         and the penalties are (leads, q, k)."""
-        (_, k, n), keep = self.shape, 1 - 1 / self.memory
+        (_, k, n), forgetting = self.shape, 1 - 1 / self.memory
         cases = due(state.features).reshape(-1, k, n), target.reshape(-1, n), weight.reshape(-1, n)
         penalty = (OVERLAP * penalty).reshape(-1, k)
-        gram, moment, coefficients = learn_and_solve(state.gram, state.moment, keep, *cases, penalty)
+        gram, moment, coefficients = learn_and_solve(state.gram, state.moment, forgetting, *cases, penalty)
         coefficients = coefficients.reshape(len(LEADS), -1, k)
         forecasts = pushed(state.forecasts, (coefficients[:, :, None] @ features)[..., 0, :])
         return PooledState(pushed(state.features, features.astype(np.float32)), forecasts, gram, moment, coefficients)

@@ -3,13 +3,12 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from functools import cached_property
-from typing import Any, Protocol, runtime_checkable
+from typing import Any, Protocol
 
 import numpy as np
 
-from streamst.maths.arrays import Array, Generator
+from streamst.maths.arrays import Array
 from streamst.online.cycle import Cycle
-from streamst.online.places import Places
 
 
 @dataclass(frozen=True)
@@ -19,24 +18,24 @@ class Observation:
     period: int
     anomaly: Array  # (q, n), against the seasonal cycle that now stands: what to carry forward
     target: Array  # (q, n), against the cycle that stood before this period: what was to be forecast
-    trust: Array  # (q, n) in [0, 1]: little while a site's seasonal cycle is young, and 0 in a gap
-    drivers: Array  # (c, n), the variables that serve as covariates
+    weight: Array  # (q, n) in [0, 1]: little while a site's seasonal cycle is young, and 0 in a gap
+    covariates: Array  # (c, n), the variables that serve as covariates
     floor: Array | None = None  # (q, n), the floor as a target, where the value was on it; NaN elsewhere
     stakes: Array | float = 1.0  # (q, n), how much an error of one sd matters there, against the average site
 
     @classmethod
-    def plain(cls, period: int, values: Array, drivers: Array) -> "Observation":
+    def plain(cls, period: int, values: Array, covariates: Array) -> "Observation":
         """Values that are carried forward as they are, and wholly trusted."""
-        return cls(period, values, values, np.isfinite(values) * 1.0, drivers)
+        return cls(period, values, values, np.isfinite(values) * 1.0, covariates)
 
     @cached_property
-    def floored(self) -> Array | None:
+    def censored(self) -> Array | None:
         return None if self.floor is None else np.isfinite(self.floor)
 
     @cached_property
     def bounded_target(self) -> Array:
         """Zero in gaps, and no further out than weather goes."""
-        return np.where(self.trust > 0, np.minimum(np.maximum(self.target, -6.0), 6.0), 0.0)
+        return np.where(self.weight > 0, np.minimum(np.maximum(self.target, -6.0), 6.0), 0.0)
 
     def at(self, sites: Array | None) -> "Observation":
         if sites is None:
@@ -46,18 +45,20 @@ class Observation:
 
 
 @dataclass(frozen=True)
-class Outlook:
+class ForecastRequest:
     """What a forecast is asked for."""
 
     period: int  # the last one seen
     leads: Array
-    drivers: Array | None = None  # (horizon, c, n) for the periods after `period`; NaN where not supplied
+    covariates: Array | None = None  # (horizon, c, n) for the periods after `period`; NaN where not supplied
     cycle: Cycle | None = None  # what anomalies will be measured against at each lead, over the variables forecast
-    # Predict only at these, which are in order. `cycle` is then at these alone, and `drivers` still at all.
+    # Predict only at these, which are in order. `cycle` is then at these alone, and `covariates` still at all.
     sites: Array | None = None
 
-    def at(self, sites: Array) -> "Outlook":
-        return Outlook(self.period, self.leads, None if self.drivers is None else self.drivers[..., sites])
+    def at(self, sites: Array) -> "ForecastRequest":
+        return ForecastRequest(
+            self.period, self.leads, None if self.covariates is None else self.covariates[..., sites]
+        )
 
 
 @dataclass(frozen=True)
@@ -85,7 +86,7 @@ class Member(Protocol):
 
     def step(self, state: Any, observation: Observation) -> Any: ...
 
-    def predict(self, state: Any, outlook: Outlook) -> Predictive:
+    def predict(self, state: Any, request: ForecastRequest) -> Predictive:
         """Finite at every site, even one that has had no data."""
 
 
@@ -97,19 +98,5 @@ class Retrained(Protocol):
 
     def step(self, state: Any, observation: Observation) -> Any: ...
 
-    def predict(self, state: Any, outlook: Outlook) -> Predictive:
+    def predict(self, state: Any, request: ForecastRequest) -> Predictive:
         """Finite at every site, even one that the fit did not know."""
-
-
-@runtime_checkable
-class Dependence(Protocol):
-    """A member that knows how sites, variables and leads vary together."""
-
-    def elsewhere(self, state: Any, places: Places) -> tuple["Dependence", Any]:
-        """The member and its state as if the places were its sites."""
-
-    def ranks(self, state: Any, outlook: Outlook, weights: Array | None, count: int, rng: Generator) -> Array:
-        """Joint draws (count, leads, q, n) with uniform marginals, at leads 1, 2, …
-
-        `weights`, (q, J), say how often to draw from each component; without them the member decides.
-        """

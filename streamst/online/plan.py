@@ -8,11 +8,11 @@ import numpy as np
 from streamst.errors import InputError
 from streamst.fields import Calendar, Schema
 from streamst.maths.arrays import Array
-from streamst.online import backends
-from streamst.online.backends import Backend, Choice
-from streamst.online.design import driver_names
+from streamst.online.anomalies.transforms import ROOTS, ROUNDING, best_root, could_be_amount
+from streamst.online.covariates import covariate_variables
+from streamst.online.members.dynbps import backends
+from streamst.online.members.dynbps.backends import Backend, BackendChoice
 from streamst.online.settings import DynbpsSettings, ModelSettings
-from streamst.online.transforms import ROOTS, ROUNDING, best_root, could_be_amount
 
 # Variables are filtered together if this share of the rows that have one of them have both.
 SHARED_ROWS = 0.8
@@ -22,7 +22,7 @@ SAMPLE_SITES = 2000
 
 
 @dataclass(frozen=True)
-class Grid:
+class CandidateGrid:
     """What the variogram suggested."""
 
     alpha: tuple[float, ...]
@@ -37,8 +37,8 @@ class Plan:
     roots: tuple[int, ...]  # of their transforms
     largest: tuple[float, ...] = field(compare=False)  # value of each that has been seen
     panel: tuple[tuple[int, ...], ...] = ()  # for each variable, the sites on which members are judged, if not all
-    choice: Choice = field(default_factory=Choice)
-    grid: Grid | None = field(default=None, metadata={"optional": True})
+    choice: BackendChoice = field(default_factory=BackendChoice)
+    grid: CandidateGrid | None = field(default=None, metadata={"optional": True})
 
     @property
     def backend(self) -> Backend:
@@ -57,8 +57,8 @@ class Plan:
     @classmethod
     def first(cls, settings: ModelSettings, schema: Schema, sites: int) -> "Plan":
         """Until a value says otherwise, a variable that could be an amount is taken for one."""
-        drivers = driver_names(settings.dynbps.covariates, schema)
-        variables = [each for each in schema.variables if each.name not in drivers]
+        covariates = covariate_variables(settings.dynbps.covariates, schema)
+        variables = [each for each in schema.variables if each.name not in covariates]
         names = [each.name for each in variables]
         if unknown := [name for name in settings.transforms if name not in names]:
             raise InputError(
@@ -75,7 +75,7 @@ class Plan:
             ROOTS.get(settings.transforms.get(name, ""), guess) for name, guess in zip(names, guesses, strict=True)
         )
         domain = schema.domain
-        choice = backends.for_domain(settings.dynbps, domain.positions[:sites]) if domain.placed else Choice()
+        choice = backends.for_domain(settings.dynbps, domain.positions[:sites]) if domain.placed else BackendChoice()
         return cls(sites, (tuple(range(len(names))),), tuple(roots), (0.0,) * len(names), choice=choice)
 
 
@@ -85,10 +85,10 @@ def with_backend(plan: Plan, settings: ModelSettings, schema: Schema, sites: int
     if sites != plan.sites and schema.domain.placed:
         choice = backends.for_domain(settings.dynbps, schema.domain.positions[:sites], choice)
     if values is not None and choice.backend != "whole":
-        drivers = driver_names(settings.dynbps.covariates, schema)
+        covariates = covariate_variables(settings.dynbps.covariates, schema)
         present = np.zeros((len(schema.names), sites), bool)
         present[:, : len(values)] = np.isfinite(values[:sites]).T
-        forecast = [name not in drivers for name in schema.names]
+        forecast = [name not in covariates for name in schema.names]
         choice = backends.after(choice, settings.dynbps, present[forecast], schema.domain.is_grid)
     return plan if choice is plan.choice and sites == plan.sites else replace(plan, sites=sites, choice=choice)
 
@@ -101,7 +101,7 @@ def sample_length(age: int, calendar: Calendar) -> int:
     return min(age, SAMPLE_YEARS * year) if due else 0
 
 
-def admit(before: Plan, values: Array, free: Sequence[bool]) -> Plan:
+def drop_invalid_transforms(before: Plan, values: Array, free: Sequence[bool]) -> Plan:
     """The plan once a field (q, n) has come. A negative value ends a transform that the user did not set."""
     if not any(root and unset for root, unset in zip(before.roots, free, strict=True)):
         return before

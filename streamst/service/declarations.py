@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from streamst.archives.joining import join_schema
-from streamst.engine.feed import Feed
-from streamst.engine.memory import check_memory
+from streamst.engine.ingest.writer import StreamWriter
+from streamst.engine.resources import check_memory
 from streamst.errors import InputError
 from streamst.fields import Schema
 from streamst.maths.arrays import Array
@@ -52,7 +52,7 @@ class Placement:
 class Declarations:
     """Stations get their indices when they are declared, but join the stream only with a field, as in a replay."""
 
-    def __init__(self, feed: Feed, saved: Mapping[str, Any]) -> None:
+    def __init__(self, feed: StreamWriter, saved: Mapping[str, Any]) -> None:
         self._feed = feed
         # The least recently used come first.
         self._placements = {name: Placement(tuple(each["variables"]), each["sites"]) for name, each in saved.items()}

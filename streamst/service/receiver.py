@@ -6,8 +6,8 @@ from copy import deepcopy
 from pathlib import Path
 from typing import Any
 
-from streamst.engine.alerts import Alert
-from streamst.engine.feed import Feed
+from streamst.engine.ingest.writer import StreamWriter
+from streamst.engine.state.alert_records import Alert
 from streamst.errors import InputError
 from streamst.fields import Field
 from streamst.service.assembly import Assembly
@@ -35,7 +35,7 @@ class Receiver:
         max_pending_bytes: int = MAX_PENDING_BYTES,
     ) -> None:
         self._name = Path(store).name
-        self._feed = feed = Feed(Path(store), given)
+        self._feed = feed = StreamWriter(Path(store), given)
         saved = feed.note("receiver")
         self._bookmarks = Bookmarks(feed.offsets, saved.get("sources", {}))
         self._declarations = Declarations(feed, saved.get("domains", {}))

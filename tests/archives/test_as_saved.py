@@ -10,7 +10,7 @@ import pytest
 import xarray as xr
 
 import streamst
-from streamst.archives import Hints, open_archive
+from streamst.archives import ReadOptions, open_archive
 from streamst.errors import InputError
 
 
@@ -26,7 +26,7 @@ def months(count, start="2000-01"):
 
 def read(sources, variables=None, **hints):
     """The periods' labels, the first variable as (periods, sites), and the notes."""
-    with open_archive(sources, variables, hints=Hints.of(**hints)) as archive:
+    with open_archive(sources, variables, hints=ReadOptions.of(**hints)) as archive:
         values = np.array([field.values[:, 0] for field in archive.fields()])
         return [archive.schema.calendar.label(each) for each in archive.periods], values, "\n".join(archive.notes)
 

@@ -3,7 +3,7 @@ import sys
 import numpy as np
 import pytest
 
-from streamst.archives import Hints, open_archive
+from streamst.archives import ReadOptions, open_archive
 from streamst.errors import InputError
 
 eccodes = pytest.importorskip("eccodes")
@@ -28,7 +28,7 @@ def write(path, messages, edition=2):
 
 
 def read(path, variables=None, **hints):
-    with open_archive(path, variables, hints=Hints.of(**hints)) as archive:
+    with open_archive(path, variables, hints=ReadOptions.of(**hints)) as archive:
         labels = [archive.schema.calendar.label(each) for each in archive.periods]
         values = np.array([field.values for field in archive.fields()])
         return labels, dict(zip(archive.schema.names, values.transpose(2, 0, 1), strict=True))

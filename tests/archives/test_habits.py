@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 
-from streamst.archives import Hints, open_archive
+from streamst.archives import ReadOptions, open_archive
 from streamst.archives.csv import read_tables, spool
 from streamst.errors import InputError
 
@@ -26,7 +26,7 @@ def table(tmp_path, content, name="a.csv"):
 
 
 def read(sources, variables=None, like=None, **hints):
-    with open_archive(sources, variables, like=like, hints=Hints.of(**hints)) as archive:
+    with open_archive(sources, variables, like=like, hints=ReadOptions.of(**hints)) as archive:
         values = np.array([field.values for field in archive.fields()])
         labels = [archive.schema.calendar.label(each) for each in archive.periods]
         return archive, labels, values.ravel().tolist()
@@ -64,7 +64,7 @@ def read(sources, variables=None, like=None, **hints):
     ],
 )
 def test_the_habits_of_programs_and_countries_are_read(tmp_path, content, last, fields):
-    found = read_tables([table(tmp_path, content)], None, Hints())[0][1]
+    found = read_tables([table(tmp_path, content)], None, ReadOptions())[0][1]
     assert (str(found.time.values[-1])[:10], list(found)) == (last, list(fields))
     for name, values in fields.items():
         np.testing.assert_array_equal(found[name].values.ravel(), values)

@@ -12,7 +12,7 @@ import xarray as xr
 import streamst
 from streamst.archives import open_archive
 from streamst.archives.csv import chunks, read_tables, spool
-from streamst.archives.hints import Hints
+from streamst.archives.hints import ReadOptions
 
 IDS = ["03804", "03810", "13811"]
 
@@ -72,7 +72,7 @@ def save(folder, files):
 
 def check(folder, files, data, names=("tmax", "tmin"), **hints):
     paths, table = save(folder, files if isinstance(files, dict) else {"data.csv": files})
-    ((_, found),) = read_tables(paths, names, Hints(sites=table, **hints))
+    ((_, found),) = read_tables(paths, names, ReadOptions(sites=table, **hints))
     for name in (*names, "time", "station", "lat", "lon"):
         np.testing.assert_array_equal(found[name], data[name], err_msg=name)
 

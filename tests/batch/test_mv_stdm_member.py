@@ -5,8 +5,8 @@ from scipy.linalg import block_diag, solve_discrete_lyapunov
 from streamst.fields import Calendar, Domain, Schema
 from streamst.fields.schema import Variable
 from streamst.maths.wendland import lattice_within
-from streamst.online.fitted.mv_stdm import MvStdm
-from streamst.online.member import Observation, Outlook
+from streamst.online.member import ForecastRequest, Observation
+from streamst.online.members.fitted.mv_stdm import MvStdm
 
 SITES = np.random.default_rng(0).uniform(0, 100, (2, 60))
 SCHEMA = Schema(Calendar("monthly"), Domain.from_sites({"x": SITES[0], "y": SITES[1]}), (Variable("a"), Variable("b")))
@@ -37,7 +37,7 @@ def test_the_member_is_a_kalman_filter():
         gain = covariance @ rows.T @ np.linalg.inv(rows @ covariance @ rows.T + np.diag(noise[known]))
         mean, covariance = mean + gain @ (values.ravel()[known] - rows @ mean), covariance - gain @ rows @ covariance
     leads = [1, 2, 7, 13]
-    forecast = MvStdm(SCHEMA, 60, 2).predict(state, Outlook(0, np.array(leads)))
+    forecast = MvStdm(SCHEMA, 60, 2).predict(state, ForecastRequest(0, np.array(leads)))
     for lead in range(1, 14):
         mean, covariance = move @ mean, move @ covariance @ move.T + innovation
         if lead in leads:
@@ -49,14 +49,14 @@ def test_the_member_is_a_kalman_filter():
 def test_an_explosive_fit_gives_bounded_forecasts():
     member = MvStdm(SCHEMA, 60, 2)
     state = member.step(member.promote(None, learned(15, own=1.4)[1]), seen(np.ones((2, 60))))
-    forecast = member.predict(state, Outlook(0, np.array([1200])))
+    forecast = member.predict(state, ForecastRequest(0, np.array([1200])))
     assert np.abs(forecast.location).max() < 0.01
     assert forecast.scale.max() < 50
 
 
 @pytest.mark.parametrize("most", [15, 45])
 def test_a_new_fit_keeps_the_field_even_on_other_nodes_and_more_sites(most):
-    member, outlook = MvStdm(SCHEMA, 50, 2), Outlook(0, np.array([1]))
+    member, outlook = MvStdm(SCHEMA, 50, 2), ForecastRequest(0, np.array([1]))
     state = member.step(member.promote(None, learned(15)[1]), seen(np.full((2, 50), 2.0)))
     grown = MvStdm(SCHEMA, 60, 2)
     location = grown.predict(grown.promote(state, learned(most)[1]), outlook).location

@@ -14,8 +14,9 @@ from tests.cli.commands import assert_one_message, attempt, contents, finish, fo
 PERIODS = 60
 # Commit after every step, and let even a small grid have all the threads.
 EAGER = """
-from streamst.engine import intake, threads
-intake.COMMIT_SECONDS, threads.MANY_SITES = 0.0, 0
+from streamst.engine import resources
+from streamst.engine.ingest import replay
+replay.COMMIT_SECONDS, resources.MANY_SITES = 0.0, 0
 """
 
 

@@ -6,12 +6,12 @@ import numpy as np
 import pytest
 
 import streamst
-from streamst.engine import intake, lessons, retraining
-from streamst.engine.trainer import Verdict
-from streamst.online.fitted import slot
+from streamst.engine.fitting import refit_task, schedule
+from streamst.engine.fitting.fit_process import FitResult
+from streamst.engine.ingest import replay
 from streamst.online.member import Predictive
-from streamst.online.probation import Probation
-from streamst.online.weights import Online
+from streamst.online.members.fitted import pending
+from streamst.online.stacking.weights import CrpsWeights, LateMemberWeights
 from tests.archives_made import assert_same, stations, weather
 from tests.cli.commands import assert_one_message, attempt, run
 
@@ -38,23 +38,23 @@ class Damped:
 
 @pytest.fixture
 def fits(monkeypatch):
-    """The lessons that were learned. A verdict put in `fits.script`, by the fit's number, stands in its place."""
+    """The lessons that were learned. A result put in `fits.script`, by the fit's number, stands in its place."""
 
     class Fits(list):
         def __call__(self, task, timeout):
             self.append(task.__self__)
             return self
 
-        def verdict(self):
+        def result(self):
             values = self[-1].record.values
             damping = np.nanmean(values[1:] * values[:-1]) / np.nanmean(values**2)
-            return self.script.get(len(self), Verdict("promoted", "", {"damping": np.array([damping])}))
+            return self.script.get(len(self), FitResult("promoted", "", {"damping": np.array([damping])}))
 
         def close(self):
             pass
 
-    monkeypatch.setitem(slot._KINDS, MODEL, Damped)
-    monkeypatch.setattr(retraining, "Training", found := Fits())
+    monkeypatch.setitem(pending._KINDS, MODEL, Damped)
+    monkeypatch.setattr(schedule, "FitProcess", found := Fits())
     found.script = {}
     return found
 
@@ -94,13 +94,13 @@ def test_a_member_has_no_weight_until_its_own_forecasts_have_earned_some(archive
 
 
 def test_a_useless_member_does_no_harm(archive, fits):
-    fits.script = dict.fromkeys(range(9), Verdict("promoted", "", {"damping": np.array([-0.9])}))
+    fits.script = dict.fromkeys(range(9), FitResult("promoted", "", {"damping": np.array([-0.9])}))
     ours, theirs = (streamst.replay(archive, config=each).score(leads=[1])["crps"].item() for each in (CONFIG, PLAIN))
     assert ours < 1.01 * theirs
 
 
 def test_a_newcomer_that_joins_late_is_judged_only_from_then():
-    weigher = Probation(Online(180.0, (1, 1, 1)), 1)
+    weigher = LateMemberWeights(CrpsWeights(180.0, (1, 1, 1)), 1)
     state = weigher.start()
     # The CRPS of a share s of the newcomer is (1 − s)² + 0.2, whether or not it was tried.
     energies = np.array([[[2.4, 0.4], [0.4, 0.4]]])
@@ -130,8 +130,8 @@ def test_a_replay_that_is_stopped_in_a_fit_makes_it_again(archive, fits, tmp_pat
         raise KeyboardInterrupt
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(intake, "COMMIT_SECONDS", -1)
-        patch.setattr(retraining, "Training", interrupted)
+        patch.setattr(replay, "COMMIT_SECONDS", -1)
+        patch.setattr(schedule, "FitProcess", interrupted)
         streamst.replay(archive, tmp_path, config=CONFIG)
     assert_same(streamst.replay(archive, tmp_path).forecast(), streamst.replay(archive, config=CONFIG).forecast())
 
@@ -144,7 +144,7 @@ def test_stations_that_join_rebuild_the_state_with_its_fits(archive, fits):
 
 
 def test_a_bad_fit_is_shown_and_the_one_before_stays(archive, fits, tmp_path):
-    fits.script = dict.fromkeys(range(2, 99), Verdict("not converged", "tau2 wanders"))
+    fits.script = dict.fromkeys(range(2, 99), FitResult("not converged", "tau2 wanders"))
     stream = streamst.replay(archive, tmp_path, config=CONFIG)
     assert stream.status()["retraining"][MODEL]["promoted"]["effect"] == "2003-01"
     assert weight(stream).sel(lead=1)[-1] > 0.7
@@ -186,6 +186,8 @@ def test_real_chains_are_promoted_only_if_they_converge(archive, fits):
 
     def outcome(draws):
         mcmc = fits[0].config.mcmc.model_copy(update={"chains": 2, "warmup": 20, "draws": draws})
-        return lessons.Lesson(MODEL, fits[0].record, fits[0].config.model_copy(update={"mcmc": mcmc}), None).learn(1)
+        return refit_task.FitTask(MODEL, fits[0].record, fits[0].config.model_copy(update={"mcmc": mcmc}), None).learn(
+            1
+        )
 
     assert [outcome(draws).outcome for draws in (8, 600)] == ["not converged", "promoted"]

@@ -3,7 +3,7 @@ import pytest
 import xarray as xr
 
 import streamst
-from streamst.engine import scores
+from streamst.engine.queries import score
 
 PAPER = {"anomalies": "none", "members": ["dynbps"]}
 
@@ -80,7 +80,7 @@ def test_a_covariate_is_not_scored_and_may_be_known_ahead(fields):
 
 
 def test_members_of_a_long_stream_are_scored_on_a_sample_and_the_stack_on_all(stream, scored, monkeypatch):
-    monkeypatch.setattr(scores, "MEMBER_ORIGINS", 7)
+    monkeypatch.setattr(score, "MEMBER_ORIGINS", 7)
     found = stream.score(leads=[1, 4])
     xr.testing.assert_equal(found.skill_persistence, scored.skill_persistence)
     assert ((found.sample_count > 0) & (found.sample_count <= 7 * 8)).all()
@@ -96,7 +96,7 @@ def test_a_variable_that_is_always_zero_has_no_log_score():
 
 
 def test_the_sample_is_spread_over_the_years_and_the_seasons():
-    chosen = np.array(sorted(scores.spread_over(range(1440), 120)))
+    chosen = np.array(sorted(score.spread_over(range(1440), 120)))
     assert (chosen // 12).tolist() == list(range(120))
     assert len(set(chosen % 12)) == 12
 

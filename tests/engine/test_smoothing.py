@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import streamst
-from streamst.engine import smoothing
+from streamst.engine.queries import smooth
 from tests.archives_made import assert_same, stacked, stations, weather
 from tests.joint_gaussian import JointGaussian
 
@@ -120,7 +120,7 @@ def test_area_means_have_the_variance_of_the_joint_gaussians_sum(backend):
 def test_a_window_is_a_slice_of_the_whole_however_little_is_kept_in_memory(tmp_path, monkeypatch):
     case = Case(steps=70, store=tmp_path / "s", alpha=[0.5, 0.9], range=[200.0, 900.0])
     whole = case.stream.smooth()
-    monkeypatch.setattr(smoothing, "_check_size", lambda *_: 0.0)
+    monkeypatch.setattr(smooth, "_check_size", lambda *_: 0.0)
     for start, end in [("2000-01", "2000-03"), ("2002-02", "2003-07"), ("2005-10", "2005-10")]:
         assert_same(streamst.open_stream(tmp_path / "s").smooth(start, end), whole.sel(time=slice(start, end)))
 

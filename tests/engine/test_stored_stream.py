@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import streamst
-from streamst.engine import snapshots
+from streamst.engine.state import snapshots
 from streamst.online.model import Model
 from tests.archives_made import assert_same, stations, weather
 

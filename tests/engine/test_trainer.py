@@ -5,8 +5,8 @@ from functools import partial
 
 import pytest
 
-from streamst.engine.requests import one_of
-from streamst.engine.trainer import Training
+from streamst.engine.fitting.fit_process import FitProcess
+from streamst.engine.queries.arguments import one_of
 
 
 @pytest.mark.parametrize(
@@ -19,8 +19,8 @@ from streamst.engine.trainer import Training
     ],
 )
 def test_whatever_befalls_a_fit_becomes_a_verdict(task, timeout, outcome, words):
-    training = Training(task, timeout)
-    verdict = training.verdict()
-    assert (verdict.outcome, words in verdict.detail) == (outcome, True)
+    training = FitProcess(task, timeout)
+    result = training.result()
+    assert (result.outcome, words in result.detail) == (outcome, True)
     with pytest.raises(ProcessLookupError):
         os.kill(training._process.pid, 0)

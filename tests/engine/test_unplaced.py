@@ -8,7 +8,7 @@ from scipy.signal import lfilter
 
 import streamst
 from streamst.errors import InputError
-from streamst.online.series import filtered
+from streamst.inference.no_coordinates import filtered
 from tests.cli.commands import assert_one_message, attempt, run, saved
 
 IDS = ["007", "b", "c", "d"]

@@ -5,7 +5,7 @@ import pytest
 
 import streamst
 from replay import variogram
-from streamst.engine.snapshots import pack, unpack
+from streamst.engine.state.snapshots import pack, unpack
 from streamst.online.plan import Plan
 from tests.archives_made import assert_same, stations, weather
 

@@ -6,8 +6,8 @@ from scipy.special import ndtr
 
 import streamst
 from streamst.errors import InputError
+from streamst.inference import area_means, subdomain
 from streamst.maths.strata import representatives
-from streamst.online import areas, patches
 from streamst.online.forecast import Forecast
 from streamst.online.member import Predictive
 from tests.archives_made import stacked, stations
@@ -69,7 +69,7 @@ def test_area_means_and_draws_keep_the_correlation_between_tiles(pair):
 def test_a_place_has_one_answer_whatever_else_is_asked_and_however_the_log_is_read(pair, monkeypatch):
     _, tiled, places, start = pair
     together = tiled.smooth(start, at=places)
-    monkeypatch.setattr(patches, "READ_AT_ONCE", 1)
+    monkeypatch.setattr(subdomain, "READ_AT_ONCE", 1)
     alone = tiled.smooth(start, at={axis: values[:1] for axis, values in places.items()})
     for statistic in ("mean", "sd"):
         np.testing.assert_allclose(stacked(alone, statistic), stacked(together, statistic)[..., :1], rtol=1e-6)
@@ -117,7 +117,7 @@ def test_an_area_forecast_from_a_sample_has_the_sd_of_the_whole_sum():
     forecast = Forecast(
         np.ones((1, 1, 1, 1)), Predictive(mean[None, None, None], sd[None, None, None], np.array([1e6])), (0,)
     )
-    means = areas.AreaMeans(forecast, positions, np.full((1, 1, 1200), 1 / 1200))
+    means = area_means.AreaMeans(forecast, positions, np.full((1, 1, 1200), 1 / 1200))
     root = np.linalg.cholesky(correlation[np.ix_(means.picked, means.picked)])
     draws = means.draws(lambda count, rng: ndtr(rng.normal(size=(count, 1, 1, len(root))) @ root.T), 8000, rng)
     assert means.mean.item() == pytest.approx(mean.mean())

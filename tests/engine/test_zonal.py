@@ -10,11 +10,10 @@ import xarray as xr
 import streamst
 from streamst.archives import open_archive
 from streamst.errors import InputError
-from streamst.maths import zonal_kernel
-from streamst.online.design import Design
-from streamst.online.dynbps import Dynbps
-from streamst.online.filters import grid
-from streamst.online.member import Observation, Outlook
+from streamst.maths.dynbps import zonal_kernel
+from streamst.online.covariates import Design
+from streamst.online.member import ForecastRequest, Observation
+from streamst.online.members.dynbps.member import Dynbps, grid
 from streamst.online.places import Places
 from streamst.online.settings import DynbpsSettings
 from tests.archives_made import assert_same, stacked
@@ -42,8 +41,8 @@ def fields(steps=6, repeated=False, partial=False):
 @pytest.fixture
 def in_small_blocks(monkeypatch):
     """The ways of a large grid, on which no matrix of sites by sites may be formed."""
-    monkeypatch.setattr("streamst.maths.zonal_kernel.BLOCK", 40)
-    monkeypatch.setattr("streamst.maths.zonal_readout.KEPT", 0)
+    monkeypatch.setattr("streamst.maths.dynbps.zonal_kernel.BLOCK", 40)
+    monkeypatch.setattr("streamst.maths.dynbps.zonal_operator.KEPT", 0)
     for name in ("matrix", "basis"):
         monkeypatch.setattr(zonal_kernel.ZonalKernel, name, None)
 
@@ -108,7 +107,7 @@ def covariance_at(joint, periods, sites, noise):
 
 @pytest.mark.parametrize("few", [0, 1000])
 def test_forecast_draws_at_new_places_have_the_joint_covariance(few, monkeypatch):
-    monkeypatch.setattr("streamst.online.dynbps.FEW_PLACES", few)
+    monkeypatch.setattr("streamst.inference.dynbps.copula.FEW_PLACES", few)
     stream, joint = stream_and_joint()
     draws = stacked(stream.forecast(2, at=AT, draws=30000, seed=0), "draws")
     assert_covariance(draws, covariance_at(joint, [6, 7], [16, 17, 18, 5], True))
@@ -119,7 +118,7 @@ def test_the_covariance_that_draws_at_few_places_use_is_the_dense_filters(in_sma
     places, found = Places(positions, {}, np.array([-1, -1, 0, 6, 9, 11])), []
     for backend in ("zonal", "dense"):
         member, state = one_step(backend, fields(), "intercept")
-        found.append([bank.covariance.matrices for bank in member.elsewhere(state, places)[1].groups[0].banks])
+        found.append([batch.covariance.matrices for batch in member.moved(state, places)[1].groups[0].batches])
     np.testing.assert_allclose(*found, atol=1e-9)
 
 
@@ -150,7 +149,10 @@ def test_a_snapshot_holds_under_another_choice_of_eigenvectors(tmp_path, monkeyp
 def test_a_prediction_at_some_sites_is_part_of_that_at_all(backend):
     member, state = one_step(backend, fields(repeated=True), "lat")
     leads, sites = np.array([1, 3]), np.array([0, 6, 7, 9, 19])
-    some, whole = member.predict(state, Outlook(0, leads, sites=sites)), member.predict(state, Outlook(0, leads))
+    some, whole = (
+        member.predict(state, ForecastRequest(0, leads, sites=sites)),
+        member.predict(state, ForecastRequest(0, leads)),
+    )
     np.testing.assert_allclose([some.location, some.scale], np.array([whole.location, whole.scale])[..., sites])
 
 
@@ -161,14 +163,18 @@ def test_sites_that_do_not_circle_the_globe_are_refused():
 
 def test_many_new_places_are_not_charged_a_row_over_the_whole_grid(monkeypatch):
     """Kriging weights for all of them would be 52 MB, and are never held at once."""
-    for name, numbers in (("zonal_kernel.BLOCK", 2**15), ("zonal_readout.BLOCK", 2**15), ("zonal_readout.KEPT", 2**17)):
-        monkeypatch.setattr(f"streamst.maths.{name}", numbers)
+    for name, numbers in (
+        ("zonal_kernel.BLOCK", 2**15),
+        ("zonal_operator.BLOCK", 2**15),
+        ("zonal_operator.KEPT", 2**17),
+    ):
+        monkeypatch.setattr(f"streamst.maths.dynbps.{name}", numbers)
     rng, free = np.random.default_rng(0), 6e7
     coords = {"time": fields().time[:2], "lat": np.arange(-87.5, 90, 5), "lon": np.arange(0.0, 360, 5)}
     data = xr.Dataset({"a": (tuple(coords), rng.normal(size=(2, 36, 72)))}, coords)
     stream = streamst.replay(data, config=PAPER | {"dynbps.backend": "zonal"})
     at = {"lat": rng.uniform(-80, 80, 2500), "lon": rng.uniform(0, 360, 2500)}
-    monkeypatch.setattr("streamst.engine.memory.available_memory", lambda: free)
+    monkeypatch.setattr("streamst.engine.resources.available_memory", lambda: free)
     for ask in (stream.forecast, stream.smooth):
         with within(free):
             assert ask(at=at).a_mean.notnull().all()

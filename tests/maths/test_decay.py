@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from streamst.maths.decay import decay
+from streamst.maths.kernels import decay
 
 
 @pytest.mark.parametrize("rate", [1e-9, 0.003, 1.0, 1e6])

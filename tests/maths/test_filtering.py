@@ -2,11 +2,11 @@ import numpy as np
 import pytest
 from scipy.stats import multivariate_normal
 
-from streamst.maths import filtering
-from streamst.maths.dense import Dense
-from streamst.maths.dynamics import Dynamics
+from streamst.maths.dynbps import filtering
+from streamst.maths.dynbps.dense import Dense
+from streamst.maths.dynbps.dynamics import Dynamics
+from streamst.maths.dynbps.spectral import Spectral
 from streamst.maths.kernels import Kernel
-from streamst.maths.spectral import Spectral
 from tests.joint_gaussian import JointGaussian
 
 ALPHA, RHO = np.array([0.7, 0.95]), np.array([1.0, 0.6])
@@ -29,23 +29,23 @@ def dynamics_of(positions, p):
 
 
 def run(dynamics, designs, values, backend):
-    banks = [filtering.start(dynamics, values.shape[1], 3.0, backend)]
+    batches = [filtering.start(dynamics, values.shape[1], 3.0, backend)]
     for design, field in zip(designs, values, strict=True):
-        banks.append(filtering.step(dynamics, banks[-1], design, field, backend)[0])
-    return banks[1:]
+        batches.append(filtering.step(dynamics, batches[-1], design, field, backend)[0])
+    return batches[1:]
 
 
 def oracle(positions, designs, j):
     return JointGaussian(positions, designs, alpha=ALPHA[j], range_=400.0, rho=RHO[j], c0=2.0, drift=0.5, psi0=3.0)
 
 
-def assert_matches(dynamics, bank, design, joint, t, j):
+def assert_matches(dynamics, batch, design, joint, t, j):
     close = {"rtol": 1e-9, "atol": 1e-9}
-    np.testing.assert_allclose(filtering.signal(bank.mean, design)[j], joint.mean[t], **close)
-    np.testing.assert_allclose(bank.covariance.blocks(dynamics).signal(design)[j], joint.variance[t], **close)
-    np.testing.assert_allclose(bank.scatter[j], joint.scatter, **close)
-    assert bank.dof == joint.dof
-    np.testing.assert_allclose(bank.log_determinant[j], np.linalg.slogdet(joint.observed)[1], **close)
+    np.testing.assert_allclose(filtering.signal(batch.mean, design)[j], joint.mean[t], **close)
+    np.testing.assert_allclose(batch.covariance.blocks(dynamics).signal(design)[j], joint.variance[t], **close)
+    np.testing.assert_allclose(batch.scatter[j], joint.scatter, **close)
+    assert batch.dof == joint.dof
+    np.testing.assert_allclose(batch.log_determinant[j], np.linalg.slogdet(joint.observed)[1], **close)
 
 
 @pytest.mark.parametrize("backend", BACKENDS)
@@ -54,9 +54,9 @@ def test_filter_agrees_with_the_whole_joint_gaussian(backend, p, missing):
     positions, designs, values = problem(p=p, missing=missing, steps=25)
     values[3] = np.nan
     dynamics = dynamics_of(positions, p)
-    for t, bank in enumerate(run(dynamics, designs, values, backend)):
+    for t, batch in enumerate(run(dynamics, designs, values, backend)):
         for j in range(2):
-            assert_matches(dynamics, bank, designs[t], oracle(positions, designs, j).condition(values, t + 1), t, j)
+            assert_matches(dynamics, batch, designs[t], oracle(positions, designs, j).condition(values, t + 1), t, j)
 
 
 @pytest.mark.parametrize("backend", BACKENDS)
@@ -65,12 +65,12 @@ def test_a_site_that_joins_late_is_as_if_it_had_been_missing(backend):
     known = np.arange(14) % 4 != 2
     values[:5, :, ~known] = np.nan
     narrow, wide = dynamics_of(positions[known], 2), dynamics_of(positions, 2)
-    bank = run(narrow, designs[:5, :, known], values[:5, :, known], backend)[-1]
-    bank = filtering.extend(narrow, bank, wide, known, backend)
+    batch = run(narrow, designs[:5, :, known], values[:5, :, known], backend)[-1]
+    batch = filtering.extend(narrow, batch, wide, known, backend)
     for t in range(5, 9):
-        bank = filtering.step(wide, bank, designs[t], values[t], backend)[0]
+        batch = filtering.step(wide, batch, designs[t], values[t], backend)[0]
     for j in range(2):
-        assert_matches(wide, bank, designs[-1], oracle(positions, designs, j).condition(values), 8, j)
+        assert_matches(wide, batch, designs[-1], oracle(positions, designs, j).condition(values), 8, j)
 
 
 def test_the_back_end_follows_the_gaps_and_the_answer_does_not():
@@ -86,7 +86,7 @@ def test_the_back_end_follows_the_gaps_and_the_answer_does_not():
 
 
 def test_recognising_settled_rows_changes_nothing(monkeypatch):
-    monkeypatch.setattr("streamst.maths.spectral.MANY_SITES", 0)
+    monkeypatch.setattr("streamst.maths.dynbps.spectral.MANY_SITES", 0)
     positions, designs, values = problem(n=200, steps=70, p=3, missing=0.0)
     designs[:] = designs[0]
     dynamics = dynamics_of(positions, 3)
@@ -100,9 +100,9 @@ def test_a_settled_dense_filter_notices_a_new_gap():
     positions, designs, values = problem(n=5, steps=120, p=0, missing=0.0)
     values[-2, :, 3] = np.nan
     dynamics = dynamics_of(positions, 0)
-    banks = run(dynamics, designs, values, "dense")
-    assert banks[-3].covariance.settled is not None
-    assert_matches(dynamics, banks[-1], designs[-1], oracle(positions, designs, 0).condition(values), 119, 0)
+    batches = run(dynamics, designs, values, "dense")
+    assert batches[-3].covariance.settled is not None
+    assert_matches(dynamics, batches[-1], designs[-1], oracle(positions, designs, 0).condition(values), 119, 0)
 
 
 @pytest.mark.parametrize("backend", BACKENDS)
@@ -128,7 +128,7 @@ def test_partial_rows_give_the_exact_mean_given_sigma_and_teach_sigma_nothing(ba
 
 def test_the_evidence_ranks_candidates_as_the_joint_likelihood_does():
     positions, designs, values = problem(q=1)
-    bank = run(dynamics_of(positions, 2), designs, values, "dense")[-1]
+    batch = run(dynamics_of(positions, 2), designs, values, "dense")[-1]
     sigmas = np.geomspace(0.05, 500, 400)
     evidence = []
     for j in range(2):
@@ -136,4 +136,4 @@ def test_the_evidence_ranks_candidates_as_the_joint_likelihood_does():
         unit = multivariate_normal(cov=joint.observed)
         likelihood = unit.logpdf(joint.data.T / np.sqrt(sigmas)[:, None]) - len(joint.data) / 2 * np.log(sigmas)
         evidence.append(np.logaddexp.reduce(likelihood - np.log(sigmas) - 1.5 / sigmas))
-    np.testing.assert_allclose(np.diff(bank.log_evidence()), np.diff(evidence), rtol=1e-6)
+    np.testing.assert_allclose(np.diff(batch.log_evidence()), np.diff(evidence), rtol=1e-6)

@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
-from streamst.maths.dynamics import Dynamics
-from streamst.maths.zonal import Rings
-from streamst.maths.zonal_kernel import shared_zonal_kernel
+from streamst.maths.dynbps.dynamics import Dynamics
+from streamst.maths.dynbps.zonal_grid import Rings
+from streamst.maths.dynbps.zonal_kernel import shared_zonal_kernel
 from tests.maths.test_filtering import ALPHA, RHO, assert_matches, oracle, problem, run
 
 
@@ -23,7 +23,7 @@ GRIDS = {
 
 @pytest.mark.parametrize("name", GRIDS)
 def test_the_basis_is_orthonormal_and_diagonalises_the_correlation(name, monkeypatch):
-    monkeypatch.setattr("streamst.maths.zonal_kernel.BLOCK", 200)
+    monkeypatch.setattr("streamst.maths.dynbps.zonal_kernel.BLOCK", 200)
     positions = GRIDS[name]
     kernel, unit = shared_zonal_kernel(positions, 5000.0), np.eye(len(positions))
     basis = kernel.to_basis(unit)
@@ -42,9 +42,9 @@ def test_the_filter_agrees_with_the_whole_joint_gaussian(name, p, missing):
     _, designs, values = problem(n=len(positions), p=p, missing=missing)
     values[3] = np.nan
     dynamics = Dynamics(shared_zonal_kernel(positions, 400.0), (1 - ALPHA) / ALPHA, RHO, p, 0.5, 2.0)
-    for t, bank in enumerate(run(dynamics, designs, values, "zonal")):
+    for t, batch in enumerate(run(dynamics, designs, values, "zonal")):
         for j in range(2):
-            assert_matches(dynamics, bank, designs[t], oracle(positions, designs, j).condition(values, t + 1), t, j)
+            assert_matches(dynamics, batch, designs[t], oracle(positions, designs, j).condition(values, t + 1), t, j)
 
 
 def test_a_repeated_column_is_traced_to_the_first():

@@ -6,10 +6,12 @@ from pydantic import ValidationError
 from scipy import stats
 
 from replay.alert_streams import Weather, quiet
-from streamst.engine.snapshots import pack, unpack
+from streamst.engine.state.snapshots import pack, unpack
 from streamst.fields import Calendar
-from streamst.online.alerts import AlertSettings, Signs, Watch
-from streamst.online.alerts.history import normal_score
+from streamst.online.alerts.monitor import Monitor
+from streamst.online.alerts.scores import normal_score
+from streamst.online.events import MonitorInput
+from streamst.online.settings import AlertSettings
 
 MONTHLY = Calendar("monthly")
 # A strict budget keeps chance alarms out of the tests that count events.
@@ -22,12 +24,12 @@ def calm(years=20, seed=0, **weather):
 
 
 def shown(period, values):
-    return Signs(period, values, values, np.isfinite(values) * 1.0, np.isfinite(values))
+    return MonitorInput(period, values, values, np.isfinite(values) * 1.0, np.isfinite(values))
 
 
 def raised(values, positions, calendar=MONTHLY, restarts=(), years_per_false_alarm=STRICT, **settings):
     settings = AlertSettings(years_per_false_alarm=years_per_false_alarm, **settings)
-    watch = Watch(settings, calendar, positions, values.shape[1])
+    watch = Monitor(settings, calendar, positions, values.shape[1])
     state, events = watch.start(), []
     for period, field in enumerate(values):
         state = watch.step(unpack(pack(state)) if period in restarts else state, shown(period, field))
@@ -114,10 +116,10 @@ def test_a_change_of_variance_raises_one_alert_with_its_ratio(ratio):
 def test_without_anomalies_the_innovations_are_watched():
     values, positions = calm()
     values[150:] += 4
-    watch = Watch(AlertSettings(years_per_false_alarm=STRICT), MONTHLY, positions, 1)
+    watch = Monitor(AlertSettings(years_per_false_alarm=STRICT), MONTHLY, positions, 1)
     state, kinds = watch.start(), []
     for period, field in enumerate(values):
-        state = watch.step(state, Signs(period, field, None, np.ones(field.shape), np.isfinite(field)))
+        state = watch.step(state, MonitorInput(period, field, None, np.ones(field.shape), np.isfinite(field)))
         kinds += [event.kind for event in state.events]
     assert kinds == ["shift"]
 
@@ -177,7 +179,7 @@ def test_every_detector_survives_gaps_and_raises_the_same_after_restarts(detecto
 def test_a_step_leaves_the_old_state_as_it_was_and_states_stay_bounded(detector):
     values, positions = calm(42, sites=4)
     values[60:] += 5
-    watch = Watch(AlertSettings(detector=detector), MONTHLY, positions, 1)
+    watch = Monitor(AlertSettings(detector=detector), MONTHLY, positions, 1)
     state, sizes = watch.start(), []
     for period, field in enumerate(values):
         before = {name: each.copy() for name, each in pack(state).arrays.items()}

@@ -16,13 +16,13 @@ from streamst.batch.predictive_process import job as process
 from streamst.batch.predictive_process.settings import PredictiveProcessSettings
 from streamst.batch.record import Record, Request
 from streamst.batch.settings import McmcSettings
-from streamst.engine.snapshots import pack, unpack
+from streamst.engine.state.snapshots import pack, unpack
 from streamst.fields import Calendar, Domain, Schema, Variable
 from streamst.online.cycle import Cycle
-from streamst.online.fitted.harmonics import Harmonics
-from streamst.online.fitted.predictive_process import PredictiveProcess
-from streamst.online.fitted.settings import BatchModel
-from streamst.online.member import Observation, Outlook
+from streamst.online.member import ForecastRequest, Observation
+from streamst.online.members.fitted.harmonics import Harmonics
+from streamst.online.members.fitted.predictive_process import PredictiveProcess
+from streamst.online.settings import BatchModel
 
 LEADS = np.array([1, 3])
 
@@ -71,7 +71,7 @@ def observe(member, state, values):
 
 
 def forecast(member, state):
-    return member.predict(state, Outlook(0, LEADS)).location
+    return member.predict(state, ForecastRequest(0, LEADS)).location
 
 
 def errors_against_a_dense_filter(knots, tau2):
@@ -184,7 +184,7 @@ def test_the_coming_cycle_is_the_whole_years_mean_at_the_usual_level_and_zero_wh
     mean, sd = np.full((2, len(leads), 1, 10), 2.0)
     mean[..., 2], sd[..., 3] = np.nan, 0
     state = observe(member, unpack(pack(member.promote(None, learned))), np.ones((1, 10)))
-    found = member.predict(state, Outlook(1499, leads, cycle=Cycle(mean, sd, sd))).location
+    found = member.predict(state, ForecastRequest(1499, leads, cycle=Cycle(mean, sd, sd))).location
     assert found.shape == (len(leads), 1, 1, 10)
     assert not found[..., [0, 1, 2, 3, 8, 9]].any()
     assert np.abs(2 + 2 * found[:, 0, 0, 4:8].T - seasons(1499 + leads, 365, amplitude=7)).max() < 0.3
@@ -201,9 +201,9 @@ def test_the_coming_cycle_forgets_all_but_ten_well_covered_years_and_makes_do_wi
 
 def test_the_cycle_follows_the_days_of_a_leap_year_into_the_next():
     schema, ones = stations(1, Calendar("daily")), np.ones((2, 1, 1))
-    member, outlook = Harmonics(schema, 1, 1), Outlook(schema.calendar.parse("2024-12-30"), LEADS)
+    member, request = Harmonics(schema, 1, 1), ForecastRequest(schema.calendar.parse("2024-12-30"), LEADS)
     state = member.promote(None, {"cycle": np.array([0, 0, 1.0, 0, 0]).reshape(5, 1, 1)})
-    found = member.predict(state, replace(outlook, cycle=Cycle(0 * ones, ones, ones))).location
+    found = member.predict(state, replace(request, cycle=Cycle(0 * ones, ones, ones))).location
     np.testing.assert_allclose(found.ravel(), np.sin(2 * np.pi * np.array([365 / 366, 1 / 365])))
 
 
@@ -223,6 +223,6 @@ def test_harmonics_chains_start_apart_about_an_earlier_fit_that_suits():
 
 def test_a_process_that_only_opens_a_store_can_read_the_states_of_retrained_members():
     """Reading a snapshot imports nothing, and one that cannot be read is rebuilt from the whole log."""
-    code = "import sys, streamst.engine.journal; print(*sys.modules)"
+    code = "import sys, streamst.engine.state.log; print(*sys.modules)"
     loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout.split()
-    assert {f"streamst.online.fitted.{name.replace('-', '_')}" for name in get_args(BatchModel)} <= set(loaded)
+    assert {f"streamst.online.members.fitted.{name.replace('-', '_')}" for name in get_args(BatchModel)} <= set(loaded)

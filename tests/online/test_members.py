@@ -12,16 +12,15 @@ from streamst.batch.chains import run_chains
 from streamst.batch.record import Record, Request
 from streamst.batch.settings import McmcSettings
 from streamst.engine.config import Config
-from streamst.engine.fits import prepare
-from streamst.engine.snapshots import pack, unpack
-from streamst.online.backends import Choice
+from streamst.engine.fitting.fit import prepare
+from streamst.engine.state.snapshots import pack, unpack
 from streamst.online.cycle import Cycle
-from streamst.online.fitted.settings import BatchModel
-from streamst.online.fitted.slot import Slot
-from streamst.online.member import Observation, Outlook
+from streamst.online.member import ForecastRequest, Observation
+from streamst.online.members.dynbps.backends import BackendChoice
+from streamst.online.members.fitted.pending import PendingMember
 from streamst.online.model import Model
 from streamst.online.plan import Plan
-from streamst.online.settings import MemberName, ModelSettings
+from streamst.online.settings import BatchModel, MemberName, ModelSettings
 from tests.archives_made import stations
 
 LEADS = np.array([1, 2, 5, 40])
@@ -31,7 +30,9 @@ LEADS = np.array([1, 2, 5, 40])
 def member(request):
     if request.param == "tiles":
         schema, settings = open_archive(stations(np.zeros((2, 2, 9)))).schema, ModelSettings(members=["dynbps"])
-        return Model(settings, schema, replace(Plan.first(settings, schema, 9), choice=Choice("tiles", 7))).members[0]
+        return Model(
+            settings, schema, replace(Plan.first(settings, schema, 9), choice=BackendChoice("tiles", 7))
+        ).members[0]
     if request.param in get_args(MemberName):
         schema = open_archive(stations(np.zeros((2, 2, 9)))).schema
         settings = ModelSettings(members=[request.param])
@@ -42,7 +43,7 @@ def member(request):
     record = Record(fewer, fewer.calendar.parse("2000-01-01"), values[..., :8].swapaxes(1, 2))
     job = prepare(request.param, record, Config(mv_stdm={"standardise": False}), Request())
     learned = job.learned(run_chains(job.sampler, McmcSettings(chains=1), (2, 4), 1))
-    slot = Slot.of(request.param, schema, 9, 2)
+    slot = PendingMember.of(request.param, schema, 9, 2)
     return SimpleNamespace(
         names=slot.names, start=lambda: slot.member.promote(None, learned), step=slot.step, predict=slot.predict
     )
@@ -64,7 +65,7 @@ def run(member, given, state=None):
 
 
 def predicted(member, state, period):
-    found = member.predict(state, Outlook(period, LEADS, cycle=Cycle(*np.ones((3, len(LEADS), 2, 9)))))
+    found = member.predict(state, ForecastRequest(period, LEADS, cycle=Cycle(*np.ones((3, len(LEADS), 2, 9)))))
     return np.array([found.location, found.scale])
 
 

@@ -5,13 +5,13 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from streamst.engine.snapshots import pack
+from streamst.engine.state.snapshots import pack
 from streamst.fields import Calendar
-from streamst.online import shifts
-from streamst.online.anomalies import Arrival, Baseline
-from streamst.online.compact import CompactSeasons, seasons_for
+from streamst.online.anomalies import level_shifts
+from streamst.online.anomalies.seasonal_fit import SeasonalFit
+from streamst.online.anomalies.seasonal_fit_compact import CompactSeasonalFit, seasonal_fit_for
+from streamst.online.anomalies.standardise import Arrival, SeasonalBaseline
 from streamst.online.leads import LEADS
-from streamst.online.seasons import Seasons
 
 SITES, START = 150, 24000
 MONTHLY, DAILY = Calendar("monthly"), Calendar("daily")
@@ -30,25 +30,27 @@ def fields(calendar, periods):
     return values
 
 
-def learned(seasons, values, floored=False):
-    baseline = Baseline.start(seasons, START)
+def learned(seasons, values, censored=False):
+    baseline = SeasonalBaseline.start(seasons, START)
     for period, field in enumerate(values, START):
-        baseline = Arrival(seasons, baseline, period, field, field == 0 if floored else None, 2).settle(())[0]
+        baseline = Arrival(seasons, baseline, period, field, field == 0 if censored else None, 2).settle(())[0]
     return baseline
 
 
-def ahead(kind, calendar, values, floored=False):
+def ahead(kind, calendar, values, censored=False):
     seasons = kind(calendar, POSITIONS, 2)
-    state = learned(seasons, values, floored).seasons
+    state = learned(seasons, values, censored).seasons
     return seasons.cycle(state, START + len(values) + np.arange(12)), seasons.optimism(state)
 
 
 @pytest.mark.parametrize(("calendar", "periods"), [(MONTHLY, 3), (MONTHLY, 90), (DAILY, 60)])
-@pytest.mark.parametrize("floored", [False, True])
-def test_the_compact_cycle_is_the_full_one_whatever_the_gaps(calendar, periods, floored):
+@pytest.mark.parametrize("censored", [False, True])
+def test_the_compact_cycle_is_the_full_one_whatever_the_gaps(calendar, periods, censored):
     values = fields(calendar, periods)
-    values = np.maximum(values - 278, 0) if floored else values
-    (found, optimism), (full, expected) = (ahead(kind, calendar, values, floored) for kind in (CompactSeasons, Seasons))
+    values = np.maximum(values - 278, 0) if censored else values
+    (found, optimism), (full, expected) = (
+        ahead(kind, calendar, values, censored) for kind in (CompactSeasonalFit, SeasonalFit)
+    )
     np.testing.assert_allclose(found.mean, full.mean, atol=1e-3)
     np.testing.assert_allclose(found.sd, full.sd, rtol=1e-3, atol=1e-5)
     np.testing.assert_allclose(found.leverage, full.leverage, rtol=1e-3)
@@ -58,22 +60,22 @@ def test_the_compact_cycle_is_the_full_one_whatever_the_gaps(calendar, periods, 
 @pytest.mark.parametrize("unit", [1e-25, 1e25])
 def test_units_do_not_matter_and_a_constant_site_stays_constant(unit):
     values = fields(MONTHLY, 30)
-    plain, scaled = ahead(CompactSeasons, MONTHLY, values)[0], ahead(CompactSeasons, MONTHLY, values * unit)[0]
+    plain, scaled = ahead(CompactSeasonalFit, MONTHLY, values)[0], ahead(CompactSeasonalFit, MONTHLY, values * unit)[0]
     np.testing.assert_allclose(scaled.mean / unit, plain.mean, rtol=1e-5)
     np.testing.assert_allclose(scaled.sd / unit, plain.sd, rtol=1e-4)
     assert (scaled.mean[..., 0] == 3.3 * unit).all()
 
 
 def test_a_large_domain_keeps_under_forty_doubles_for_each_value():
-    seasons = seasons_for(MONTHLY, np.random.default_rng(2).uniform(0, 1000, (6001, 2)), 2)
+    seasons = seasonal_fit_for(MONTHLY, np.random.default_rng(2).uniform(0, 1000, (6001, 2)), 2)
     arrays = pack(learned(seasons, np.random.default_rng(3).normal(size=(2, 2, 6001)))).arrays
     assert sum(array.nbytes for array in arrays.values()) < 40 * 8 * 2 * 6001
 
 
-@pytest.mark.parametrize("kind", [Seasons, CompactSeasons])
+@pytest.mark.parametrize("kind", [SeasonalFit, CompactSeasonalFit])
 def test_the_cycle_at_some_sites_is_that_part_of_the_whole(kind, monkeypatch):
-    if kind is CompactSeasons:
-        monkeypatch.setattr(shifts, "EXACT_SITES", 0)
+    if kind is CompactSeasonalFit:
+        monkeypatch.setattr(level_shifts, "EXACT_SITES", 0)
     seasons, values, sites = kind(MONTHLY, POSITIONS, 2), fields(MONTHLY, 30), np.array([140, 1, 45, 7])
     arrival = Arrival(seasons, learned(seasons, values[:-1]), START + 29, values[-1] + 5, None, 2)
     events = [SimpleNamespace(kind="shift", variable=0, sites=np.arange(40, 90), size=4.0, onset=START + 29)]

@@ -10,12 +10,13 @@ from scipy.special import ndtri
 
 import streamst
 from streamst.archives import open_archive
-from streamst.online.backends import Choice
-from streamst.online.member import Observation, Outlook
+from streamst.inference.dynbps.copula import dynbps_copula
+from streamst.online.member import ForecastRequest, Observation
+from streamst.online.members.dynbps.backends import BackendChoice
+from streamst.online.members.dynbps.tiled import observed_at
 from streamst.online.model import Model
 from streamst.online.plan import Plan
 from streamst.online.settings import ModelSettings
-from streamst.online.tiles_shard import observed_at
 from tests.archives_made import assert_same, stations, weather
 
 LEADS = np.array([1, 2, 7])
@@ -25,7 +26,7 @@ ONE = {"alpha": 0.6, "range": 800.0, "rho": 0.85}
 def member_for(positions, tile, q=2, groups=None, **dynbps):
     n, settings = len(positions), ModelSettings(dynbps=dynbps)
     schema = open_archive(stations(np.zeros((2, q, n)), positions, height=positions[:, 0] % 97)).schema
-    plan = replace(Plan.first(settings, schema, n), choice=Choice("tiles", tile) if tile else Choice())
+    plan = replace(Plan.first(settings, schema, n), choice=BackendChoice("tiles", tile) if tile else BackendChoice())
     return Model(settings, schema, replace(plan, groups=groups or plan.groups)).dynbps
 
 
@@ -53,20 +54,20 @@ def test_a_forecast_is_the_blend_of_the_exact_filters_of_the_tiles(covariates, g
     values, positions = anomalies(5, 3, 40, missing=0.15)
     values[:, :2, 7] = np.nan
     member = member_for(positions, 24, 3, groups, covariates=covariates)
-    outlook = Outlook(4, LEADS)
-    found = member.predict(run(member, values), outlook)
+    request = ForecastRequest(4, LEADS)
+    found = member.predict(run(member, values), request)
     location, variance = np.zeros((2, *found.location.shape))
     for sites, weights in member.tiling.blend(positions):
         whole = member_for(positions, 0, 3, groups, covariates=covariates)
         alone = np.full(values.shape, np.nan)
         alone[..., sites] = values[..., sites]
-        part = whole.predict(run(whole, alone), outlook)
+        part = whole.predict(run(whole, alone), request)
         location[..., sites] += weights * part.location[..., sites]
         variance[..., sites] += weights * part.scale[..., sites] ** 2
     assert len(member.tiling.sites) > 2
     np.testing.assert_allclose([found.location, found.scale], [location, np.sqrt(variance)], atol=1e-9)
     some = np.array([0, 7, 8, 39])
-    few = member.predict(run(member, values), replace(outlook, sites=some))
+    few = member.predict(run(member, values), replace(request, sites=some))
     np.testing.assert_allclose([few.location, few.scale], [found.location[..., some], found.scale[..., some]])
 
 
@@ -79,10 +80,10 @@ def test_one_tile_is_the_papers_model():
 def test_a_shard_carries_on_from_its_pickle_alone():
     values, positions = anomalies(4, 2, 60, missing=0.1)
     member = member_for(positions, 20, **ONE)
-    shard, own = pickle.loads(pickle.dumps((member.shards[1], run(member, values[:3])[1])))
+    shard, own = pickle.loads(pickle.dumps((member.tile_groups[1], run(member, values[:3])[1])))
     own = shard.step(own, observed_at(observed(member, 3, values[3]), shard.sites))
-    here = member.shards[1].predict(run(member, values)[1], Outlook(3, LEADS))
-    np.testing.assert_array_equal(shard.predict(own, Outlook(3, LEADS)).location, here.location)
+    here = member.tile_groups[1].predict(run(member, values)[1], ForecastRequest(3, LEADS))
+    np.testing.assert_array_equal(shard.predict(own, ForecastRequest(3, LEADS)).location, here.location)
 
 
 def test_a_faint_signal_that_spans_the_domain_is_forecast():
@@ -92,7 +93,7 @@ def test_a_faint_signal_that_spans_the_domain_is_forecast():
     member = member_for(positions, 64, 1, alpha=0.6, range=2000.0, rho=1.0)
     state = run(member, signal + rng.normal(size=(6, 1, 400)))
     # A site's own six values would leave an error of 0.41.
-    assert (member.predict(state, Outlook(5, LEADS)).location[0, 0, 0] - signal).std() < 0.33
+    assert (member.predict(state, ForecastRequest(5, LEADS)).location[0, 0, 0] - signal).std() < 0.33
 
 
 @pytest.mark.parametrize("covariates", [[], ["intercept"]])
@@ -101,8 +102,10 @@ def test_draws_have_the_exact_correlation_across_seams_leads_and_variables(covar
     draws = []
     for tile in (40, 0):
         member = member_for(positions, tile, covariates=covariates, **ONE)
-        ranks = member.ranks(run(member, values), Outlook(11, LEADS[:2]), None, 3000, np.random.default_rng(tile))
-        draws.append(ndtri(ranks).reshape(3000, -1))
+        uniforms = dynbps_copula(member, run(member, values), ForecastRequest(11, LEADS[:2]), None, None)(
+            3000, np.random.default_rng(tile)
+        )
+        draws.append(ndtri(uniforms).reshape(3000, -1))
     error = np.corrcoef(draws[0].T) - np.corrcoef(draws[1].T)
     assert np.sqrt(np.mean(error**2)) < 0.04
     assert np.abs(draws[0].std(0) - 1).max() < 0.06

@@ -6,9 +6,9 @@ import pytest
 import xarray as xr
 
 import streamst
-from streamst.engine import memory
-from streamst.maths.zonal_kernel import ZonalKernel
-from streamst.online import backends
+from streamst.engine import resources
+from streamst.maths.dynbps.zonal_kernel import ZonalKernel
+from streamst.online.members.dynbps import backends
 from tests.archives_made import assert_same, stations, weather
 
 CONFIG = {"members": "dynbps", "dynbps.alpha": 0.8, "dynbps.range": 3000.0, "dynbps.rho": 0.7}
@@ -76,7 +76,7 @@ def test_a_network_that_outgrows_the_whole_filter_goes_to_tiles():
 
 def test_a_back_end_that_the_gaps_call_for_is_refused_if_it_would_not_fit(monkeypatch, tmp_path):
     monkeypatch.setattr(backends, "footprint", lambda choice, *_: 1e9 * (choice.backend == "tiles"))
-    monkeypatch.setattr(memory, "available_memory", lambda: 4e9)
+    monkeypatch.setattr(resources, "available_memory", lambda: 4e9)
     fields = globe()
     fields.a[:, 2:4] = np.nan
     with pytest.raises(streamst.InputError, match=r"needs about 8\.0 GB"):

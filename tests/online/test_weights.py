@@ -1,8 +1,8 @@
 import numpy as np
 from scipy import stats
 
-from streamst.maths.judging import DOF, energies, judge
-from streamst.online.weights import Online
+from streamst.maths.stacking_scores import DOF, energies, likelihoods
+from streamst.online.stacking.weights import CrpsWeights
 
 
 def weights_after(locations, scales, draw):
@@ -10,7 +10,7 @@ def weights_after(locations, scales, draw):
         np.ones((1, 2, 1, len(locations), 200), np.float32)
         * np.array([locations, scales], np.float32)[:, None, :, None]
     )
-    weigher = Online(300.0, (1, len(locations), 200))
+    weigher = CrpsWeights(300.0, (1, len(locations), 200))
     state = weigher.start()
     for _ in range(400):
         found = energies(forecasts, draw((1, 1, 200)), np.zeros((1, 1, 200)), np.full((1, 1, 200), 1 / 200))
@@ -34,10 +34,10 @@ def test_online_weights_prefer_the_calibrated_spread():
 def test_judging_gives_student_densities_and_probabilities_at_the_floor():
     rng = np.random.default_rng(0)
     location, scale, values = rng.normal(size=(3, 6)), rng.uniform(0.5, 2, (3, 6)), rng.normal(size=6)
-    floored = np.arange(6) < 2
+    censored = np.arange(6) < 2
     forecasts = np.array([location, scale])[None, :, None]
-    densities, squares = judge(forecasts, values[None, None], floored[None], np.ones((1, 1, 6), bool))
-    expected = np.where(floored, stats.t.cdf(values, DOF, location, scale), stats.t.pdf(values, DOF, location, scale))
+    densities, squares = likelihoods(forecasts, values[None, None], censored[None], np.ones((1, 1, 6), bool))
+    expected = np.where(censored, stats.t.cdf(values, DOF, location, scale), stats.t.pdf(values, DOF, location, scale))
     np.testing.assert_allclose(densities[0, 0], expected / expected.max(0), rtol=1e-8)
     edge = (values[0] - location[0, 0]) / scale[0, 0]
     below = stats.t(DOF).expect(lambda z: (DOF + 1) * z * z / (DOF + z * z), ub=edge, conditional=True)

@@ -7,14 +7,14 @@ import pytest
 
 import streamst
 from streamst.archives import open_archive
-from streamst.engine import scores
-from streamst.engine.snapshots import pack
+from streamst.engine.queries import score
+from streamst.engine.state.snapshots import pack
 from streamst.online import model as models
 from streamst.online.leads import LEADS
 from streamst.online.model import Model
-from streamst.online.panel import Panel, by_area, choose_panel
 from streamst.online.plan import Plan
 from streamst.online.settings import ModelSettings
+from streamst.online.site_sample import SiteSample, by_area, choose_sample
 from tests.archives_made import assert_same, stations, weather
 
 CHEAP = ["climatology", "persistence", "modes"]
@@ -49,17 +49,17 @@ def test_a_sample_of_the_globe_does_not_crowd_at_the_poles():
 def test_the_panel_has_data_for_every_variable_and_moves_only_when_the_data_do():
     positions, areas = np.random.default_rng(0).uniform(0, 1000, (2000, 2)), np.ones(2000)
     reporting = np.array([positions[:, 0] < 500, positions[:, 0] > 990])
-    chosen = choose_panel((), positions, areas, reporting, 40)
+    chosen = choose_sample((), positions, areas, reporting, 40)
     assert sum(map(len, chosen)) <= 40
     assert all(len(own) >= 10 and mask[list(own)].all() for own, mask in zip(chosen, reporting, strict=True))
-    assert choose_panel(chosen, positions, areas, reporting & (np.arange(2000) % 50 > 0), 40) == chosen
+    assert choose_sample(chosen, positions, areas, reporting & (np.arange(2000) % 50 > 0), 40) == chosen
     reporting[0] = True
-    assert (positions[list(choose_panel(chosen, positions, areas, reporting, 40)[0]), 0] > 500).sum() > 10
+    assert (positions[list(choose_sample(chosen, positions, areas, reporting, 40)[0]), 0] > 500).sum() > 10
 
 
 def test_a_value_is_carried_from_the_nearest_sites_that_have_its_variable():
     chosen, values = (tuple(range(20)), tuple(range(10, 30))), np.random.default_rng(0).normal(size=(1, 2, 3, 30))
-    found = Panel(POSITIONS, chosen).carry(values)
+    found = SiteSample(POSITIONS, chosen).carry(values)
     for variable, own in enumerate(map(np.array, chosen)):
         squares = np.square(POSITIONS[:, None] - POSITIONS[own]).sum(-1)
         squares /= np.sort(squares)[:, 5:6]
@@ -81,7 +81,7 @@ def test_a_site_outside_the_sample_learns_that_it_is_hard_to_forecast():
     odd = np.setdiff1d(np.arange(60), learned(values[:2], positions, **SAMPLED)[0].panel.sites)[0]
     values[:, 0, odd] = np.random.default_rng(1).normal(size=150)
     model, state = learned(values, positions, **SAMPLED)
-    sd = model.forecast(state, model.outlook(state, LEADS[:1])).marginal(0, 0).moments()[1]
+    sd = model.forecast(state, model.request(state, LEADS[:1])).marginal(0, 0).moments()[1]
     # Its neighbours' errors are under half of their anomalies' sd.
     assert 0.7 < sd[odd] < 1.3
     assert np.median(sd) < 0.55
@@ -94,8 +94,8 @@ def test_a_site_outside_the_sample_learns_that_it_is_hard_to_forecast():
 )
 def test_a_forecast_at_some_sites_is_the_whole_one_there(settings):
     model, state = learned(VALUES[:8], POSITIONS, **settings)
-    outlook, sites = model.outlook(state, np.array([1, 4, 20])), np.array([0, 7, 8, 41])
-    found, expected = model.forecast(state, replace(outlook, sites=sites)), model.forecast(state, outlook).at(sites)
+    request, sites = model.request(state, np.array([1, 4, 20])), np.array([0, 7, 8, 41])
+    found, expected = model.forecast(state, replace(request, sites=sites)), model.forecast(state, request).at(sites)
     np.testing.assert_allclose(found.weights.sum(2), 1, atol=1e-6)
     for lead in range(3):
         np.testing.assert_allclose(*(each.marginal(lead, 1).moments() for each in (found, expected)), atol=1e-5)
@@ -103,7 +103,7 @@ def test_a_forecast_at_some_sites_is_the_whole_one_there(settings):
 
 def test_alerts_judge_a_field_by_the_forecast_that_was_given():
     model, state = learned(VALUES[:16], POSITIONS, **FULL)
-    given = model.forecast(state, model.outlook(state, LEADS))
+    given = model.forecast(state, model.request(state, LEADS))
     for kept, part in ((state.spreads.location, "location"), (state.spreads.scale, "scale")):
         expected = (given.weights[0] * getattr(given.predictive, part)[0].swapaxes(0, 1)).sum(1)
         np.testing.assert_allclose(kept, expected, atol=1e-5)
@@ -143,7 +143,7 @@ def test_answers_do_not_depend_on_the_size_of_the_pieces(monkeypatch):
 
     expected = answers()
     monkeypatch.setattr(models, "AT_ONCE", 1)
-    monkeypatch.setattr(scores, "SITES_AT_ONCE", 25)
+    monkeypatch.setattr(score, "SITES_AT_ONCE", 25)
     for pair in zip(answers(), expected, strict=True):
         assert_same(*pair, 1e-5)
 

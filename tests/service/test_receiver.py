@@ -230,7 +230,7 @@ def test_bad_messages_are_refused_with_a_reason_and_the_stream_goes_on(receiver,
 
 
 def test_a_domain_whose_model_would_not_fit_is_refused(receiver, monkeypatch):
-    monkeypatch.setattr("streamst.engine.memory.available_memory", lambda: 1e8)
+    monkeypatch.setattr("streamst.engine.resources.available_memory", lambda: 1e8)
     with pytest.raises(BadMessage, match="GB of memory"):
         feed(receiver, [domain(grid={"x": [*range(300)], "y": [*range(300)]})])
 

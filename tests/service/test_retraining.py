@@ -25,7 +25,7 @@ CONFIG = {
 def trainers(parent):
     """The processes that a consumer has started for fits, and that are not dead."""
     listed = subprocess.run(["ps", "-ww", "-A", "-o", "pid=,stat=,args="], capture_output=True, text=True, check=True)
-    rows = (line.split() for line in listed.stdout.splitlines() if "streamst.engine.trainer" in line)
+    rows = (line.split() for line in listed.stdout.splitlines() if "streamst.engine.fitting.fit_process" in line)
     return [int(row[0]) for row in rows if row[-2] == str(parent) and not row[1].startswith("Z")]
 
 

@@ -9,7 +9,7 @@ import pytest
 import xarray as xr
 
 import streamst
-from streamst.engine import snapshots
+from streamst.engine.state import snapshots
 from streamst.online.model import Model
 from streamst.store.manifest import FORMAT_VERSION
 from tests.stores.record import answers

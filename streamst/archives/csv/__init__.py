@@ -4,14 +4,14 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from streamst.archives.hints import Hints
+from streamst.archives.hints import ReadOptions
 
 if TYPE_CHECKING:
     import xarray as xr
 
 
 def read_tables(
-    paths: Sequence[Path], variables: Sequence[str] | None, hints: Hints, calendar: str | None = None
+    paths: Sequence[Path], variables: Sequence[str] | None, hints: ReadOptions, calendar: str | None = None
 ) -> list[tuple[str, "xr.Dataset"]]:
     """The fields in all the tables, with a name for messages. `attrs["notes"]` says how they were understood.
 

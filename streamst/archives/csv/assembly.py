@@ -17,7 +17,7 @@ from streamst.archives.csv.scanning import Table
 from streamst.archives.csv.spool import RECORD, Spool
 from streamst.archives.csv.stations import SiteTable
 from streamst.archives.formats import reading
-from streamst.archives.hints import Hints
+from streamst.archives.hints import ReadOptions
 from streamst.archives.units import same_units
 from streamst.errors import InputError
 from streamst.fields.days import day_numbers, months_and_days
@@ -29,7 +29,7 @@ _SPARSEST = 1000  # cells for each value
 
 
 def assemble(
-    paths: Sequence[Path], wanted: Sequence[str] | None, hints: Hints, calendar: str | None
+    paths: Sequence[Path], wanted: Sequence[str] | None, hints: ReadOptions, calendar: str | None
 ) -> tuple[str, xr.Dataset]:
     paths = sorted(paths)
     title = str(paths[0]) + (f" and {len(paths) - 1} more" if paths[1:] else "")

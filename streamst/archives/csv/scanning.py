@@ -23,7 +23,7 @@ from streamst.archives.csv.sheets import not_a_number
 from streamst.archives.csv.spool import Batch, Spool
 from streamst.archives.csv.stations import PLACING, SiteTable
 from streamst.archives.csv.text import SEPARATORS, open_lines
-from streamst.archives.hints import Hints
+from streamst.archives.hints import ReadOptions
 from streamst.archives.selection import same_label
 from streamst.errors import InputError
 from streamst.fields.limits import check_size
@@ -39,7 +39,7 @@ class Table:
         self,
         path: Path,
         wanted: Sequence[str] | None,
-        hints: Hints,
+        hints: ReadOptions,
         sites: SiteTable | None,
         spool: Spool,
         calendar: str | None,

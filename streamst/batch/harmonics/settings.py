@@ -5,7 +5,7 @@ from typing import Annotated, Literal
 from pydantic import Field
 
 from streamst.batch.settings import Knots
-from streamst.online.keys import Positive, Settings
+from streamst.settings import Positive, Settings
 
 _Year = Annotated[int, Field(strict=True)]
 

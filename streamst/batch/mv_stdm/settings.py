@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field
 
-from streamst.online.keys import Count, Settings
+from streamst.settings import Count, Settings
 
 
 def _written(value: Any) -> Any:

@@ -12,7 +12,7 @@ from scipy.linalg.lapack import dpotrf, dtrtri
 from scipy.spatial.distance import cdist
 
 from streamst.maths.arrays import Array
-from streamst.maths.decay import decay
+from streamst.maths.kernels import decay
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ from typing import Annotated
 from pydantic import BeforeValidator, Field, field_validator
 
 from streamst.batch.settings import Knots
-from streamst.online.keys import Positive, Settings, listed
+from streamst.settings import Positive, Settings, listed
 
 
 class PriorSettings(Settings):

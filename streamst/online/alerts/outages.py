@@ -7,7 +7,7 @@ import numpy as np
 
 from streamst.fields import Calendar
 from streamst.maths.arrays import Array
-from streamst.online.alerts.signs import Event
+from streamst.online.events import Event
 
 # Shares of the usual sites, beyond the churn: an outage begins above the first and ends below the second.
 LARGE, MENDED = 0.25, 0.1

@@ -7,7 +7,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from streamst.engine.journal import Journal
+from streamst.engine.state.log import StreamLog
 from streamst.errors import InputError, StoreError
 from streamst.service.http.limits import Refusal
 from streamst.service.wire import BadMessage, stream_name
@@ -29,7 +29,7 @@ class Catalogue:
             raise InputError(
                 f"{root} cannot be served ({error.strerror}); give --stores a folder with one store for each stream"
             ) from None
-        self._outlines: OrderedDict[str, tuple[tuple[str, int], Journal]] = OrderedDict()
+        self._outlines: OrderedDict[str, tuple[tuple[str, int], StreamLog]] = OrderedDict()
         self._lock = threading.Lock()
 
     def names(self) -> list[str]:
@@ -52,14 +52,14 @@ class Catalogue:
             raise Refusal(404, f"there is no stream '{name}'; /streams lists them")
         return path
 
-    def outline(self, name: str) -> Journal:
+    def outline(self, name: str) -> StreamLog:
         """The latest commit's schema, periods and alerts. Its files are closed, so its rows cannot be read."""
         path = self.path(name)
         generation = read_generation(path)
         with self._lock:
             if name not in self._outlines or self._outlines[name][0] != generation:
                 with Commit.open(path) as commit:
-                    self._outlines[name] = generation, Journal.of(commit)
+                    self._outlines[name] = generation, StreamLog.of(commit)
             self._outlines.move_to_end(name)
             if len(self._outlines) > _REMEMBERED:
                 self._outlines.popitem(last=False)
@@ -70,27 +70,27 @@ class Catalogue:
         found: list[dict[str, Any]] = []
         for name in self.names():
             try:
-                journal = self.outline(name)
+                log = self.outline(name)
             except StoreError as error:
                 found.append({"name": name, "error": self.without_paths(str(error))})
             except Refusal:
                 continue  # It was deleted a moment ago.
             else:
-                found.append({"name": name, **_described(journal)})
+                found.append({"name": name, **_described(log)})
         return found
 
     def without_paths(self, message: str) -> str:
         return message.replace(f"{self.root}{os.sep}", "")
 
 
-def _described(journal: Journal) -> dict[str, Any]:
-    calendar = journal.schema.calendar
+def _described(log: StreamLog) -> dict[str, Any]:
+    calendar = log.schema.calendar
     return {
         "frequency": calendar.frequency,
         "calendar": calendar.name,
-        "first": calendar.label(journal.first),
-        "last": calendar.label(journal.last),
-        "steps": len(journal.periods),
-        "variables": list(journal.schema.names),
-        "alerts": len(journal.alerts),
+        "first": calendar.label(log.first),
+        "last": calendar.label(log.last),
+        "steps": len(log.periods),
+        "variables": list(log.schema.names),
+        "alerts": len(log.alerts),
     }

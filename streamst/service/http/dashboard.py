@@ -101,8 +101,8 @@ def dashboard(catalogue: Catalogue, run: Callable[[Request, str, Job], Awaitable
 
     @router.get(_PREFIX + "/streams/{name}/history")
     async def history(request: Request, name: str, query: Annotated[Place, Query()]) -> Response:
-        journal = await asyncio.to_thread(catalogue.outline, name)
-        values = min(query.span, len(journal.periods)) * journal.schema.domain.size * len(journal.schema.variables)
+        log = await asyncio.to_thread(catalogue.outline, name)
+        values = min(query.span, len(log.periods)) * log.schema.domain.size * len(log.schema.variables)
         return await answer(request, name, "history", "quick" if values <= _QUICK_VALUES else "forecasts", query)
 
     @router.get(_PREFIX + "/streams/{name}/smoothing")

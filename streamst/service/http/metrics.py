@@ -79,21 +79,21 @@ class Metrics:
         for name in self._catalogue.names():
             gauges[name] = {"up": 0}
             with suppress(StoreError, Refusal, OSError):
-                journal = self._catalogue.outline(name)
-                assert journal.commit is not None
-                calendar, manifest = journal.schema.calendar, journal.commit.manifest
+                log = self._catalogue.outline(name)
+                assert log.commit is not None
+                calendar, manifest = log.schema.calendar, log.commit.manifest
                 # Today's date need not exist in the stream's calendar, but its month does.
                 month = f"{today.tm_year}-{today.tm_mon}"
                 now = min(calendar.parse(month) + today.tm_mday - 1, calendar.parse(month, end=True))
                 gauges[name] = {
                     "up": 1,
-                    "steps": len(journal.periods),
-                    "alerts": len(journal.alerts),
-                    "commit_age_seconds": time.time() - (journal.commit.path / MANIFEST).stat().st_mtime,
-                    "lag_periods": now - journal.last,
+                    "steps": len(log.periods),
+                    "alerts": len(log.alerts),
+                    "commit_age_seconds": time.time() - (log.commit.path / MANIFEST).stat().st_mtime,
+                    "lag_periods": now - log.last,
                 }
-                if journal.step_seconds is not None:
-                    gauges[name]["step_seconds"] = journal.step_seconds
+                if log.step_seconds is not None:
+                    gauges[name]["step_seconds"] = log.step_seconds
                 generations[name] = (manifest.identity, manifest.generation)
         return gauges, generations
 

@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, FiniteFloat, StringConstraints
 
 from streamst.archives.regions import NAMED_BOXES
-from streamst.engine import requests, scores
+from streamst.engine.queries import arguments, score
 from streamst.errors import InputError
 from streamst.service.http import limits
 
@@ -40,7 +40,7 @@ class Span(Query):
 
 
 class Marginals(Query):
-    quantiles: Annotated[list[FiniteFloat], Field(max_length=limits.QUANTILES), Commas] = list(requests.QUANTILES)
+    quantiles: Annotated[list[FiniteFloat], Field(max_length=limits.QUANTILES), Commas] = list(arguments.QUANTILES)
 
 
 class Joint(Marginals):
@@ -83,7 +83,7 @@ class Hindcast(Marginals, Span):
 
 
 class Score(Span):
-    lead: Annotated[list[Ahead], Field(min_length=1, max_length=limits.LEADS), Commas] = list(scores.LEADS)
+    lead: Annotated[list[Ahead], Field(min_length=1, max_length=limits.LEADS), Commas] = list(score.LEADS)
 
     def arguments(self) -> dict[str, Any]:
         return {"start": self.start, "end": self.end, "leads": self.lead}

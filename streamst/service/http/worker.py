@@ -70,8 +70,8 @@ class Answerer:
             from streamst.views.dashboard.answers import Answers
             from streamst.views.dashboard.packing import pack
 
-            with stream._reading() as (course, head):
-                return pack(getattr(Answers(course, head), job.method)(**job.arguments))
+            with stream._reading() as (runner, head):
+                return pack(getattr(Answers(runner, head), job.method)(**job.arguments))
         if job.method == "status":
             status = stream.status()
             del status["store"]["path"]

@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 
 from kafka.errors import KafkaError
 
-from streamst.engine.threads import threads_for
+from streamst.engine.resources import threads_for
 from streamst.service.kafka.clients import quiet_clients
 from streamst.service.kafka.dead_letters import DeadLetters
 from streamst.service.kafka.deliveries import Deliveries

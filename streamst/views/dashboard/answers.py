@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from matplotlib import colormaps
 
-from streamst.engine.course import Course
-from streamst.engine.journal import Position
-from streamst.engine.normals import normals
+from streamst.engine.state.log import Checkpoint
+from streamst.engine.state.runner import Runner
 from streamst.errors import InputError
+from streamst.inference.climate_normals import normals
 from streamst.maths.arrays import Array
 from streamst.maths.mixture import Mixture
 from streamst.views import colours
@@ -22,23 +22,23 @@ _COLOURS = 255  # odd, so that one of them is zero's
 
 
 class Answers:
-    def __init__(self, course: Course, head: Position) -> None:
-        self._course, self._head = course, head
-        self._journal, self._schema, self._model = course.journal, course.journal.schema, course.model(head.plan)
+    def __init__(self, runner: Runner, latest: Checkpoint) -> None:
+        self._runner, self._latest = runner, latest
+        self._log, self._schema, self._model = runner.log, runner.log.schema, runner.model(latest.plan)
         # A forecast that needs the covariates' future values cannot be made here.
-        blind = self._model.design.drivers and not self._model.settings.dynbps.covariate_lag
+        blind = self._model.design.variables and not self._model.settings.dynbps.covariate_lag
         self._forecast = () if blind else self._model.variables
         self._horizon = HORIZON[self._schema.calendar.frequency]
 
     def about(self) -> dict[str, Any]:
-        journal = self._journal
+        log = self._log
         return {
-            "first": journal.first,
-            "last": journal.last,
-            "labels": self._labels(range(journal.first, journal.last + 1 + self._horizon)),
+            "first": log.first,
+            "last": log.last,
+            "labels": self._labels(range(log.first, log.last + 1 + self._horizon)),
             "horizon": self._horizon,
             "daily": self._schema.calendar.frequency == "daily",
-            "years": len(journal.periods) / self._schema.calendar.per_year,
+            "years": len(log.periods) / self._schema.calendar.per_year,
             "sites": self._schema.domain.size,
             "variables": [
                 {
@@ -51,7 +51,7 @@ class Answers:
                 }
                 for each in self._schema.variables
             ],
-            "alerts": journal.alerts,
+            "alerts": log.alerts,
         }
 
     def layout(self) -> dict[str, Any]:
@@ -60,12 +60,12 @@ class Answers:
     def map(self, variable: str, view: str, period: int | None, lead: int) -> dict[str, Any]:
         if view in ("field", "anomaly"):
             period = self._window(period, 1).start
-            field, column = next(self._journal.fields(period, period + 1)), self._column(variable)
+            field, column = next(self._log.fields(period, period + 1)), self._column(variable)
             values = np.full(self._schema.domain.size, np.nan)
             if field is not None:
                 values[: len(field)] = field[:, column]
         else:
-            period = self._journal.last + lead
+            period = self._log.last + lead
             values = self._ahead(variable, np.array([lead]), None)[0].moments()[view == "uncertainty"]
         if view.endswith("anomaly"):
             values = values - self._normal(variable, range(period, period + 1), None)[0]
@@ -75,10 +75,10 @@ class Answers:
     def history(self, variable: str, site: int, end: int | None, span: int) -> dict[str, Any]:
         """A site's readings, and its forecast if they reach the latest period."""
         window, column, sites = self._window(end, span), self._column(variable), self._site(site)
-        fields = self._journal.fields(window.start, window.stop)
+        fields = self._log.fields(window.start, window.stop)
         observed = np.array([np.nan if each is None or site >= len(each) else each[site, column] for each in fields])
         forecast, periods = None, window
-        if variable in self._forecast and window.stop > self._journal.last:
+        if variable in self._forecast and window.stop > self._log.last:
             ahead = self._ahead(variable, np.arange(1, self._horizon + 1), sites)
             means = np.hstack([each.moments()[0] for each in ahead])
             forecast = {"mean": means, "bands": list(np.hstack([each.quantiles(_BANDS) for each in ahead]))}
@@ -95,9 +95,9 @@ class Answers:
         window, (site,) = self._window(end, span), self._site(site)
         if variable not in self._model.variables:
             raise InputError(f"'{variable}' is not smoothed in this stream; choose another variable")
-        if not self._head.state.known[self._model.variables.index(variable), site]:
+        if not self._latest.state.known[self._model.variables.index(variable), site]:
             return {"start": window.start, "mean": np.empty(0), "bands": [np.empty(0)] * 2}
-        found = smoothed_at(self._course, self._head, window, site)
+        found = smoothed_at(self._runner, self._latest, window, site)
         return {
             "start": window.start,
             "mean": found[f"{variable}_mean"].values,
@@ -107,13 +107,13 @@ class Answers:
     def _ahead(self, variable: str, leads: Array, sites: Array | None) -> list[Mixture]:
         if variable not in self._forecast:
             raise InputError(f"'{variable}' cannot be forecast here; choose another variable")
-        model, state = self._model, self._head.state
-        stacked = model.forecast(state, replace(model.outlook(state, leads), sites=sites))
+        model, state = self._model, self._latest.state
+        stacked = model.forecast(state, replace(model.request(state, leads), sites=sites))
         return [stacked.marginal(lead, model.variables.index(variable)) for lead in range(len(leads))]
 
     def _normal(self, variable: str, periods: range, sites: Array | None) -> Array:
         row = self._model.order.index(self._column(variable))
-        return normals(self._model, self._head.state, np.array(periods), sites)[:, row]
+        return normals(self._model, self._latest.state, np.array(periods), sites)[:, row]
 
     def _column(self, variable: str) -> int:
         if variable not in self._schema.names:
@@ -126,7 +126,7 @@ class Answers:
         return np.array([site])
 
     def _window(self, end: int | None, span: int) -> range:
-        first, last = self._journal.first, self._journal.last
+        first, last = self._log.first, self._log.last
         if end is not None and not first <= end <= last:
             raise InputError("that period is outside the stream; choose another")
         stop = (last if end is None else end) + 1

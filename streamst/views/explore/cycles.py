@@ -4,8 +4,8 @@ import numpy as np
 
 from streamst.fields import Calendar, Variable
 from streamst.maths.arrays import Array
-from streamst.online.design import harmonics
-from streamst.online.transforms import ROUNDING, apply, best_root, could_be_amount
+from streamst.online.anomalies.transforms import ROUNDING, apply, best_root, could_be_amount
+from streamst.online.covariates import harmonics
 
 # Enough to settle what the values leave open, such as the winter of a station that reports only in summer.
 _RIDGE = 1e-3

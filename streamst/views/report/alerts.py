@@ -4,7 +4,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap
 
-from streamst.engine.alerts import Alert
+from streamst.engine.state.alert_records import Alert
 from streamst.errors import InputError
 from streamst.views.axes import label_time
 from streamst.views.colours import PALETTE
@@ -31,15 +31,15 @@ def rows(found: Findings) -> list[str]:
 
 
 def timeline(axes: Axes, found: Findings, _: Subject) -> Caption:
-    names, parse, journal = rows(found), found.calendar.parse, found.journal
+    names, parse, log = rows(found), found.calendar.parse, found.log
     for label, (marker, colour) in _SYMBOLS.items():
         if own := [each for each in _raised(found) if change(each) == label and each["variable"] in names]:
             heights, raised = [names.index(each["variable"]) for each in own], [parse(each["period"]) for each in own]
             axes.hlines(heights, [parse(each["onset"]) for each in own], raised, color=colour, linewidth=2.5, alpha=0.6)
             axes.plot(raised, heights, marker, color=colour, markersize=8, mec="white", label=label, clip_on=False)
     axes.set_yticks(range(len(names)), [name if len(name) <= 18 else f"{name[:17]}…" for name in names])
-    axes.set(xlim=(journal.first - 0.5, journal.last + 0.5), ylim=(len(names) - 0.5, -0.5))
-    label_time(axes.xaxis, found.calendar, range(journal.first, journal.last + 1))
+    axes.set(xlim=(log.first - 0.5, log.last + 0.5), ylim=(len(names) - 0.5, -0.5))
+    label_time(axes.xaxis, found.calendar, range(log.first, log.last + 1))
     tidy(axes, 3)
     return Caption("When alerts were raised", "Each mark is an alert, and its tail runs back to the change's onset.")
 
@@ -71,7 +71,7 @@ def _east_first(axis: str) -> bool:
 
 
 def _raised(found: Findings) -> list[Alert]:
-    if not found.journal.alerts:
-        off = found.journal.config.alerts.detector == "none"
+    if not found.log.alerts:
+        off = found.log.config.alerts.detector == "none"
         raise InputError("alerts are turned off in this stream's config" if off else "no alert has been raised")
-    return found.journal.alerts
+    return found.log.alerts

@@ -18,7 +18,7 @@ _LEVELS = np.array([0.05, 0.25, 0.75, 0.95])
 
 
 def fan(axes: Axes, found: Findings, subject: Subject) -> Caption:
-    name, past, last = subject.variable, found.recent, found.journal.last
+    name, past, last = subject.variable, found.recent, found.log.last
     site = _typical(found, name) if subject.site is None else _chosen(found.domain, subject.site, found.known[name])
     reading = "The smoothed signal leaves out the instrument's noise, and the forecast includes it."
 
@@ -50,7 +50,7 @@ def fan(axes: Axes, found: Findings, subject: Subject) -> Caption:
 
 def _horizon(found: Findings, subject: Subject) -> int:
     """A stream with covariates can see only as far as they lag."""
-    lag = found.model.settings.dynbps.covariate_lag if found.model.design.drivers else 0
+    lag = found.model.settings.dynbps.covariate_lag if found.model.design.variables else 0
     return lag or max(HORIZON, subject.lead)
 
 

@@ -37,7 +37,7 @@ def forecast(axes: Axes, found: Findings, subject: Subject) -> Caption:
 
 
 def forecast_anomaly(axes: Axes, found: Findings, subject: Subject) -> Caption:
-    name, period = subject.variable, found.journal.last + subject.lead
+    name, period = subject.variable, found.log.last + subject.lead
     anomalies = found.anomalies(name, period, found.forecast(name, subject.lead, _MEAN_ONLY)[0])
     found.map.draw(axes, anomalies, units=found.units(name), **_anomaly_scale(found, name, anomalies))
     reading = "The forecast's mean less normal, on a scale no narrower than the latest anomaly's."
@@ -57,7 +57,7 @@ def uncertainty(axes: Axes, found: Findings, subject: Subject) -> Caption:
 
 
 def _due(found: Findings, subject: Subject) -> str:
-    return found.calendar.label(found.journal.last + subject.lead)
+    return found.calendar.label(found.log.last + subject.lead)
 
 
 def _anomaly_scale(found: Findings, name: str, anomalies: Array) -> dict[str, Any]:

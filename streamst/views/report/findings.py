@@ -8,20 +8,20 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from streamst.engine import scores, status
-from streamst.engine.course import Course
-from streamst.engine.intake import Progress
-from streamst.engine.journal import Position
-from streamst.engine.normals import normals
-from streamst.engine.smoothing import smooth
+from streamst.engine.ingest.replay import Progress
+from streamst.engine.queries import score, status
+from streamst.engine.queries.smooth import smooth
+from streamst.engine.queries.targets import Targets
+from streamst.engine.state.log import Checkpoint
+from streamst.engine.state.runner import Runner
 from streamst.engine.stream import Stream
-from streamst.engine.where import Where
 from streamst.errors import InputError
 from streamst.fields import Domain, Variable
+from streamst.inference.climate_normals import normals
+from streamst.inference.dynbps.smoothed_moments import SmoothingRequest
 from streamst.maths.arrays import Array
 from streamst.online.forecast import Forecast
 from streamst.online.places import Places
-from streamst.online.reading import Question
 from streamst.views.maps import SiteMap
 from streamst.views.report import sample
 
@@ -37,22 +37,22 @@ RECENT = {"monthly": 36, "daily": 45}
 def findings_of(stream: Stream, progress: Progress | None = None) -> Iterator["Findings"]:
     if not isinstance(stream, Stream):
         raise InputError(f"a Stream is needed, not a {type(stream).__name__}; get one from open_stream or replay")
-    with stream._reading() as (course, head):
-        yield Findings(course, head, progress)
+    with stream._reading() as (runner, latest):
+        yield Findings(runner, latest, progress)
 
 
 class Findings:
     """Whatever the stream cannot give raises an InputError that says why."""
 
-    def __init__(self, course: Course, head: Position, progress: Progress | None) -> None:
-        self._course, self._head, self._progress = course, head, progress
-        self.journal, self.model = course.journal, course.model(head.plan)
-        self.calendar, self.domain = self.journal.schema.calendar, self.journal.schema.domain
+    def __init__(self, runner: Runner, latest: Checkpoint, progress: Progress | None) -> None:
+        self._runner, self._latest, self._progress = runner, latest, progress
+        self.log, self.model = runner.log, runner.model(latest.plan)
+        self.calendar, self.domain = self.log.schema.calendar, self.log.schema.domain
         self.step = "month" if self.calendar.frequency == "monthly" else "day"
-        self.known = dict(zip(self.model.variables, head.state.known, strict=True))
-        last = self.journal.last
-        self.recent = range(max(self.journal.first, last + 1 - RECENT[self.calendar.frequency]), last + 1)
-        self._normals: Callable[[int], Array] = cache(lambda at: normals(self.model, head.state, np.array([at]))[0])
+        self.known = dict(zip(self.model.variables, latest.state.known, strict=True))
+        last = self.log.last
+        self.recent = range(max(self.log.first, last + 1 - RECENT[self.calendar.frequency]), last + 1)
+        self._normals: Callable[[int], Array] = cache(lambda at: normals(self.model, latest.state, np.array([at]))[0])
         self._forecast: Callable[[int], Forecast] = cache(lambda lead: self._ahead(np.array([lead])))
         self._smoothed: dict[int, xr.Dataset] = {}
 
@@ -65,7 +65,7 @@ class Findings:
         return f"{'in' if self.step == 'month' else 'on'} {self.calendar.label(period)}"
 
     def variable(self, name: str) -> Variable:
-        return self.journal.schema.variables[self.journal.schema.names.index(name)]
+        return self.log.schema.variables[self.log.schema.names.index(name)]
 
     def units(self, name: str) -> str:
         return self.variable(name).units
@@ -82,7 +82,7 @@ class Findings:
 
     def observed(self, name: str, periods: range) -> Iterator[Array]:
         row = self.model.variables.index(name)
-        return (self.model.readings(field)[row] for field in self.journal.fields(periods.start, periods.stop))
+        return (self.model.readings(field)[row] for field in self.log.fields(periods.start, periods.stop))
 
     def latest(self, name: str) -> tuple[int, Array]:
         """The last period in which a variable had any value, and its field."""
@@ -93,7 +93,7 @@ class Findings:
 
     def anomalies(self, name: str, period: int, values: Array) -> Array:
         normal = self._normals(period)[self.model.variables.index(name)]
-        if self.journal.last + 1 - self.journal.first < NORMAL_YEARS * self.calendar.per_year:
+        if self.log.last + 1 - self.log.first < NORMAL_YEARS * self.calendar.per_year:
             raise InputError(f"anomalies need {NORMAL_YEARS} years of fields, to learn what is normal")
         return values - normal
 
@@ -111,30 +111,30 @@ class Findings:
     def past_at(self, name: str, site: int, levels: Array) -> Array:
         """The same for the smoothed signal, along the recent periods."""
         if site not in self._smoothed:
-            schema, places = replace(self.journal.schema, domain=Domain((), (), {}, {})), Places.own(self.domain)
-            where = Where(schema, places[np.array([site])], self._head.state.known[:, [site]])
-            question = Question(self.recent, where.places)
-            self._smoothed[site] = smooth(self._course, self._head, where, question, levels, False, (), None)
+            schema, places = replace(self.log.schema, domain=Domain((), (), {}, {})), Places.own(self.domain)
+            where = Targets(schema, places[np.array([site])], self._latest.state.known[:, [site]])
+            question = SmoothingRequest(self.recent, where.places)
+            self._smoothed[site] = smooth(self._runner, self._latest, where, question, levels, False, (), None)
         past = self._smoothed[site]
         return np.vstack([past[f"{name}_mean"], past[f"{name}_quantile"].transpose("quantile", "time")])
 
     def _ahead(self, leads: Array, sites: Array | None = None) -> Forecast:
-        model, state = self.model, self._head.state
-        if (drivers := model.design.drivers) and leads[-1] > model.settings.dynbps.covariate_lag:
+        model, state = self.model, self._latest.state
+        if (drivers := model.design.variables) and leads[-1] > model.settings.dynbps.covariate_lag:
             raise InputError(f"the forecast needs the coming values of {', '.join(drivers)}; use forecast --future")
-        return model.forecast(state, replace(model.outlook(state, leads), sites=sites))
+        return model.forecast(state, replace(model.request(state, leads), sites=sites))
 
     @cached_property
     def scored_sites(self) -> Array:
-        return sample.sites(self.journal, self.recent, self._head.state.known)
+        return sample.sites(self.log, self.recent, self._latest.state.known)
 
     @cached_property
     def scores(self) -> "xr.Dataset":
-        if self.journal.first == self.journal.last:
+        if self.log.first == self.log.last:
             raise InputError("the stream holds one field, so no forecast has yet been put to the test")
-        first, leads = self.calendar.label(sample.first_period(self.journal)), np.array(scores.LEADS)
-        return scores.score(self._course, self._head, first, None, leads, self._progress, self.scored_sites)
+        first, leads = self.calendar.label(sample.first_period(self.log)), np.array(score.LEADS)
+        return score.score(self._runner, self._latest, first, None, leads, self._progress, self.scored_sites)
 
     @cached_property
     def weights(self) -> "xr.Dataset":
-        return status.weight_history(self._course, self._head)
+        return status.weight_history(self._runner, self._latest)

@@ -7,10 +7,10 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from streamst.archives import check_page, write_page
-from streamst.engine import retraining
-from streamst.engine.intake import Progress
+from streamst.engine.config import left_out
+from streamst.engine.fitting import schedule
+from streamst.engine.ingest.replay import Progress
 from streamst.engine.stream import Stream
-from streamst.engine.unplaced import left_out
 from streamst.errors import InputError
 from streamst.views import coastlines
 from streamst.views.pages import Picture, render
@@ -69,25 +69,25 @@ def _current(found: Findings) -> list[str]:
 
 
 def _page(found: Findings, names: list[str]) -> str:
-    journal, sections = found.journal, []
+    log, sections = found.log, []
     for name in names:
         maps = Gallery(found, Subject(name)).add("anomaly|latest", "forecast-anomaly", "forecast", "uncertainty")
         charts = Gallery(found, Subject(name)).add("fan", "weights", "skill", "calibration")
         sections.append((name, found.variable(name).attrs.get("long_name", name), maps, charts))
-    fits = retraining.summary(journal)
+    fits = schedule.summary(log)
     return render(
         "report.html",
-        title=f"Report on {journal.commit.path.name if journal.commit else ', '.join(names)}",
+        title=f"Report on {log.commit.path.name if log.commit else ', '.join(names)}",
         extent=summary.extent(found),
         standings=[(name, summary.standing(found, name)) for name in names],
         warnings=summary.warnings(found),
         scoring=summary.scoring(found),
-        notes=left_out(journal.config, journal.schema),
+        notes=left_out(log.config, log.schema),
         undrawn=len(found.model.variables) - len(names),
         sections=sections,
-        alerts=Gallery(found, Subject(names[0])).add("alerts", "alert-map") if journal.alerts else None,
+        alerts=Gallery(found, Subject(names[0])).add("alerts", "alert-map") if log.alerts else None,
         alert_table=summary.alert_table(found),
-        alert_count=len(journal.alerts),
+        alert_count=len(log.alerts),
         fits=[(model, each, summary.fit_table(each["attempts"])) for model, each in fits.items()],
         coast=coastlines.CREDIT if found.domain.geographic and found.domain.size > 1 else "",
     )

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from streamst.engine import requests
+from streamst.engine.queries import arguments
 from streamst.engine.stream import Stream
 from streamst.errors import InputError
 from streamst.views.report import alerts, fan, fields, skill, weights
@@ -48,10 +48,10 @@ def plot(
     "fan", "skill", "calibration", "weights" and "alerts". `lead` is that of a forecast's map or of the weights.
     `site` places the fan: a station's id, or a place such as `{"lat": 0, "lon": 215}`.
     """
-    requests.one_of("kind", kind, list(_KINDS))
+    arguments.one_of("kind", kind, list(_KINDS))
     with findings_of(stream) as found:
         name = found.model.variables[0] if variable is None else found.checked(variable)
-        subject = Subject(name, requests.periods_ahead("lead", lead, found.journal), site)
+        subject = Subject(name, arguments.periods_ahead("lead", lead, found.log), site)
         axes, caption = draw(found, kind, subject, ax)
     axes.set_title(caption.title, loc="left", fontsize="medium")
     keep_literal(axes)

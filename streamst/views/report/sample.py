@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from streamst.engine.journal import Journal
-from streamst.engine.scores import LEADS, WARM_UP_YEARS
+from streamst.engine.queries.score import LEADS, WARM_UP_YEARS
+from streamst.engine.state.log import StreamLog
 from streamst.fields.areas import relative_areas
 from streamst.maths.arrays import Array
 
@@ -15,25 +15,25 @@ PERIODS = {"monthly": (120, 24), "daily": (365, 60)}
 OVERHEAD, SCORED, LEAD_IN = 4_000, 4_000_000, 40_000_000
 
 
-def sites(journal: Journal, recent: range, known: Array) -> Array:
+def sites(log: StreamLog, recent: range, known: Array) -> Array:
     """Those that reported in the recent periods, or so many of them at random, evenly by area."""
-    lately = np.zeros(journal.schema.domain.size, bool)
-    for _, values in journal.rows("log", recent.start, recent.stop):
+    lately = np.zeros(log.schema.domain.size, bool)
+    for _, values in log.rows("log", recent.start, recent.stop):
         lately[: len(values)] |= np.isfinite(values).any(1)
     found = np.flatnonzero(lately if lately.any() else known.any(0))
     if len(found) <= MOST_SITES:
         return found
-    areas = relative_areas(journal.schema.domain)[found] + 1e-12
+    areas = relative_areas(log.schema.domain)[found] + 1e-12
     return np.sort(np.random.default_rng(0).choice(found, MOST_SITES, replace=False, p=areas / areas.sum()))
 
 
-def first_period(journal: Journal) -> int:
-    calendar, step = journal.schema.calendar, OVERHEAD + journal.schema.domain.size * len(journal.schema.names)
+def first_period(log: StreamLog) -> int:
+    calendar, step = log.schema.calendar, OVERHEAD + log.schema.domain.size * len(log.schema.names)
     most, fewest = PERIODS[calendar.frequency]
-    mature = journal.last + 1 - journal.first > (WARM_UP_YEARS + 1) * calendar.per_year
-    earliest = journal.first + mature * round(WARM_UP_YEARS * calendar.per_year)
-    first = max(journal.last + 1 - int(np.clip(SCORED / step, fewest, most)), earliest)
-    saved, origin = journal.commit.snapshot_periods if journal.commit else [], first - max(LEADS)
-    if origin - max((at for at in saved if at <= origin), default=journal.first) > LEAD_IN / step:
-        return min((at + max(LEADS) for at in saved if origin < at <= journal.last - max(LEADS)), default=first)
+    mature = log.last + 1 - log.first > (WARM_UP_YEARS + 1) * calendar.per_year
+    earliest = log.first + mature * round(WARM_UP_YEARS * calendar.per_year)
+    first = max(log.last + 1 - int(np.clip(SCORED / step, fewest, most)), earliest)
+    saved, origin = log.commit.snapshot_periods if log.commit else [], first - max(LEADS)
+    if origin - max((at for at in saved if at <= origin), default=log.first) > LEAD_IN / step:
+        return min((at + max(LEADS) for at in saved if origin < at <= log.last - max(LEADS)), default=first)
     return first

@@ -5,7 +5,7 @@ from contextlib import suppress
 
 import numpy as np
 
-from streamst.engine import retraining
+from streamst.engine.fitting import schedule
 from streamst.errors import InputError
 from streamst.fields.areas import relative_areas
 from streamst.maths.arrays import Array
@@ -19,9 +19,9 @@ Table = list[tuple[str, ...]]
 
 
 def extent(found: Findings) -> str:
-    journal, calendar, sites = found.journal, found.calendar, int(np.any(list(found.known.values()), 0).sum())
-    span = " to ".join(dict.fromkeys(map(calendar.label, (journal.first, journal.last))))
-    return f"{counted(len(journal.periods), f'{calendar.frequency} field')}, {span}, at {counted(sites, 'site')}."
+    log, calendar, sites = found.log, found.calendar, int(np.any(list(found.known.values()), 0).sum())
+    span = " to ".join(dict.fromkeys(map(calendar.label, (log.first, log.last))))
+    return f"{counted(len(log.periods), f'{calendar.frequency} field')}, {span}, at {counted(sites, 'site')}."
 
 
 def standing(found: Findings, name: str) -> str:
@@ -30,7 +30,7 @@ def standing(found: Findings, name: str) -> str:
         period, values = found.latest(name)
     except InputError:
         return "has no recent value."
-    label, coming, written = found.calendar.label, found.journal.last + 1, _writer(found, name)
+    label, coming, written = found.calendar.label, found.log.last + 1, _writer(found, name)
     said = f"{'averaged' if found.domain.size > 1 else 'was'} {written(_mean(found, values))} {found.during(period)}"
     there = ""
     if (count := int(np.isfinite(values).sum())) < 0.9 * found.known[name].sum():
@@ -53,18 +53,18 @@ def standing(found: Findings, name: str) -> str:
 
 def warnings(found: Findings) -> list[str]:
     """The latest alert, fits that failed, and a stream's youth."""
-    journal, lines = found.journal, []
-    if raised := journal.alerts:
+    log, lines = found.log, []
+    if raised := log.alerts:
         last = raised[-1]
         what = f"{last['variable']}, {alerts.change(last)}, in {last['region']['name']}"
         when = found.during(found.calendar.parse(last["period"]))
         lines.append(f"{counted(len(raised), 'alert')} so far. The latest came {when}: {what}.")
     else:
-        lines.append("Alerts are turned off." if journal.config.alerts.detector == "none" else "No alerts so far.")
-    for model, each in retraining.summary(journal).items():
+        lines.append("Alerts are turned off." if log.config.alerts.detector == "none" else "No alerts so far.")
+    for model, each in schedule.summary(log).items():
         if each["attempts"] and (latest := each["attempts"][-1])["effect"] is None:
             lines.append(f"The latest fit of {model} was not promoted: {latest['outcome']}.")
-    if journal.last + 1 - journal.first < 3 * found.calendar.per_year:
+    if log.last + 1 - log.first < 3 * found.calendar.per_year:
         lines.append("The stream is under three years old, so its seasonal cycle and its scores are rough.")
     return lines
 
@@ -76,7 +76,7 @@ def scoring(found: Findings) -> str:
         count, known = len(found.scored_sites), int(np.any(list(found.known.values()), 0).sum())
         sites = f", at {count:,} of the {known:,} sites" if count < known else ""
         said = f"Scores are of the forecasts that stood before each {found.step} from {first} to {last}{sites}."
-        if (drivers := found.model.design.drivers) and not found.model.settings.dynbps.covariate_lag:
+        if (drivers := found.model.design.variables) and not found.model.settings.dynbps.covariate_lag:
             said += f" They were given the coming values of {', '.join(drivers)}."
         return said
     return ""
@@ -85,7 +85,7 @@ def scoring(found: Findings) -> str:
 def alert_table(found: Findings) -> Table:
     sizes = {"shift": "{:+.2g} sd", "variance": "sd × {:.2g}", "outage": "{:.0%} lost"}
     rows: Table = [("number", "raised", "onset", "variable", "change", "size", "where")]
-    for number, each in list(enumerate(found.journal.alerts, 1))[::-1][:MOST_LISTED]:
+    for number, each in list(enumerate(found.log.alerts, 1))[::-1][:MOST_LISTED]:
         what = (each["variable"], alerts.change(each), sizes[each["kind"]].format(each["size"]).replace("-", "−"))
         rows.append((str(number), each["period"], each["onset"], *what, each["region"]["name"]))
     return rows

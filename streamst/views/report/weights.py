@@ -24,7 +24,7 @@ def weights(axes: Axes, found: Findings, subject: Subject) -> Caption:
     shares = dict(
         zip(history["member"].values.tolist(), history.sel(lead=subject.lead).fillna(0).values.T, strict=True)
     )
-    periods = range(found.journal.last + 1 - history.sizes["time"], found.journal.last + 1)
+    periods = range(found.log.last + 1 - history.sizes["time"], found.log.last + 1)
     reading = f"Each member's share of the forecast {counted(subject.lead, found.step)} ahead, averaged over the sites."
     if found.model.settings.dynbps_alone:
         bands, colours = _leading(shares), list(PALETTE)

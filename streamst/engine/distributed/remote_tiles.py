@@ -1,0 +1,153 @@
+"""Tiles on a cluster's workers. Their bases and states stay there: a step sends a field, and gets its sums back."""
+
+import logging
+import uuid
+import weakref
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import CancelledError
+from contextlib import contextmanager, suppress
+from functools import cached_property
+from itertools import count
+from typing import Any
+
+from threadpoolctl import threadpool_limits
+
+from streamst.engine.distributed.client import connect, workers_of
+from streamst.engine.state.snapshots import pack, unpack
+from streamst.errors import WriteError
+from streamst.online.member import Observation
+from streamst.online.members.dynbps import tiled
+from streamst.online.members.dynbps.tiled import TileGroup, TileGroupState
+from streamst.store import Bundle
+
+logger = logging.getLogger("streamst")
+
+MOST_LOSSES = 20
+# On a worker: the shards and states of each replay, by number.
+_kept: dict[str, dict[int, Any]] = {}
+
+
+class WorkerLost(Exception):
+    """Its states are gone with it. The store has earlier ones."""
+
+
+class RemoteState:
+    """Stands in for a `TileGroupState` that is on a worker. The tiles are fetched only when they are asked for."""
+
+    def __init__(self, spread: "DaskTiles", worker: str, number: int, sums: Any) -> None:
+        self._spread, self.worker, self.number, self.sums = spread, worker, number, sums
+        weakref.finalize(self, spread.dropped[worker].append, number)
+
+    @cached_property
+    def tiles(self) -> Any:
+        return self.resolved().tiles
+
+    def resolved(self) -> TileGroupState:
+        state: TileGroupState = unpack(self._spread.ask({self.worker: (_fetch, self.number)})[self.worker])
+        return state
+
+
+class DaskTiles:
+    def __init__(self, client: Any) -> None:
+        self._client, self._workers, self._token = client, workers_of(client), uuid.uuid4().hex
+        self._numbers, self._sent = count(), weakref.WeakKeyDictionary[TileGroup, int]()
+        self.dropped: dict[str, list[int]] = {worker: [] for worker in self._workers}
+
+    def step(
+        self, tile_groups: Sequence[TileGroup], states: Sequence[Any], observations: Sequence[Observation]
+    ) -> tuple[Any, ...]:
+        homes = [self._workers[index % len(self._workers)] for index in range(len(tile_groups))]
+        numbers = [next(self._numbers) for _ in tile_groups]
+        orders: dict[str, list[Any]] = {home: [] for home in homes}
+        for part, state, observation, home, number in zip(
+            tile_groups, states, observations, homes, numbers, strict=True
+        ):
+            if new := part not in self._sent:
+                self._sent[part] = next(self._numbers)
+                weakref.finalize(part, self.dropped[home].append, self._sent[part])
+            before = state.number if isinstance(state, RemoteState) else pack(state)
+            orders[home].append((self._sent[part], part if new else None, before, observation, number))
+        calls = {
+            home: (_step, own, [self.dropped[home].pop() for _ in self.dropped[home][:]])
+            for home, own in orders.items()
+        }
+        sums = self.ask(calls)
+        return tuple(
+            RemoteState(self, home, number, sums[home][number]) for home, number in zip(homes, numbers, strict=True)
+        )
+
+    def ask(self, calls: dict[str, tuple[Any, ...]]) -> dict[str, Any]:
+        """Run a function on each of some workers. Dask itself would wait for ever for one that has died."""
+        from distributed import KilledWorker, wait
+
+        futures = {
+            worker: self._client.submit(_call, self._token, _Sealed(call), workers=[worker], pure=False)
+            for worker, call in calls.items()
+        }
+        while True:
+            try:
+                wait(list(futures.values()), timeout=1)
+                return {worker: future.result(timeout=30) for worker, future in futures.items()}
+            except TimeoutError:
+                if not set(futures) <= set(self._client.nthreads()):
+                    raise WorkerLost from None
+            except (KilledWorker, CancelledError) as error:
+                raise WorkerLost from error
+
+    def close(self) -> None:
+        with suppress(OSError):
+            self._client.run(_forget, self._token, on_error="ignore")
+
+
+def spread(cluster: str, replay: Callable[[], object]) -> None:
+    """Run a replay whose tiles step on the workers. After a loss it is run again, and so resumes from its store."""
+    with connect(cluster) as client:
+        for _ in range(MOST_LOSSES):
+            try:
+                with _stepping_on(client):
+                    replay()
+                return
+            except WorkerLost:
+                logger.warning("a worker was lost; its tiles are rebuilt from the store's last commit")
+    raise WriteError(f"workers were lost {MOST_LOSSES} times, perhaps for lack of memory; add some, and run it again")
+
+
+@contextmanager
+def _stepping_on(client: Any) -> Iterator[None]:
+    workers = DaskTiles(client)
+    token = tiled.stepper.set(workers.step)
+    try:
+        with client.as_current():
+            yield
+    finally:
+        tiled.stepper.reset(token)
+        workers.close()
+
+
+class _Sealed:
+    """Dask would take a tuple that starts with a function for a task, and search lists for more."""
+
+    def __init__(self, call: tuple[Any, ...]) -> None:
+        self.function, *self.arguments = call
+
+
+def _call(token: str, call: _Sealed) -> Any:
+    with threadpool_limits(1):
+        return call.function(_kept.setdefault(token, {}), *call.arguments)
+
+
+def _step(kept: dict[int, Any], orders: list[Any], dropped: list[int]) -> dict[int, Any]:
+    for number in dropped:
+        kept.pop(number, None)
+    for own, part, before, observation, number in orders:
+        state = unpack(before) if isinstance(before, Bundle) else kept[before]
+        kept[number] = kept.setdefault(own, part).step(state, observation)
+    return {number: kept[number].sums for *_, number in orders}
+
+
+def _fetch(kept: dict[int, Any], number: int) -> Bundle:
+    return pack(kept[number])
+
+
+def _forget(token: str) -> None:
+    _kept.pop(token, None)

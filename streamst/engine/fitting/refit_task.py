@@ -1,0 +1,70 @@
+"""What a retrained model is fitted to, and whether its fit may be promoted."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from streamst.batch.chains import run_chains
+from streamst.batch.diagnostics import complaint, diagnose
+from streamst.batch.record import Record, Request
+from streamst.engine.config import Config
+from streamst.engine.fitting.fit import prepare
+from streamst.engine.fitting.fit_process import FitResult
+from streamst.engine.resources import check_memory
+from streamst.engine.state.log import Checkpoint, StreamLog
+from streamst.engine.state.runner import Runner
+from streamst.maths.arrays import Array
+from streamst.online.anomalies.standardise import WILDEST
+from streamst.store import Commit
+
+
+@dataclass(frozen=True, eq=False)
+class FitTask:
+    model: str
+    record: Record
+    config: Config
+    warm: Mapping[str, Array] | None
+
+    @classmethod
+    def of(cls, runner: Runner, latest: Checkpoint, model: str, window: range) -> "FitTask":
+        """Harmonics sees the transformed values. The others see anomalies against the cycle at the window's end."""
+        log, online = runner.log, runner.model(latest.plan)
+        schema, q = log.schema, len(online.variables)
+        check_memory(10 * len(window) * q * schema.domain.size, "shorten the window")
+        rows = np.array([online.rows(field) for field in log.fields(window.start, window.stop)])
+        if model != "harmonics":
+            assert online.seasons and latest.state.seasons
+            cycle = online.seasons.cycle(latest.state.seasons, np.array(window))
+            rows = np.clip(cycle.anomalies(cycle.uncensored(rows, online.censored(rows))[0]), -WILDEST, WILDEST)
+        values = np.full((len(window), schema.domain.size, q), np.nan)
+        values[:, : latest.plan.sites] = rows[:, :q].swapaxes(1, 2)
+        forecast = replace(schema, variables=tuple(schema.variables[index] for index in online.order[:q]))
+        warm = next(map(log.fits.learned, log.fits.promoted(model)[::-1]), None)
+        return cls(model, Record(forecast, window.start, values), _for_retraining(log.config), warm)
+
+    def learn(self, workers: int | None = None) -> FitResult:
+        job = prepare(self.model, self.record, self.config, Request(warm=self.warm))
+        run = run_chains(job.sampler, self.config.mcmc, job.lengths, workers)
+        found = {name: diagnose(draws) for name, draws in run.parameters.items()}
+        if fault := complaint(found):
+            return FitResult("not converged", fault)
+        learned = {name: np.asarray(values) for name, values in job.learned(run).items()}
+        r_hat, ess = np.nanmax([each.r_hat for each in found.values()]), np.nanmin([e.ess_bulk for e in found.values()])
+        return FitResult("promoted", f"R-hat at most {r_hat:.3f}, ESS at least {ess:,.0f}", learned)
+
+
+def learn_from_store(store: Path, model: str, window: range) -> FitResult:
+    """For a process beside a consumer, which so has nothing to prepare."""
+    with Commit.open(store) as commit:
+        runner = Runner(StreamLog.of(commit))
+        task = FitTask.of(runner, runner.at(window[-1]), model, window)
+    return task.learn(workers=1)
+
+
+def _for_retraining(config: Config) -> Config:
+    """Spans to compare mean nothing on a moving window, and anomalies are standardised already."""
+    harmonics = config.harmonics.model_copy(update={"early": None, "late": None})
+    mv_stdm = config.mv_stdm.model_copy(update={"standardise": False, "change": None})
+    return config.model_copy(update={"harmonics": harmonics, "mv_stdm": mv_stdm})

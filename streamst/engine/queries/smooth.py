@@ -1,0 +1,226 @@
+"""What the field was in past periods, given all the fields so far.
+
+A stream without its spatial members: what the user is told, and what answers in their place.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from itertools import count
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from streamst.engine.ingest.replay import Progress
+from streamst.engine.queries.results import Results
+from streamst.engine.queries.targets import Targets
+from streamst.engine.resources import check_memory
+from streamst.engine.state.log import Checkpoint
+from streamst.engine.state.runner import Runner
+from streamst.errors import InputError
+from streamst.inference import smooth_anomalies, smoothing_window
+from streamst.inference.dynbps import posterior
+from streamst.inference.dynbps.smoothed_moments import SmoothingRequest
+from streamst.inference.dynbps.smoother import ForwardBackward
+from streamst.inference.no_coordinates import SiteSeries, context
+from streamst.inference.smoothed import Components, Smoothed
+from streamst.inference.subdomain import READ_AT_ONCE, Subdomain
+from streamst.inference.tiled import smooth as tiled
+from streamst.inference.tiled.tiling import QueryTiles
+from streamst.maths.arrays import Array
+from streamst.maths.dynbps import zonal_operator
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+PARTS = ("coefficients", "latent", "sigma")
+# Filtered states may take this many bytes, or as many as the answer does, before they are recomputed instead.
+LEAST_BUDGET = 32e6
+
+
+def pass_from(runner: Runner, latest: Checkpoint, start: int, budget: float = 0.0) -> ForwardBackward:
+    """The exact pass from no later than `start` to the head."""
+    log, model = runner.log, runner.model(latest.plan)
+    saved = (each.state for each in log.saved_positions(start - 1) if each.plan == latest.plan)
+    return posterior.pass_from(model, next(saved, None) or model.start(log.first), latest.state, log.fields, budget)
+
+
+def left_out_weights(runner: Runner, latest: Checkpoint) -> Array:
+    return posterior.left_out_weights(pass_from(runner, latest, latest.period + 1 - posterior.SCORED))
+
+
+def anomalies_around(runner: Runner, latest: Checkpoint, window: range) -> smoothing_window.SpanAnomalies:
+    log, model = runner.log, runner.model(latest.plan)
+    span = smoothing_window.context(model, window, log.first, log.last)
+    rows = np.array([model.rows(field) for field in log.fields(span.start, span.stop)])
+    return smoothing_window.SpanAnomalies(Subdomain(model, latest.state), rows, span)
+
+
+def tiles_around(runner: Runner, latest: Checkpoint, window: range) -> QueryTiles | None:
+    """The tiles on which a query is answered, unless the stream's own filter answers it."""
+    log, model = runner.log, runner.model(latest.plan)
+    backend = latest.plan.backend
+    if backend == "whole" or (backend == "zonal" and not model.seasons):
+        return None
+    span = smoothing_window.context(model, window, log.first, log.last)
+    return QueryTiles(model, latest.state, log.fields, span if model.seasons else range(log.first, log.last + 1))
+
+
+def smooth(
+    runner: Runner,
+    latest: Checkpoint,
+    targets: Targets,
+    request: SmoothingRequest,
+    levels: Array,
+    each_step: bool,
+    include: Sequence[str],
+    progress: Progress | None,
+) -> "xr.Dataset":
+    log, model, window = runner.log, runner.model(latest.plan), request.window
+    if include or each_step:
+        log.schema.domain.require_places("--include" if include else "--candidate step")
+    if "coefficients" in include and not model.design.names:
+        raise InputError("this stream has no coefficients; replay it with dynbps.covariates set")
+    if "latent" in include and targets.regions is not None:
+        raise InputError("the latent field is given at places and not over regions; ask for one or the other")
+    # Masked cells are left out, or they would be kriged as new places.
+    asked = np.any(targets.wanted, 0)
+    tiling = tiles_around(runner, latest, window)
+    if tiling and (include or each_step):
+        option = "--include" if include else "--candidate step"
+        raise InputError(
+            f"this stream is smoothed in tiles, each a model of its own, so {option} has no one answer; leave it out, "
+            "or replay a part of the domain"
+        )
+    q = len(model.variables)
+    regions = None if targets.regions is None else np.nan_to_num(np.vstack([targets.shares(v) for v in range(q)]))
+    redraw = (lambda period: _weights_after(runner, period)) if each_step else None
+    request = replace(request, places=targets.places[asked], regions=regions, redraw=redraw, parts=bool(include))
+    pieces = tiling.pieces(request.places) if tiling else []
+    budget = _check_size(runner, latest, request, len(targets.places), len(levels), tiling, len(pieces))
+    if tiling:
+        past = tiled.smooth(tiling, pieces, request, _ticks(progress, len(pieces)))
+    elif not log.schema.domain.placed:
+        past = series_around(runner, latest, window).smooth(request)
+    elif model.seasons:
+        anomalies = anomalies_around(runner, latest, window)
+        choice = smoothing_window.best(*anomalies.weighed())
+        past = smooth_anomalies.smooth(anomalies, choice, request, budget, _ticks(progress, len(anomalies.span)))
+    else:
+        run, weights = pass_from(runner, latest, window.start, budget), left_out_weights(runner, latest)
+        past = posterior.smooth(run, weights, request, _ticks(progress, log.last + 1 - window.start))
+    for variable, root in enumerate(past.roots):
+        if root:
+            past.draws[:, :, variable] = np.maximum(past.draws[:, :, variable], 0.0) ** root
+    results = Results(targets.schema, model.variables, window, levels)
+    (_at_places if targets.regions is None else _over_regions)(results, past, targets)
+    subject = "What an instrument would have read" if request.noise else "The signal without observation noise"
+    dataset = results.dataset(f"{subject}, given the fields up to {log.schema.calendar.label(log.last)}")
+    return (
+        _with_parts(dataset, past.parts, include, targets, model.variables, model.design.names)
+        if past.parts
+        else dataset
+    )
+
+
+def _check_size(
+    runner: Runner,
+    latest: Checkpoint,
+    request: SmoothingRequest,
+    cells: int,
+    levels: int,
+    tiling: QueryTiles | None,
+    tiles: int,
+) -> float:
+    """Refuse what cannot fit, and return the bytes that filtered states may take. `cells` counts masked ones too."""
+    model, periods, sites = runner.model(latest.plan), len(request.window), int(latest.state.known.any(0).sum())
+    q, candidates, places = len(model.variables), len(model.dynbps.candidates), len(request.places)
+    new, draws, joint = int((request.places.sites < 0).sum()), request.draws, request.regions is not None
+    answer = periods * q * places * (2 + levels + 4 * candidates + draws * (1 + (places < cells)))
+    budget = float(np.clip(8.0 * answer, LEAST_BUDGET, 1e9))
+    if tiling:
+        # One patch is worked on at a time: a tile, or the overview of them all.
+        sites = max(tiling.tile, tiled.size(tiles) + tiled.FEWEST if draws or joint else 0)
+        new, budget = -(-4 * new // tiles) if tiles > 4 else new, tiled.BUDGET
+        working = min(READ_AT_ONCE, len(tiling.span) * q * sites * tiles) + 12 * len(tiling.span) * q * sites
+        working += 40 * sites**2 + 4 * (draws and max(draws, tiled.LEAST_DRAWS)) * periods * q * (sites + new)
+    else:
+        span = periods + 2 * smoothing_window.CONTEXT[model.schema.calendar.frequency] if model.seasons else 0
+        working = 12 * span * q * model.plan.sites + 8 * draws * q * (sites + places)
+    if latest.plan.backend == "zonal" and not tiling:
+        working += zonal_operator.footprint(new, model.plan.sites, candidates * len(latest.plan.groups))
+        working += 8 * new**2 * bool(draws)
+    else:
+        working += 8 * new * (sites * (1 + q) + (new if draws or joint else 0))
+    check_memory(answer + working + budget / 8, "ask for fewer periods with --from and --to, or fewer draws or places")
+    return budget
+
+
+def _weights_after(runner: Runner, period: int) -> Array:
+    return next(runner.log.rows("history", period, period + 1))[1][0]
+
+
+def _ticks(progress: Progress | None, total: int) -> Callable[[], None]:
+    done = count(1)
+    return lambda: progress(next(done), total) if progress else None
+
+
+def _at_places(results: Results, past: Smoothed, targets: Targets) -> None:
+    asked = np.any(targets.wanted, 0)
+    for time, variable in np.ndindex(len(results.periods), len(results.variables)):
+        results.put(results.periods[time], variable, past.marginal(time, variable), asked)
+    if len(past.draws):
+        results.draws = past.draws if asked.all() else _spread(past.draws, asked)
+    results.blank(~targets.wanted)
+
+
+def _over_regions(results: Results, past: Smoothed, targets: Targets) -> None:
+    assert targets.regions is not None
+    size = len(targets.regions)
+    results.draws = np.empty((*past.draws.shape[:3], size)) if len(past.draws) else None
+    for variable in range(len(results.variables)):
+        shares = targets.shares(variable)
+        own = replace(past, coherence=past.coherence[..., variable * size : (variable + 1) * size])
+        for time, period in enumerate(results.periods):
+            results.put(period, variable, own.regional(time, variable, shares))
+        if results.draws is not None:
+            results.draws[:, :, variable] = np.nan_to_num(past.draws[:, :, variable]) @ shares.T
+
+
+def _spread(values: Array, mask: Array) -> Array:
+    out = np.full((*values.shape[:-1], len(mask)), np.nan, values.dtype)
+    out[..., mask] = values
+    return out
+
+
+def _with_parts(
+    dataset: "xr.Dataset",
+    parts: Components,
+    include: Sequence[str],
+    targets: Targets,
+    variables: Sequence[str],
+    covariates: Sequence[str],
+) -> "xr.Dataset":
+    domain = targets.schema.domain
+    for row, statistic in enumerate(("mean", "sd")):
+        for index, name in enumerate(variables):
+            if "coefficients" in include:
+                dataset[f"{name}_coefficient_{statistic}"] = (("time", "covariate"), parts.coefficients[row, :, index])
+                dataset.coords["covariate"] = list(covariates)
+            if "latent" in include:
+                values = np.where(
+                    targets.wanted[index], _spread(parts.latent[row, :, index], np.any(targets.wanted, 0)), np.nan
+                )
+                dataset[f"{name}_latent_{statistic}"] = (("time", *domain.dims), values.reshape(-1, *domain.shape))
+    if "sigma" in include:
+        dims, sd = ("variable", "other_variable"), np.sqrt(parts.sigma.diagonal())
+        dataset["sigma"], dataset["sigma_correlation"] = (dims, parts.sigma), (dims, parts.sigma / np.outer(sd, sd))
+        dataset.coords.update({dim: list(variables) for dim in dims})
+    return dataset
+
+
+def series_around(runner: Runner, latest: Checkpoint, window: range) -> SiteSeries:
+    log, model = runner.log, runner.model(latest.plan)
+    span = context(log.schema.calendar, window, log.first, log.last)
+    check_memory(16 * len(span) * latest.state.known.size, "ask for fewer periods, or use fewer sites")
+    rows = np.array([model.rows(field) for field in log.fields(span.start, span.stop)])
+    return SiteSeries(model, latest.state, rows, span)

@@ -1,0 +1,70 @@
+"""Where a query's answers lie: at the stream's sites, at other places, or over regions."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from streamst.archives import PlacesLike, RegionsLike, read_places, read_regions
+from streamst.engine.state.log import Checkpoint
+from streamst.engine.state.runner import Runner
+from streamst.errors import InputError
+from streamst.fields import Domain, Schema
+from streamst.maths.arrays import Array
+from streamst.online.places import Places
+
+
+@dataclass(frozen=True)
+class Targets:
+    schema: Schema  # of the result
+    places: Places
+    wanted: Array  # (q, places): false where the answer is NaN, as on the land of a sea grid
+    regions: Array | None = None  # (k, places)
+
+    def shares(self, variable: int) -> Array:
+        """Each region's weights over the places that have the variable. They sum to one, or are NaN."""
+        assert self.regions is not None
+        weights = self.regions * self.wanted[variable]
+        return weights / np.where(weights.any(1), weights.sum(1), np.nan)[:, None]
+
+
+def _with_covariates(runner: Runner, latest: Checkpoint, domain: Domain, places: Places) -> Places:
+    """A new place is a site after all if one stands there that has reported every variable that is a covariate."""
+    model, log, silent = runner.model(latest.plan), runner.log, ~np.any(latest.state.known, 0)
+    if not model.design.variables or not silent.any():
+        return places
+    sites = Places.matched(domain, log.schema.domain, silent).sites
+    doubtful = np.flatnonzero((places.sites < 0) & (sites >= 0))
+    seen = np.zeros((len(model.design.variables), len(doubtful)), bool)
+    for field in log.fields(log.first, latest.period + 1):
+        if seen.all():
+            break
+        seen |= np.isfinite(model.readings(field)[len(model.variables) :, sites[doubtful]])
+    found, supplied = places.sites.copy(), doubtful[seen.all(0)]
+    found[supplied] = sites[supplied]
+    return replace(places, sites=found)
+
+
+def locate(
+    runner: Runner, latest: Checkpoint, at: "PlacesLike | None", region: "RegionsLike | None", silent: bool
+) -> Targets:
+    """With `silent`, stations that have never had data are answered too."""
+    schema, known = runner.log.schema, latest.state.known
+    if not known.any():
+        raise InputError("the stream has no values yet; replay fields that have some")
+    domain, anywhere = schema.domain, np.any(known, 1)[:, None]
+    if at is None:
+        places, wanted = Places.own(domain), anywhere & (known | (silent and domain.placed and not domain.is_grid))
+    else:
+        domain = read_places(at, schema.domain)
+        places, wanted = Places.matched(domain, schema.domain, np.any(known, 0)), anywhere & np.ones(domain.size, bool)
+        places = _with_covariates(runner, latest, domain, places)
+    if region is None:
+        return Targets(replace(schema, domain=domain), places, wanted)
+    named = read_regions(region, domain)
+    wanted = known if at is None else wanted
+    weights = np.array(list(named.values())) * wanted.any(0)
+    for name, row in zip(named, weights, strict=True):
+        if not row.any():
+            raise InputError(f"the region '{name}' holds no site with data; choose another")
+    inside = weights.sum(0) > 0
+    return Targets(replace(schema, domain=domain.regions(named)), places[inside], wanted[:, inside], weights[:, inside])

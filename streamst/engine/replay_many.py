@@ -1,0 +1,50 @@
+"""Many archives, each replayed into a stream of its own."""
+
+import os
+from collections.abc import Iterator, Sequence
+from functools import partial
+from glob import glob
+from pathlib import Path
+from typing import Any
+
+from streamst.engine.distributed.client import connect
+from streamst.engine.stream import replay
+from streamst.errors import InputError, StoreError, StreamstError, WriteError
+
+Result = dict[str, Any] | StreamstError
+
+
+def replay_each(
+    archives: Sequence[str], root: str, cluster: str | None, **options: Any
+) -> Iterator[tuple[str, Result]]:
+    """Each stream's name, and its status or its error, as it ends. One stream's fault stops no other."""
+    named: dict[str, Path] = {}
+    given = [os.path.expanduser(each) for each in archives]
+    matches = (each for name in given for each in ([] if os.path.lexists(name) else sorted(glob(name))) or [name])  # noqa: PTH207
+    for path in (Path(each).absolute() for each in matches):
+        if named.setdefault(path.stem, path) != path:
+            raise InputError(f"{named[path.stem]} and {path} would both be the stream '{path.stem}'; rename one")
+    folder = Path(os.path.expanduser(root)).absolute()
+    tasks = {name: partial(_replay, path, folder / name, options) for name, path in named.items()}
+    if cluster is None:
+        yield from ((name, task()) for name, task in tasks.items())
+        return
+    with connect(cluster) as client:
+        from distributed import KilledWorker, as_completed
+
+        # Dask gives a lost worker's stream to another, which carries on from the store's last commit.
+        names = {client.submit(task, pure=False): name for name, task in tasks.items()}
+        for future in as_completed(names, loop=client.loop):
+            try:
+                yield names[future], future.result()
+            except KilledWorker:
+                yield names[future], WriteError("each worker that took it died, perhaps for lack of memory")
+
+
+def _replay(archive: Path, store: Path, options: dict[str, Any]) -> Result:
+    try:
+        stream = replay(archive, store, **options)
+        return stream.status() | {"new": stream.last_intake.new}
+    except StreamstError as error:
+        # The public kinds are the ones that can be sent between processes.
+        return next(kind for kind in (InputError, StoreError, WriteError) if isinstance(error, kind))(str(error))

@@ -1,0 +1,1 @@
+"""The log of a stream's inputs, and the states that follow from it."""

@@ -1,0 +1,1 @@
+"""The DYNBPS posterior: smoothing, backward sampling, and joint draws of the future."""

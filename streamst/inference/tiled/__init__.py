@@ -1,0 +1,1 @@
+"""Queries on a large domain, answered tile by tile."""

@@ -1,0 +1,108 @@
+"""The textbook filter: O(n³) a step, for any gaps."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+from scipy.linalg import blas
+
+from streamst.maths.arrays import Array, Generator
+from streamst.maths.dynbps.dynamics import Blocks, Dynamics
+from streamst.maths.linear import correlated, log_determinants, root, whiteners
+
+# A relative change this small is rounding: the recursion has reached its fixed point.
+SETTLED = 1e-14
+
+
+@dataclass(frozen=True)
+class Dense:
+    """Whole matrices. While the gaps stay as they are, a settled filter reuses its last factorisation."""
+
+    matrices: Array
+    settled: "DenseUpdate | None" = field(default=None, metadata={"derived": True})
+
+    @classmethod
+    def prior(cls, dynamics: Dynamics) -> "Dense":
+        p, size = dynamics.covariates, dynamics.covariates + dynamics.kernel.size
+        matrices = np.zeros((len(dynamics.rho), size, size))
+        matrices[:, :p, :p] = np.eye(p)
+        matrices[:, p:, p:] = dynamics.kernel.matrix
+        return cls(dynamics.state_prior * matrices)
+
+    def evolved(self, dynamics: Dynamics) -> Array:
+        """The covariance one period on, before any data."""
+        p, rho = dynamics.covariates, dynamics.rho[:, None, None]
+        out = self.matrices * rho**2
+        out[:, p:, p:] += dynamics.kernel.matrix
+        if p:
+            out[:, :p, :p] = self.matrices[:, :p, :p] + dynamics.drift * np.eye(p)
+            out[:, :p, p:] = rho * self.matrices[:, :p, p:]
+            out[:, p:, :p] = out[:, :p, p:].mT
+        return out
+
+    def observe(self, dynamics: Dynamics, design: Array, seen: Array) -> "DenseUpdate":
+        if self.settled is not None and np.array_equal(seen, self.settled.seen):
+            return self.settled
+        p, sites = dynamics.covariates, np.flatnonzero(seen)
+        matrices = self.evolved(dynamics)
+        gain = matrices.take(p + sites, axis=1)
+        if p:
+            gain += design[:, sites].T @ matrices[:, :p]
+        innovation = gain.take(p + sites, axis=2)
+        if p:
+            innovation += gain[:, :, :p] @ design[:, sites]
+        innovation.reshape(len(gain), -1)[:, :: len(sites) + 1] += dynamics.noise[:, None]
+        whitener = whiteners(innovation)
+        for index in range(len(gain) if len(sites) else 0):
+            blas.dtrmm(1.0, whitener[index].T, gain[index].T, side=1, overwrite_b=True)
+            matrices[index] -= gain[index].T @ gain[index]
+        settled = not p and _same(matrices, self.matrices)
+        return DenseUpdate(seen, whitener, gain, log_determinants(whitener), matrices, settled)
+
+    def blocks(self, dynamics: Dynamics) -> Blocks:
+        p = dynamics.covariates
+        return Blocks(self.matrices[:, :p, :p], self.matrices[:, :p, p:], self.matrices.diagonal(0, 1, 2)[:, p:])
+
+    def sample(self, dynamics: Dynamics, index: int, count: int, rng: Generator) -> Array:
+        return correlated(root(self.matrices[index]), count, rng)
+
+    def select(self, kept: Array) -> "Dense":
+        return Dense(self.matrices[kept])
+
+    def dense(self, dynamics: Dynamics) -> Array:
+        return self.matrices
+
+
+def _same(new: Array, old: Array) -> bool:
+    variances = new.diagonal(0, 1, 2)
+    bound = SETTLED * variances.max(1, initial=1.0)
+    if (np.abs(variances - old.diagonal(0, 1, 2)) > bound[:, None]).any():
+        return False
+    return bool((np.abs(new - old) <= bound[:, None, None]).all())
+
+
+@dataclass(frozen=True)
+class DenseUpdate:
+    seen: Array
+    whitener: Array  # W, with WᵀW = Q⁻¹
+    gain: Array  # W times the covariance of the sites seen with the state
+    log_determinant: Array
+    matrices: Array
+    settled: bool
+
+    def solve(self, vectors: Array) -> Array:
+        out = np.zeros(vectors.shape)
+        out[..., self.seen] = vectors.compress(self.seen, axis=-1) @ self.whitener.mT @ self.whitener
+        return out
+
+    def precision(self, sites: Array) -> Array:
+        columns = self.whitener.take((np.cumsum(self.seen) - 1)[sites], axis=2)
+        return columns.mT @ columns
+
+    def precision_diagonal(self) -> Array:
+        out = np.ones((len(self.gain), len(self.seen)))
+        out[:, self.seen] = np.einsum("jab,jab->jb", self.whitener, self.whitener)
+        return out
+
+    def apply(self, residual: Array) -> tuple[Array, Array, Dense]:
+        white = residual.compress(self.seen, axis=-1) @ self.whitener.mT
+        return white @ self.gain, white @ white.mT, Dense(self.matrices, self if self.settled else None)

@@ -1,0 +1,193 @@
+"""Overlapping regions at a few scales, from the sites' positions alone.
+
+One field's sums over the regions.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numba import njit
+
+from streamst.maths.arrays import Array
+
+# The three sums of a region: its mean, its mean against its surroundings', and how fast its sites move.
+MEAN, CONTRAST, MOTION = range(3)
+# Sites are gathered into cells of equal count, so that a step is linear in the sites.
+CELL_DEPTH = 7
+# For each scale: the depth of the halving that gives its centres, a region's share of the cells, and the least sites.
+SCALES = ((3, 0.25, 2), (4, 0.1, 2), (5, 0.03, 200))
+# A contrast loses much when its region's edge is not the event's, so this scale has more regions, for contrasts alone.
+FINE_SCALE, NEIGHBOURS = 2, 4
+# The correlation that contrasts suppose: exponential over this share of the domain's width, and a nugget.
+RANGE, NUGGET = 0.5, 0.25
+# Past this many sites nothing is sorted, so sites that share a place may fall either side of a cut.
+MANY_SITES = 6000
+
+
+class Regions:
+    """Region 0 is the whole domain, and each other is the cells nearest a centre. `watched` is (3, regions)."""
+
+    def __init__(self, positions: Array) -> None:
+        if len(positions) > MANY_SITES and positions.any():
+            places, place_of = positions, np.arange(len(positions))
+        else:
+            places, place_of = np.unique(positions, axis=0, return_inverse=True)
+        halvings = _halvings(places, CELL_DEPTH)
+        cells = halvings[-1]
+        cell_of = np.empty(len(places), np.int64)
+        for index, cell in enumerate(cells):
+            cell_of[cell] = index
+        self.cell_of = cell_of[place_of.ravel()]
+        middles = np.array([places.take(cell, 0).mean(0) for cell in cells])
+        distances = np.linalg.norm(middles[:, None] - middles, axis=-1)
+        found = {tuple(range(len(cells))): (0, True)}
+
+        def add(centres: Array, scale: int, plain: bool) -> None:
+            size = max(1, round(SCALES[scale - 1][1] * len(cells)))
+            order = np.argsort(np.square(centres[:, None] - middles).sum(-1), axis=1, kind="stable")
+            for nearest in np.sort(order[:, :size]).tolist():
+                found.setdefault(tuple(nearest), (scale, plain))
+
+        for scale, (depth, _, least) in enumerate(SCALES, 1):
+            if len(places) >= least:
+                add(np.array([places.take(part, 0).mean(0) for part in halvings[depth]]), scale, True)
+        for other in np.argsort(distances, axis=1, kind="stable").T[: 2 * NEIGHBOURS : 1 + (len(cells) > 64)]:
+            add((middles + middles[other]) / 2, FINE_SCALE, False)
+
+        self.count = len(found)
+        self.scale, plain = map(np.array, zip(*found.values(), strict=True))
+        self.plain = int(plain.sum())
+        self.watched = np.array([plain, self.scale > 0, plain])
+        self.inside = np.zeros((self.count, len(cells)), bool)
+        for region, members in enumerate(found):
+            self.inside[region, list(members)] = True
+        shared = self.inside * 1.0 @ self.inside[plain].T
+        # For each region, the most alike of those that have all three sums. They come first.
+        self.nearest_plain = (shared**2 / self.inside[plain].sum(1)).argmax(1)
+        # The constant makes a contrast all but blind to what the whole domain shares.
+        covariance = 1 + np.exp(-distances / (RANGE * distances.max() or 1.0)) + NUGGET * np.eye(len(cells))
+        self.precision = np.linalg.inv(covariance)
+
+    def sites(self, region: int) -> Array:
+        return self.inside[region, self.cell_of]
+
+
+def _halvings(places: Array, depth: int) -> list[list[Array]]:
+    """For each d up to `depth`, up to 2**d sets of equal count, by cutting each across its longest side."""
+    axes, levels = np.ascontiguousarray(places.T), [[np.arange(len(places))]]
+    for _ in range(depth):
+        parts: list[Array] = []
+        for part in levels[-1]:
+            own = axes.take(part, 1)
+            side = own[np.ptp(own, axis=1).argmax()]
+            parts += (
+                _cut(part, side) if len(places) > MANY_SITES else np.array_split(part[side.argsort(kind="stable")], 2)
+            )
+        levels.append([part for part in parts if len(part)])
+    return levels
+
+
+def _cut(part: Array, side: Array) -> list[Array]:
+    """The lower and upper halves, each in the order given. Ties go to the lower until it is full."""
+    half = (len(part) + 1) // 2
+    middle = np.partition(side, half - 1)[half - 1]
+    lower = side < middle
+    lower[np.flatnonzero(side == middle)[: half - lower.sum()]] = True
+    return [part[lower], part[~lower]]
+
+
+# Below this trust an anomaly is mostly the error of a young seasonal cycle, which lasts like a shift.
+LEAST_TRUST = 0.5
+SWEEPS = 4
+# This power of a mean square is close to normal: for one site, and for many that share heavy tails.
+ROOT = 0.2
+
+
+@dataclass(frozen=True)
+class Sums:
+    """NaN where there are no values."""
+
+    values: Array  # (q, n), those that were used
+    surprises: Array  # (q, cells), each cell against what the others say of it
+    means: Array  # (q, 3, regions)
+    counts: Array  # of the sites in each
+
+
+class RegionalStatistics:
+    """With Q the cells' precision and r a region's mask, x's contrast is rᵀQx / rᵀQr: the estimate of a step there."""
+
+    def __init__(self, regions: Regions) -> None:
+        inside, precision = regions.inside, regions.precision
+        members, starts = np.nonzero(inside)[1].copy(), np.r_[0, inside.sum(1).cumsum()]
+        gains = inside.sum(1) / ((inside @ precision) * inside).sum(1)
+        self._layout = (regions.cell_of, precision, members, starts, gains, regions.watched)
+
+    def __call__(self, values: Array, weight: Array, before: Array) -> Sums:
+        values, weight = np.ascontiguousarray(values, float), np.ascontiguousarray(weight, float)
+        return Sums(*_sums(values, weight, before, *self._layout))
+
+
+@njit(cache=True, error_model="numpy")
+def _sums(
+    values: Array,
+    weight: Array,
+    before: Array,
+    cell_of: Array,
+    precision: Array,
+    members: Array,
+    starts: Array,
+    gains: Array,
+    watched: Array,
+) -> tuple[Array, Array, Array, Array]:
+    (q, n), regions = values.shape, len(gains)
+    used, surprises = np.full((q, n), np.nan), np.empty((q, len(precision)))
+    means, counts = np.full((q, 3, regions), np.nan), np.zeros((q, 3, regions))
+    for variable in range(q):
+        cells = np.zeros((4, len(precision)))
+        for site in range(n):
+            if weight[variable, site] >= LEAST_TRUST and np.isfinite(values[variable, site]):
+                value = min(max(values[variable, site], -1e3), 1e3) * np.sqrt(weight[variable, site])
+                used[variable, site] = value
+                cells[0, cell_of[site]] += value
+                cells[1, cell_of[site]] += 1
+                if np.isfinite(before[variable, site]):
+                    cells[2, cell_of[site]] += (value - before[variable, site]) ** 2
+                    cells[3, cell_of[site]] += 1
+        _surprises(cells[0], cells[1], precision, surprises[variable])
+        for region in range(regions):
+            total = count = squares = pairs = surprise = filled = 0.0
+            for index in range(starts[region], starts[region + 1]):
+                cell = members[index]
+                if cells[1, cell]:
+                    total, count = total + cells[0, cell], count + cells[1, cell]
+                    squares, pairs = squares + cells[2, cell], pairs + cells[3, cell]
+                    surprise, filled = surprise + surprises[variable, cell], filled + 1
+            counts[variable, MEAN, region] = counts[variable, CONTRAST, region] = count
+            if watched[CONTRAST, region] and filled:
+                means[variable, CONTRAST, region] = gains[region] * surprise / filled
+            if watched[MEAN, region] and count:
+                means[variable, MEAN, region] = total / count
+            if watched[MEAN, region] and pairs:
+                means[variable, MOTION, region], counts[variable, MOTION, region] = (squares / pairs) ** ROOT, pairs
+    return used, surprises, means, counts
+
+
+@njit(cache=True, error_model="numpy")
+def _surprises(totals: Array, counts: Array, precision: Array, out: Array) -> None:
+    """Qx for the cells' means x. Gauss-Seidel sweeps give each empty cell what the others say of it."""
+    cells, total, count = len(counts), 0.0, 1e-300
+    for cell in range(cells):
+        total, count, out[cell] = total + totals[cell], count + counts[cell], 0.0
+    for sweep in range(1 + SWEEPS):
+        for cell in range(cells):
+            if sweep == 0:
+                move = totals[cell] / counts[cell] if counts[cell] else total / count
+            elif counts[cell]:
+                continue
+            else:
+                move = -out[cell] / precision[cell, cell]
+            for other in range(cells):
+                out[other] += move * precision[cell, other]
+    for cell in range(cells):
+        if not counts[cell]:
+            out[cell] = np.nan

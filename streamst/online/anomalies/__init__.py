@@ -1,0 +1,1 @@
+"""From values to standardised anomalies: transforms, the seasonal cycle, and shifts of level."""

@@ -1,0 +1,1 @@
+"""DYNBPS as a member. `streamst.maths.dynbps` maps the paper's equations to functions."""

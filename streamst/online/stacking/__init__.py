@@ -1,0 +1,1 @@
+"""How the members' forecasts are scored, weighted and calibrated."""

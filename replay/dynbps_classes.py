@@ -13,6 +13,7 @@ from replay import dynbps_design as design
 from replay.dynbps_design import OUTCOMES, SIGMA, Truth
 from streamst.cli.wording import table
 from streamst.engine.queries.smooth import LEAST_BUDGET, left_out_weights, pass_from
+from streamst.engine.stream import view_of
 from streamst.inference.dynbps import posterior
 from streamst.inference.dynbps.smoothed_moments import SmoothingRequest
 from streamst.online.places import Places
@@ -103,11 +104,11 @@ def _from_filters(
 ) -> Iterator[tuple[str, Metrics]]:
     """What `smooth` does not give: the spread of Σ, and the terms under the weights that the paper uses for them."""
     forecasting = stream.weights()[f"{OUTCOMES[0]}_weight"].values[-1, 0]
-    with stream._reading() as (runner, latest):
-        batches, left_out = latest.state.members[0].groups[0].batches, left_out_weights(runner, latest)[0]
-        window = range(runner.log.first, latest.period + 1)
-        question = SmoothingRequest(window, Places.own(runner.log.schema.domain)[:sites], parts=True)
-        run, weights = pass_from(runner, latest, window.start, LEAST_BUDGET), np.tile(forecasting, (len(SIGMA), 1))
+    with view_of(stream) as view:
+        batches, left_out = view.state.members[0].groups[0].batches, left_out_weights(view)[0]
+        window = range(view.log.first, view.period + 1)
+        question = SmoothingRequest(window, Places.own(view.log.schema.domain)[:sites], parts=True)
+        run, weights = pass_from(view, window.start, LEAST_BUDGET), np.tile(forecasting, (len(SIGMA), 1))
         parts = posterior.smooth(run, weights, question, lambda: None).parts
     scatters, dof = np.concatenate([batch.scatter for batch in batches]), batches[0].dof
     halved = ((scatters + design.SCALE_PRIOR * np.eye(len(SIGMA))) / 2, (dof + len(SIGMA) + 1) / 2)

@@ -11,6 +11,7 @@ import numpy as np
 import streamst
 from replay import dynbps_design as design
 from streamst.cli.wording import table
+from streamst.engine.stream import view_of
 
 # As (α, φ), in the order of the stream's members.
 CANDIDATES = np.array([(alpha, phi) for phi, alpha in product(*design.CLOSED[::-1])])
@@ -36,8 +37,8 @@ def study(sites: int = 500, periods: int = 100, seed: int = 0) -> Weights:
     members = [f"dynbps(alpha={alpha:g}, range={design.SIDE / phi:g}, rho=1)" for alpha, phi in CANDIDATES]
     histories = {name: each.weights()["y1_weight"].sel(lead=1, member=members).values for name, each in streams.items()}
     # No query gives the weights of one site.
-    with streams["global"]._reading() as (runner, latest):
-        own = runner.model(latest.plan).weights(latest.state, np.array([1]))[0, 0]
+    with view_of(streams["global"]) as view:
+        own = view.model.weights(view.state, np.array([1]))[0, 0]
     return Weights(histories, truth.places, (own >= own.max(0) - TIE).argmax(0))
 
 

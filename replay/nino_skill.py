@@ -50,7 +50,7 @@ def errors(source: Sources, modes: int = MODES) -> dict[str, np.ndarray]:
     box, areas, months = box / box.sum(), relative_areas(domain)[sea], (log.first + np.arange(len(fields))) % 12
 
     squares: dict[str, np.ndarray] = defaultdict(lambda: np.zeros(len(LEADS)))
-    for now, checkpoint in enumerate(runner.walk(runner.origin(), log.last - 1)):
+    for now, checkpoint in enumerate(runner.advance(runner.origin(), log.last - 1)):
         if now % 12 == 11:
             rivals = LinearInverse.fit(fields[: now + 1], months[: now + 1], areas, modes)
         if not len(due := np.flatnonzero((now + LEADS >= WARM_UP) & (now + LEADS < len(fields)))):

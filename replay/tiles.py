@@ -23,7 +23,7 @@ from streamst.engine.state.snapshots import pack
 from streamst.fields import Field
 from streamst.online.member import ForecastRequest, Observation
 from streamst.online.model import Model
-from streamst.online.plan import Plan, with_backend
+from streamst.online.planning.choose import first_plan, with_backend
 from streamst.online.settings import ModelSettings
 
 LEADS = (1, 3, 6)
@@ -52,7 +52,7 @@ def compare(fields: xr.Dataset, config: dict[str, Any], tiles: list[int]) -> Non
 def filtered(fields: xr.Dataset, **dynbps: Any) -> tuple[Any, Any, np.ndarray]:
     """DYNBPS on its own, its last state, and its one-step means (periods, J, n) of the first variable."""
     archive, settings = open_archive(fields), ModelSettings(dynbps=dynbps)
-    member = Model(settings, archive.schema, Plan.first(settings, archive.schema, archive.schema.domain.size)).dynbps
+    member = Model(settings, archive.schema, first_plan(settings, archive.schema, archive.schema.domain.size)).dynbps
     state, means = member.start(), []
     for field in archive.fields(archive.periods):
         state = member.step(state, observed(field))
@@ -62,7 +62,7 @@ def filtered(fields: xr.Dataset, **dynbps: Any) -> tuple[Any, Any, np.ndarray]:
 
 def observed(field: Field) -> Observation:
     values = field.values.T.astype(float)
-    return Observation(field.period, values, values, np.isfinite(values) * 1.0, values[:0])
+    return Observation.plain(field.period, values, values[:0])
 
 
 def structure(fields: xr.Dataset, tiles: list[int]) -> None:
@@ -125,7 +125,7 @@ def large(case: str, steps: int) -> xr.Dataset:
 def cost(fields: xr.Dataset) -> None:
     archive, settings, unit = open_archive(fields), ModelSettings(), yardstick()
     schema, given = archive.schema, list(archive.fields(archive.periods))
-    plan = Plan.first(settings, schema, schema.domain.size)
+    plan = first_plan(settings, schema, schema.domain.size)
     for field in given:
         plan = with_backend(plan, settings, schema, plan.sites, field.values)
     member, marks = Model(settings, schema, plan).dynbps, [time.process_time()]

@@ -17,8 +17,7 @@ from threadpoolctl import threadpool_limits
 import streamst
 from streamst.archives import open_archive
 from streamst.maths.kernels import SMOOTHNESSES, Kernel
-from streamst.online.model import Model
-from streamst.online.plan import Plan
+from streamst.online.plan import Plan, Specification
 from streamst.online.planning.variogram_grid import grid_for, periods_needed
 
 SIDE = 1000.0
@@ -72,9 +71,9 @@ def bracketing(study: str, replicates: int, seed: int) -> dict[str, float]:
             schema = archive.schema
         # The choice that a stream makes, without the cost of its filters. No simulated variable is an amount.
         q, n, age = len(schema.names), schema.domain.size, periods_needed(config, schema.calendar)
-        model = Model(config, schema, Plan(n, (tuple(range(q)),), (0,) * q, (0.0,) * q))
+        spec = Specification(config, schema, Plan(n, (tuple(range(q)),), (0,) * q, (0.0,) * q))
         logged = fields.to_dataarray().transpose("time", "site", "variable").values
-        grid = grid_for(model, age - 1, age, lambda count, logged=logged: iter(logged[:count]))  # type: ignore[misc]
+        grid = grid_for(spec, age - 1, age, lambda count, logged=logged: iter(logged[:count]))  # type: ignore[misc]
         assert grid is not None
         held = (grid.alpha[0] <= alpha <= grid.alpha[1], grid.range[0] <= range_ <= grid.range[1])
         rows.append((*held, all(held), grid.alpha[1] - grid.alpha[0], grid.range[1] / grid.range[0]))

@@ -6,15 +6,18 @@ The names listed here are the public interface. The modules beneath are not, and
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from streamst.errors import InputError, StoreError, StreamstError, WriteError
+from streamst.errors import InputError, MemberError, StoreError, StreamstError, WriteError
 
 if TYPE_CHECKING:
+    from streamst import testing
     from streamst.amortised.network import open_network
     from streamst.amortised.training import amortise
     from streamst.archives import simulate
     from streamst.engine.config import Config
     from streamst.engine.fitting.fit import fit
     from streamst.engine.stream import Stream, open_stream, replay
+    from streamst.online.member import Member, Prediction
+    from streamst.online.members.outside import register_member
     from streamst.river import RiverForecaster
     from streamst.views.report.page import report
     from streamst.views.report.plots import plot
@@ -22,6 +25,9 @@ if TYPE_CHECKING:
 __all__ = [
     "Config",
     "InputError",
+    "Member",
+    "MemberError",
+    "Prediction",
     "RiverForecaster",
     "StoreError",
     "Stream",
@@ -32,14 +38,19 @@ __all__ = [
     "open_network",
     "open_stream",
     "plot",
+    "register_member",
     "replay",
     "report",
     "simulate",
+    "testing",
 ]
 
 # Imported on first use, so that the command line starts quickly.
 _HOMES = {
     "Config": "engine.config",
+    "Member": "online.member",
+    "Prediction": "online.member",
+    "register_member": "online.members.outside",
     "RiverForecaster": "river",
     "Stream": "engine.stream",
     "amortise": "amortised.training",
@@ -54,6 +65,8 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
+    if name == "testing":
+        return import_module("streamst.testing")
     if name not in _HOMES:
         raise AttributeError(f"module 'streamst' has no attribute '{name}'")
     return getattr(import_module(f"streamst.{_HOMES[name]}"), name)

@@ -12,6 +12,7 @@ import streamst
 from streamst.amortised.network import Network
 from streamst.cli.app import app
 from streamst.engine.ingest.replay import Intake
+from streamst.online.member import Context, ForecastRequest, Observation
 from tests.cli.commands import run
 
 # Parameters before the star may be given by position. One that ends in "=" may be left out.
@@ -30,12 +31,16 @@ CALLS = {
     "RiverForecaster.learn_one": "self y x= *",
     "RiverForecaster.forecast": "self horizon xs= *",
     "Stream.update": f"self fields * {READING}",
-    "Stream.forecast": "self horizon= * at= region= quantiles= draws= seed= future=",
+    "Stream.forecast": "self horizon= * at= region= quantiles= draws= seed= future= member=",
     "Stream.smooth": "self start= end= * at= region= noise= quantiles= draws= seed= candidate= include= progress=",
-    "Stream.hindcast": "self lead= * start= end= quantiles= progress=",
+    "Stream.hindcast": "self lead= * start= end= quantiles= member= progress=",
     "Stream.score": "self start= end= * leads= progress=",
     "Stream.alerts": "self *",
     "Stream.retrain": "self model= *",
+    "Stream.rebuild": "self config= * progress=",
+    "register_member": "member *",
+    "Prediction": "mean scale= *",
+    "testing.check_member": "member * covariates=",
     "Stream.weights": "self *",
     "Stream.status": "self *",
     "Network.forecast": f"self archives * {READING} until=",
@@ -49,9 +54,10 @@ COMMANDS = {
     "inspect": f"--var {FLAGS} --json",
     "explore": f"--var {FLAGS} --until {OUT}",
     "replay": f"--store --stores --var {FLAGS} --until --config --set --cluster",
+    "rebuild": "--store --config --set",
     "status": "--store --verify --json",
-    "forecast": f"--store --horizon --at --region --quantiles --draws --seed --future {OUT}",
-    "hindcast": f"--store --lead --from --to --quantiles {OUT}",
+    "forecast": f"--store --horizon --at --region --quantiles --draws --seed --future --member {OUT}",
+    "hindcast": f"--store --lead --from --to --quantiles --member {OUT}",
     "smooth": f"--store --from --to --at --region --noise --quantiles --draws --seed --candidate --include {OUT}",
     "score": "--store --from --to --lead --json",
     "alerts": "--store --json",
@@ -72,7 +78,7 @@ COMMANDS = {
 
 KEYS = {
     "inspect": "frequency calendar steps first last sites variables notes",
-    "status": "frequency calendar steps first last sites variables units members notes skill weighting weights "
+    "status": "frequency calendar steps first last sites variables covariates units members notes skill weighting weights "
     "estimates transforms groups backend exact retraining config store",
     "score": "first last notes units scores",
 }
@@ -92,7 +98,7 @@ def test_a_call_that_worked_still_does(name, promised):
 
 
 def test_the_errors_and_attributes_are_still_there():
-    for name in ("InputError", "StoreError", "WriteError"):
+    for name in ("InputError", "StoreError", "WriteError", "MemberError"):
         assert issubclass(getattr(streamst, name), streamst.StreamstError)
     assert {"config", "last_intake"} <= set(dir(streamst.Stream))
     assert streamst.RiverForecaster().stream is None
@@ -115,6 +121,16 @@ def test_json_still_has_its_keys(tmp_path):
     for command, promised in KEYS.items():
         source = [archive] if command == "inspect" else ["--store", store]
         assert set(promised.split()) <= json.loads(run(command, *source, "--json").out).keys()
+
+
+def test_a_member_is_still_shown_the_same():
+    shown = {
+        Context: "calendar positions variables covariates",
+        Observation: "period anomaly covariates",
+        ForecastRequest: "origin leads covariates",
+    }
+    for kind, promised in shown.items():
+        assert set(promised.split()) <= {each.name for each in fields(kind)}
 
 
 def test_nothing_is_offered_by_accident():

@@ -53,7 +53,7 @@ class Network:
         """`V_quantile` and `V_latent_quantile` for the period after the last, from the latest window."""
         teacher, hints = self._teacher, ReadOptions.of(select, aggregate, sites, dates, decimal)
         window, schema, order = latest_window(teacher, self._length, archives, until, hints)
-        names, period = teacher.model.variables, window.first + self._length
+        names, period = teacher.model.spec.variables, window.first + self._length
         found = np.full((len(names), 2, len(self._levels), 1, len(teacher.covered)), np.nan)
         found[..., 0, teacher.covered] = self._quantiles(window)
         title = f"Amortised forecast from {schema.calendar.label(period - 1)}"

@@ -95,7 +95,7 @@ def _matched(name: str, teacher: Teacher, found: Domain) -> Array:
                 f"{name}: site {found.identities[moves.argmax()]} is {moves.max():.3g} km from its place in the "
                 f"network; correct its coordinates, or {_RETRAIN}"
             )
-    for covariate in (found.covariates.keys() & teacher.model.design.of_sites) - {*known.axis_names.values()}:
+    for covariate in (found.covariates.keys() & teacher.model.spec.design.of_sites) - {*known.axis_names.values()}:
         same = np.isclose(found.covariates[covariate], known.covariates[covariate][sites], 1e-5, 0, equal_nan=True)
         if not same.all():
             site = found.identities[same.argmin()]

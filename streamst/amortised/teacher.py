@@ -12,7 +12,7 @@ from streamst.maths.mixture import Mixture
 from streamst.online.members.dynbps.member import Dynbps, sigma_diagonal
 from streamst.online.model import Model
 from streamst.online.places import Places
-from streamst.online.plan import Plan
+from streamst.online.planning.choose import first_plan
 from streamst.online.settings import ModelSettings
 
 _NEXT = np.array([1])
@@ -37,7 +37,7 @@ class Teacher:
 
     @cached_property
     def model(self) -> Model:
-        return Model(self.settings, self.schema, Plan.first(self.settings, self.schema, self.schema.domain.size))
+        return Model(self.settings, self.schema, first_plan(self.settings, self.schema, self.schema.domain.size))
 
     @property
     def member(self) -> Dynbps:
@@ -51,29 +51,32 @@ class Teacher:
 
     def window(self, first: int, fields: Array) -> Window:
         """From fields (periods, sites, variables) over the whole domain."""
-        rows, q = fields[:, self.covered].mT[:, self.model.order].astype(float), len(self.model.variables)
+        rows, q = fields[:, self.covered].mT[:, self.model.spec.order].astype(float), len(self.model.spec.variables)
         return Window(first, rows[:, :q], rows[:, q:])
 
     def designs(self, window: Window) -> Array:
         """(periods + 1, p, n): each period's covariates, and those of the next."""
-        design, lagged = self.model.design, np.concatenate([np.zeros_like(window.covariates[:1]), window.covariates])
+        design, lagged = (
+            self.model.spec.design,
+            np.concatenate([np.zeros_like(window.covariates[:1]), window.covariates]),
+        )
         return design.at(window.first + np.arange(len(lagged)), design.site_values[:, self.covered], lagged)
 
     def forecast(self, window: Window) -> list[list[Mixture]]:
         """For each variable, the distributions of Y and of Ω in the period after the window."""
         model, member, sites = self.model, self.member, np.flatnonzero(self.covered)
-        state, field = model.start(window.first), np.full((len(self.covered), len(model.order)), np.nan)
+        state, field = model.start(window.first), np.full((len(self.covered), len(model.spec.order)), np.nan)
         for rows in np.concatenate([window.values, window.covariates], 1):
-            field[sites[:, None], model.order] = rows.T
+            field[sites[:, None], model.spec.order] = rows.T
             state = model.step(state, field)
         stacked = model.forecast(state, model.request(state, _NEXT)).at(sites)
         (group,) = state.members[0].groups
         # With every covariate at zero, a reading is Ω and noise.
-        nothing = np.zeros((1, len(model.design.names), len(sites)))
+        nothing = np.zeros((1, len(model.spec.design.names), len(sites)))
         readouts = member.operators(group, Places(member.positions[sites], {}, sites))
         mean, spread = member.marginals(group, _NEXT, nothing, readouts)
         scale = np.sqrt((spread[0] - member.noise[:, None])[:, None] * sigma_diagonal(group)[..., None])
-        readings = (stacked.marginal(0, variable) for variable in range(len(model.variables)))
+        readings = (stacked.marginal(0, variable) for variable in range(len(model.spec.variables)))
         return [[y, Mixture(y.weights, mean[0, :, v], scale[:, v], y.dof)] for v, y in enumerate(readings)]
 
     def simulate(

@@ -11,7 +11,7 @@ from streamst.cli.explore import explore
 from streamst.cli.fit import fit
 from streamst.cli.forecasts import forecast, hindcast
 from streamst.cli.kafka import consume, publish
-from streamst.cli.replay import replay
+from streamst.cli.replay import rebuild, replay
 from streamst.cli.report import report
 from streamst.cli.retrain import retrain
 from streamst.cli.score import score
@@ -54,6 +54,6 @@ def _streamst(
 
 
 _READERS = (status, forecast, hindcast, smooth, score, alerts, weights, report)
-for command in (inspect, explore, replay, *_READERS, fit, retrain, simulate, publish, consume, serve):
+for command in (inspect, explore, replay, rebuild, *_READERS, fit, retrain, simulate, publish, consume, serve):
     app.command()(command)
 app.add_typer(amortise)

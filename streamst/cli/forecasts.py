@@ -22,6 +22,7 @@ def forecast(
         list[str] | None,
         Option(metavar="ARCHIVE", help="Future values of the variables that are covariates; may be repeated."),
     ] = None,
+    member: options.Member = None,
 ) -> None:
     """Forecast the periods after the last one in a store."""
     import streamst
@@ -30,7 +31,14 @@ def forecast(
     check_destination(output, inputs=[*(future or []), *options.files_of(at, regions)])
     stream = streamst.open_stream(store)
     result = stream.forecast(
-        horizon, at=at, region=regions or None, quantiles=levels, draws=draws, seed=seed, future=future or None
+        horizon,
+        at=at,
+        region=regions or None,
+        quantiles=levels,
+        draws=draws,
+        seed=seed,
+        future=future or None,
+        member=member,
     )
     write_result(result, output)
 
@@ -42,6 +50,7 @@ def hindcast(
     start: options.From = None,
     end: options.To = None,
     quantiles: options.Quantiles = options.USUAL_QUANTILES,
+    member: options.Member = None,
 ) -> None:
     """Write the forecast that stood before each past period."""
     import streamst
@@ -50,5 +59,5 @@ def hindcast(
     check_destination(output)
     stream = streamst.open_stream(store)
     with progress_bar("Hindcasting") as progress:
-        result = stream.hindcast(lead, start=start, end=end, quantiles=levels, progress=progress)
+        result = stream.hindcast(lead, start=start, end=end, quantiles=levels, member=member, progress=progress)
     write_result(result, output)

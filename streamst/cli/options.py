@@ -57,6 +57,9 @@ Regions = Annotated[
     ),
 ]
 
+Member = Annotated[
+    str | None, Option("--member", metavar="NAME", help="One member's own forecast, in place of the stack's.")
+]
 USUAL_QUANTILES = "0.05,0.5,0.95"
 
 

@@ -1,4 +1,4 @@
-"""`replay`, which feeds archives to a stored stream."""
+"""`replay`, which feeds archives to a stored stream, and `rebuild`, which learns its log again."""
 
 import shlex
 import time
@@ -66,6 +66,27 @@ def replay(
     say(f"{counted(raised, 'alert')} so far{listing}")
     horizon = str(_USUAL_HORIZON[status["frequency"]])
     say(suggestion("forecast", "--store", store, "--horizon", horizon, "-o", "forecast.nc"))
+
+
+def rebuild(store: options.Store, config: options.ConfigFile = None, overrides: options.Overrides = None) -> None:
+    """Learn a store's whole log again, under a changed config.
+
+    --set changes single keys. With --config, the file is the whole of the new config. With neither, the state is
+    only worked out again, as is wise after an upgrade. Readers see the old state until the new one is whole.
+    """
+    import streamst
+    from streamst.engine.config import Config, differences, parse_config, read_config
+
+    stream = streamst.open_stream(store)
+    before, started = stream.config, time.perf_counter()
+    settings = parse_config(None, overrides or []) if config is None else Config(**read_config(config, overrides or []))
+    with progress_bar("Rebuilding") as progress:
+        stream.rebuild(settings, progress=progress)
+    changes = [
+        f"{key} is now {new!r}, and was {old!r}" for key, (old, new) in differences(before, stream.config).items()
+    ]
+    say(*changes or ["The config is as it was."])
+    say(f"Rebuilt in {time.perf_counter() - started:.1f} s. {store} holds {extent(stream.status())}.")
 
 
 def _replay_each(archives: list[str], root: str, asked: dict[str, Any]) -> None:

@@ -29,17 +29,16 @@ def score(
     end: options.To = None,
     leads: Annotated[
         list[int] | None,
-        Option("--lead", metavar="L", help="A lead to score; may be repeated. By default 1, 2, 3, 6 and 12."),
+        Option("--lead", metavar="L", help="A lead to score; may be repeated. By default those that have weights."),
     ] = None,
     as_json: options.Json = False,
 ) -> None:
     """Score past forecasts against what came, and against baselines."""
     import streamst
-    from streamst.engine.queries.score import LEADS
 
     stream = streamst.open_stream(store)
     with progress_bar("Scoring") as progress:
-        found = _document(stream.score(start, end, leads=leads or LEADS, progress=progress))
+        found = _document(stream.score(start, end, leads=leads or None, progress=progress))
     if as_json:
         say_json(found)
         return

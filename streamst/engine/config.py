@@ -13,8 +13,10 @@ from streamst.batch.harmonics.settings import HarmonicsSettings
 from streamst.batch.mv_stdm.settings import MvStdmSettings
 from streamst.batch.predictive_process.settings import PredictiveProcessSettings
 from streamst.batch.settings import McmcSettings
-from streamst.errors import InputError
+from streamst.errors import InputError, option
 from streamst.fields.schema import Schema
+from streamst.online.members import member_versions
+from streamst.online.members.outside import NotInstalled
 from streamst.online.settings import ModelSettings, RetrainSettings
 
 
@@ -34,6 +36,13 @@ ConfigLike: TypeAlias = Config | Mapping[str, Any] | str | os.PathLike[str] | No
 
 def read_config(path: str | os.PathLike[str] | None = None, overrides: Sequence[str] = ()) -> dict[str, Any]:
     """The keys given in a TOML file and as `KEY=VALUE`, checked."""
+    given = parse_config(path, overrides)
+    _checked(given, f"{path}: " if path is not None and not overrides else "")
+    return _nest(given)
+
+
+def parse_config(path: str | os.PathLike[str] | None, overrides: Sequence[str]) -> dict[str, Any]:
+    """The same by dotted key, and not yet checked."""
     given: dict[str, Any] = {}
     if path is not None:
         try:
@@ -45,10 +54,9 @@ def read_config(path: str | os.PathLike[str] | None = None, overrides: Sequence[
     for override in overrides:
         key, equals, text = (part.strip() for part in override.partition("="))
         if not key or not equals:
-            raise InputError(f"--set {override}: expected KEY=VALUE, such as dynbps.alpha=0.9")
+            raise InputError(f"{option('set', override)}: expected KEY=VALUE, such as dynbps.alpha=0.9")
         given |= _flatten({key: _value(text)})
-    _validate(given, f"{path}: " if path is not None and not overrides else "")
-    return _nest(given)
+    return given
 
 
 def _value(text: str) -> Any:
@@ -71,15 +79,47 @@ def given_keys(config: ConfigLike) -> dict[str, Any]:
 def resolve(given: Mapping[str, Any], stored: Config | None = None, store: object = "the stream") -> Config:
     """The config to run with. A store keeps its own, and refuses any key that says otherwise."""
     if stored is None:
-        return _validate(given)
+        return _checked(given)
     kept = _flatten(stored.model_dump())
     asked = {key: value for key, value in _flatten(_validate(given).model_dump()).items() if key in given}
     shown = {key: "left to the data" if kept.get(key) is None else repr(kept[key]) for key in asked}
     if differ := [
         f"{key} is {shown[key]} there, not {value!r}" for key, value in asked.items() if value != kept.get(key)
     ]:
-        raise InputError(f"{store} has another config: {'; '.join(differ)}. Leave that out, or use a new store")
+        raise InputError(f"{store} has another config: {'; '.join(differ)}. Leave that out, or rebuild the store")
     return stored
+
+
+def stored_config(stored: Mapping[str, Any]) -> Config:
+    """A store's own config. Its members need not be installed until a state is wanted."""
+    return _validate(_flatten(stored))
+
+
+def changed(stored: Config, config: ConfigLike) -> Config:
+    """The config to rebuild a stream under. A mapping changes the keys that it names, and None restores a key's
+    default. A file or a `Config` is the whole of the new config."""
+    given = given_keys(config)
+    kept: dict[str, Any] = {"frequency": stored.frequency}
+    if config is None or isinstance(config, Mapping):
+        kept = {key: each for key, each in _flatten(stored.model_dump()).items() if key.partition(".")[0] not in given}
+    found = _checked({key: value for key, value in (kept | given).items() if value is not None})
+    keeps_members = "members" in kept and "members" not in given and not stored.members and not stored.dynbps_alone
+    return found.with_default_members(stored.in_stack) if keeps_members else found
+
+
+def differences(before: Config, after: Config) -> dict[str, tuple[Any, Any]]:
+    """The old and new value of each dotted key that differs."""
+    old, new = (_flatten(each.model_dump()) | {"members": each.in_stack} for each in (before, after))
+    return {key: (old.get(key), new.get(key)) for key in old | new if old.get(key) != new.get(key)}
+
+
+def _checked(given: Mapping[str, Any], where: str = "") -> Config:
+    config = _validate(given, where)
+    try:
+        member_versions(config)
+    except NotInstalled as error:
+        raise InputError(f"{where}config key 'members': {error}") from None
+    return config
 
 
 def _validate(given: Mapping[str, Any], where: str = "") -> Config:
@@ -135,11 +175,19 @@ def _nest(flat: Mapping[str, Any]) -> dict[str, Any]:
     return tree
 
 
-def left_out(config: ModelSettings, schema: Schema) -> list[str]:
-    """A note for the user, if the spatial members are left out."""
-    domain = schema.domain
-    if config.spatial(domain.placed, domain.size):
-        return []
-    cause = "this is a single series" if domain.size == 1 else "the sites have no coordinates"
-    by_order = ", and with no ids later files must list them in this order" * (domain.size > 1 and not domain.id_name)
-    return [f"{cause}, so the spatial members (dynbps and modes) are left out{by_order}"]
+def notes_on(config: ModelSettings, schema: Schema) -> list[str]:
+    """What the user should be told of how a config meets the data."""
+    domain, notes = schema.domain, []
+    if not config.spatial(domain.placed, domain.size):
+        cause = "this is a single series" if domain.size == 1 else "the sites have no coordinates"
+        unnamed = domain.size > 1 and not domain.id_name
+        by_order = ", and with no ids later files must list them in this order" * unnamed
+        notes.append(f"{cause}, so the spatial members (dynbps and modes) are left out{by_order}")
+    if "dynbps" not in config.in_stack:
+        notes += [
+            f"'{name}' is in dynbps.covariates, but dynbps is not a member, so it is forecast like any other variable; "
+            "`covariates` gives it to every member"
+            for name in config.dynbps.covariates
+            if name in schema.names and name not in config.covariates
+        ]
+    return notes

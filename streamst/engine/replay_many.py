@@ -9,7 +9,7 @@ from typing import Any
 
 from streamst.engine.distributed.client import connect
 from streamst.engine.stream import replay
-from streamst.errors import InputError, StoreError, StreamstError, WriteError
+from streamst.errors import InputError, MemberError, StoreError, StreamstError, WriteError, command_line
 
 Result = dict[str, Any] | StreamstError
 
@@ -42,9 +42,14 @@ def replay_each(
 
 
 def _replay(archive: Path, store: Path, options: dict[str, Any]) -> Result:
+    token = command_line.set(True)  # Only the command replays many, and a worker does not know that.
     try:
         stream = replay(archive, store, **options)
         return stream.status() | {"new": stream.last_intake.new}
     except StreamstError as error:
         # The public kinds are the ones that can be sent between processes.
-        return next(kind for kind in (InputError, StoreError, WriteError) if isinstance(error, kind))(str(error))
+        return next(kind for kind in (InputError, StoreError, WriteError, MemberError) if isinstance(error, kind))(
+            str(error)
+        )
+    finally:
+        command_line.reset(token)

@@ -2,6 +2,7 @@
 
 import os
 import resource
+import threading
 from contextlib import AbstractContextManager, nullcontext, suppress
 from functools import cache
 from pathlib import Path
@@ -11,8 +12,8 @@ from threadpoolctl import ThreadpoolController
 
 from streamst.errors import InputError
 from streamst.fields import Schema
-from streamst.online.members.dynbps import backends
-from streamst.online.members.dynbps.backends import BackendChoice
+from streamst.online.plan import BackendChoice
+from streamst.online.planning import backends
 from streamst.online.settings import MOST_SITES, ModelSettings
 
 
@@ -69,5 +70,30 @@ MANY_SITES = 3000
 _controller = cache(ThreadpoolController)
 
 
+class _OneThread:
+    """Holds the linear algebra to one thread while any stream needs it so. The limit is the whole process's, so the
+    first thread to enter sets it, and the last to leave lifts it."""
+
+    def __init__(self) -> None:
+        self._lock, self._users = threading.Lock(), 0
+        self._limiter: Any = None
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._users:
+                self._limiter = _controller().limit(limits=1, user_api="blas")
+            self._users += 1
+
+    def __exit__(self, *exception: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if not self._users:
+                self._limiter.restore_original_limits()
+
+
+ONE_BLAS_THREAD = _OneThread()
+
+
 def threads_for(sites: int) -> AbstractContextManager[Any]:
-    return _controller().limit(limits=1, user_api="blas") if sites < MANY_SITES else nullcontext()
+    """The context in which to work on a stream of so many sites."""
+    return ONE_BLAS_THREAD if sites < MANY_SITES else nullcontext()

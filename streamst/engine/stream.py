@@ -4,21 +4,24 @@ import os
 from collections.abc import Mapping, Sequence
 from contextlib import AbstractContextManager
 from copy import deepcopy
-from functools import partial
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Literal
 
 from streamst.archives import PlacesLike, ReadOptions, RegionsLike, Sources
 from streamst.engine import display
-from streamst.engine.config import Config, ConfigLike, given_keys
-from streamst.engine.ingest.replay import Intake, Progress
+from streamst.engine.config import Config, ConfigLike, changed, given_keys
+from streamst.engine.fitting import schedule
+from streamst.engine.ingest.replay import Intake, ingest, open_for, rebuild
 from streamst.engine.queries import arguments, forecast, score, status
 from streamst.engine.queries.arguments import QUANTILES
 from streamst.engine.queries.smooth import PARTS, smooth
 from streamst.engine.queries.targets import locate
 from streamst.engine.session import Session
-from streamst.engine.state.log import Checkpoint
-from streamst.engine.state.runner import Runner
+from streamst.engine.state.runner import Progress, StreamView
+from streamst.errors import InputError
 from streamst.inference.dynbps.smoothed_moments import SmoothingRequest
+from streamst.online.members.dynbps.tiled import TileExecutor
+from streamst.store import Locked, is_store
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -35,15 +38,16 @@ class Stream:
         if not isinstance(session, Session):
             raise TypeError("a Stream is not made directly; get one from streamst.replay or streamst.open_stream")
         self._session = session
+        self._intake = Intake()
 
     @property
     def config(self) -> Config:
-        return self._current().log.config.model_copy(deep=True)
+        return self._session.log.config.model_copy(deep=True)
 
     @property
     def last_intake(self) -> Intake:
         """What this object's latest `replay` or `update` did."""
-        return self._session.intake
+        return self._intake
 
     def update(
         self,
@@ -56,8 +60,10 @@ class Stream:
         decimal: str | None = None,
     ) -> Intake:
         """Learn from more fields, as a Dataset or as files. Those already logged are skipped."""
-        self._session.take(fields, None, None, {}, None, ReadOptions.of(select, aggregate, sites, dates, decimal))
-        return self.last_intake
+        options = ReadOptions.of(select, aggregate, sites, dates, decimal)
+        with self._session.writing({}) as writer, open_for(writer, fields, None, options) as archive:
+            self._intake = ingest(writer, archive, None, None)
+        return self._intake
 
     def forecast(
         self,
@@ -69,18 +75,25 @@ class Stream:
         draws: int = 0,
         seed: int | None = None,
         future: "Sources | None" = None,
+        member: str | None = None,
     ) -> "xr.Dataset":
         """What an instrument will read in each of the next `horizon` periods.
 
         `at` names other places, and `region` asks for area means. `draws` adds joint paths over sites, variables
-        and leads. `future` holds the coming values of any variables that serve as covariates.
+        and leads. `future` holds the coming values of any variables that serve as covariates. `member` gives one
+        member's own forecast, as the stack has calibrated it.
+
+        >>> import streamst
+        >>> stream = streamst.replay(streamst.simulate(sites=4, periods=30))
+        >>> dict(stream.forecast(6)["temp_quantile"].sizes)
+        {'quantile': 3, 'time': 6, 'station': 4}
         """
-        horizon = arguments.periods_ahead("horizon", horizon, self._current().log)
+        horizon = arguments.periods_ahead("horizon", horizon, self._session.log)
         asked = (arguments.levels(quantiles), arguments.whole_number("draws", draws, 0), arguments.generator(seed))
-        with self._reading() as (runner, latest):
+        with self._session.reading() as view:
             elsewhere = at is not None or region is not None
-            targets = locate(runner, latest, at, region, silent=False) if elsewhere else None
-            return forecast.forecast(runner, latest, targets, horizon, *asked, future)
+            targets = locate(view, at, region, silent=False) if elsewhere else None
+            return forecast.forecast(view, targets, horizon, *asked, future, member)
 
     def smooth(
         self,
@@ -111,11 +124,11 @@ class Stream:
             arguments.whole_number("draws", draws, 0),
             arguments.generator(seed),
         )
-        window = arguments.span(self._current().log, start, end)
-        with self._reading() as (runner, latest):
-            targets = locate(runner, latest, at, region, silent=True)
+        window = arguments.span(self._session.log, start, end)
+        with self._session.reading() as view:
+            targets = locate(view, at, region, silent=True)
             request = SmoothingRequest(window, targets.places, noise, draws, rng)
-            return smooth(runner, latest, targets, request, levels, each_step, include, progress)
+            return smooth(view, targets, request, levels, each_step, include, progress)
 
     def hindcast(
         self,
@@ -124,61 +137,74 @@ class Stream:
         start: str | None = None,
         end: str | None = None,
         quantiles: Sequence[float] = QUANTILES,
+        member: str | None = None,
         progress: Progress | None = None,
     ) -> "xr.Dataset":
-        """For each period from `start` to `end`, the forecast that stood `lead` periods earlier."""
-        with self._reading() as (runner, latest):
-            lead = arguments.periods_ahead("lead", lead, runner.log)
-            periods = arguments.span(runner.log, start, end, lead)
-            return forecast.hindcast(runner, latest, lead, periods, arguments.levels(quantiles), progress)
+        """For each period from `start` to `end`, the stack's or one member's forecast of `lead` periods earlier."""
+        with self._session.reading() as view:
+            lead = arguments.periods_ahead("lead", lead, view.log)
+            periods = arguments.span(view.log, start, end, lead)
+            return forecast.hindcast(view, lead, periods, arguments.levels(quantiles), member, progress)
 
     def score(
         self,
         start: str | None = None,
         end: str | None = None,
         *,
-        leads: Sequence[int] = score.LEADS,
+        leads: Sequence[int] | None = None,
         progress: Progress | None = None,
     ) -> "xr.Dataset":
         """How the forecasts of the periods from `start` to `end` fared, by variable, lead and member.
 
-        With no `start`, the first two years are left out if there are more than three.
+        With no `start`, the first two years are left out if there are more than three. The leads are by default
+        those of `stacking.leads`.
         """
-        with self._reading() as (runner, latest):
-            return score.score(runner, latest, start, end, score.checked_leads(leads, runner.log), progress)
+        with self._session.reading() as view:
+            return score.score(view, start, end, score.checked_leads(leads, view.log), progress)
 
     def alerts(self) -> list[dict[str, Any]]:
         """What `streamst alerts --json` prints: every alert raised so far, oldest first."""
-        return deepcopy(list(self._current().log.alerts))
+        return deepcopy(list(self._session.log.alerts))
 
     def retrain(self, model: str | None = None) -> list[dict[str, Any]]:
         """Refit one model of the config's `retrain` now, or each, and describe the attempts as `status` does.
 
         If another process holds the store, a request is left for its consumer, and the list is empty.
         """
-        return self._session.retrain(model)
+        entries = schedule.chosen(self._session.log, model)
+        try:
+            with self._session.writing({}) as writer:
+                return [writer.refit(entry) for entry in entries]
+        except Locked:
+            assert self._session.store
+            for entry in entries:
+                schedule.request(self._session.store, entry)
+            return []
+
+    def rebuild(self, config: ConfigLike = None, *, progress: Progress | None = None) -> None:
+        """Learn the whole log again, under a changed config or the same one. Readers see the old state until the end.
+
+        A mapping changes the keys that it names, and None restores a key's default. A TOML file or a `Config` is the
+        whole of the new config.
+        """
+        with self._session.writing({}) as writer:
+            rebuild(writer, changed(writer.config, config), progress)
 
     def weights(self) -> "xr.Dataset":
         """The members' weights after each period, and the estimates of α, range and ρ that they give."""
-        with self._reading() as (runner, latest):
-            return status.weight_history(runner, latest)
+        with self._session.reading() as view:
+            return status.weight_history(view)
 
     def status(self) -> dict[str, Any]:
         """What `streamst status --json` prints."""
-        with self._reading() as (runner, latest):
-            return status.status(runner, latest)
+        with self._session.reading() as view:
+            return status.status(view)
 
     def __repr__(self) -> str:
-        return display.as_line(self._current().log)
+        return display.as_line(self._session.log)
 
     def _repr_html_(self) -> str:
-        return display.as_table(self._current().log)
-
-    def _current(self) -> Runner:
-        return self._session.current()
-
-    def _reading(self) -> AbstractContextManager[tuple[Runner, Checkpoint]]:
-        return self._session.reading()
+        return display.as_table(self._session.log)
 
 
 def replay(
@@ -205,18 +231,36 @@ def replay(
     with the steps done and the steps in all. `cluster` is "local" or a Dask scheduler's address, for the tiles of a
     large domain.
     """
-    session, options = Session(store), ReadOptions.of(select, aggregate, sites, dates, decimal)
+    stream, given = Stream(session := Session(store)), given_keys(config)
+    options = ReadOptions.of(select, aggregate, sites, dates, decimal)
     chosen = [variables] if isinstance(variables, str) else variables
-    taking = partial(session.take, archives, chosen, until, given_keys(config), progress, options)
+
+    def run(executor: TileExecutor | None) -> None:
+        with session.writing(given, executor) as writer, open_for(writer, archives, chosen, options) as archive:
+            stream._intake = ingest(writer, archive, until, progress)
+
     if cluster is None:
-        taking()
-    else:
-        session.take_on(cluster, taking)
-    return Stream(session)
+        run(None)
+        return stream
+    if session.store is None:
+        raise InputError("a replay on a cluster needs a store, from which a lost worker is rebuilt; give one")
+    from streamst.engine.distributed.remote_tiles import on_cluster
+
+    before = len(session.log.periods) if is_store(session.store) else 0
+    on_cluster(cluster, run)
+    # What was committed before a worker was lost is new too.
+    intake, new = stream._intake, len(session.log.periods) - before
+    stream._intake = replace(intake, new=new, skipped=intake.skipped + intake.new - new)
+    return stream
 
 
 def open_stream(store: str | os.PathLike[str]) -> Stream:
     """A stream that was stored before."""
     session = Session(os.fspath(store))
-    session.current()
+    _ = session.log
     return Stream(session)
+
+
+def view_of(stream: Stream) -> AbstractContextManager[StreamView]:
+    """A stream's latest commit, for the package's own pictures and pages."""
+    return stream._session.reading()

@@ -6,7 +6,7 @@ from scipy.special import expit
 
 from streamst.inference.dynbps.copula import Copula
 from streamst.maths.arrays import Array, Generator
-from streamst.maths.strata import representatives
+from streamst.maths.strata import FEWEST, representatives
 from streamst.online.forecast import Forecast
 
 # The sample has at most so many places for an area, and about so many for all.
@@ -19,23 +19,40 @@ LOGITS = np.linspace(-12.0, 12.0, 97)
 MODELLED = 4.0
 
 
+def sample_size(places: int, areas: int) -> int:
+    """The most places that are drawn."""
+    return min(places, max(IN_ALL, FEWEST * areas))
+
+
+def footprint(leads: int, variables: int, places: int, areas: int, draws: int) -> float:
+    """About how many numbers are held at once."""
+    drawn = sample_size(places, areas)
+    each_lead = areas * (3 * draws + drawn) + drawn * len(LOGITS)
+    return variables * (leads * each_lead + 2 * areas * places) + 8 * AT_ONCE
+
+
 class AreaMeans:
+    """The forecast of weighted means over areas. Its mean is exact, and its draws come from the places `picked`."""
+
     def __init__(self, stacked: Forecast, positions: Array, shares: Array) -> None:
         """`shares`, (q, areas, places), sum to one, or are NaN where an area does not have a variable."""
         q, areas, _ = shares.shape
         self.picked, weights = representatives(positions, np.nan_to_num(shares).reshape(q * areas, -1), EACH, IN_ALL)
-        leads, some = len(stacked.predictive.location), stacked.at(self.picked)
+        leads, some = len(stacked.location), stacked.at(self.picked)
         self.mean, self._roots = np.empty((leads, q, areas)), np.array(stacked.roots)
         self._weights = np.empty((leads, q, len(self.picked), areas))
         self._offset, self._tables = np.empty(self.mean.shape), np.empty((leads, q, len(self.picked), len(LOGITS)))
         self._sd = np.empty((leads, q, len(self.picked), 1))
         for lead, v in np.ndindex(leads, q):
-            mean, sd = (np.nan_to_num(each, posinf=1.0) for each in stacked.marginal(lead, v).moments())
+            moments = stacked.marginal(lead, v).moments()
+            mean, sd = (np.nan_to_num(each, posinf=1.0) for each in moments)
             own = weights[v * areas : (v + 1) * areas]
             # The sample may have missed the area's wildest places, or its calmest.
             typical = own @ sd[self.picked]
             own = own * np.divide(shares[v] @ sd, typical, out=np.ones(areas), where=typical > 0)[:, None]
             self.mean[lead, v], self._weights[lead, v] = shares[v] @ mean, own.T
+            # One member's forecast may lack a part of an area.
+            self.mean[lead, v, shares[v] @ np.isnan(moments[0]) > 0] = np.nan
             self._sd[lead, v, :, 0] = sd[self.picked]
             self._offset[lead, v] = self.mean[lead, v] - own @ mean[self.picked]
             self._tables[lead, v] = np.nan_to_num(some.marginal(lead, v).quantiles(expit(LOGITS)).T)
@@ -68,10 +85,10 @@ class AreaMeans:
             before, after = np.where(seen, before, 0.0), np.where(seen, after, 0.0)
             errors = after - before * (before * after).sum() / (np.square(before).sum() + 1e-300)
             errors /= np.sqrt(np.square(errors).sum(0) / np.maximum(seen.sum(0), 1)) + 1e-300
-            stakes = self._weights[lead, v] * self._sd[lead, v]
-            as_one, variance = np.square(stakes.sum(0)) + 1e-300, draws[:, lead, v].var(0)
+            loads = self._weights[lead, v] * self._sd[lead, v]
+            as_one, variance = np.square(loads.sum(0)) + 1e-300, draws[:, lead, v].var(0)
             # Errors at a long lead overlap in time, and so count for less.
-            cases, found = (np.square(each @ stakes).sum(0) / as_one / (lead + 1) for each in (errors != 0, errors))
+            cases, found = (np.square(each @ loads).sum(0) / as_one / (lead + 1) for each in (errors != 0, errors))
             coherence = np.minimum((found + MODELLED * variance / as_one) / (cases + MODELLED), 1.0)
             out[lead, v] = np.sqrt(np.divide(coherence * as_one, variance, out=out[lead, v], where=variance > 0))
         return out

@@ -10,15 +10,15 @@ from streamst.online.model import Model, State
 
 
 def normals(model: Model, state: State, periods: Array, sites: Array | None = None) -> Array:
-    """The seasonal cycle with its trend, as `state` has learned it, (periods, rows of `model.order`, sites).
+    """The seasonal cycle with its trend, as `state` has learned it, (periods, rows of `model.spec.order`, sites).
 
     Shifts are left out, so that they show as anomalies. A transformed variable gets its mean, and not its median.
     """
-    if model.seasons is None or state.seasons is None:
+    if model.preprocessor.seasons is None or state.baseline is None:
         raise InputError('this stream learns no seasonal cycle; replay it with anomalies = "seasonal"')
-    cycle = model.seasons.cycle(state.seasons, periods, sites)
+    cycle = model.preprocessor.seasons.cycle(state.baseline.seasons, periods, sites)
     means = np.array(cycle.mean, float)
-    for row, root in enumerate(model.plan.roots):
+    for row, root in enumerate(model.spec.plan.roots):
         if root:
             location, sd = means[:, row].reshape(1, -1), cycle.sd[:, row].reshape(1, -1)
             spread = Mixture(np.ones((1, 1)), location, sd * np.sqrt(1 - 2 / DOF), DOF, root)

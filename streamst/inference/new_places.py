@@ -4,7 +4,7 @@ Forecasts at new places, for a stream with seasonal anomalies.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -16,7 +16,6 @@ from streamst.maths.kernels import Kernel
 from streamst.maths.linear import root
 from streamst.online.cycle import Cycle, standardise
 from streamst.online.forecast import Forecast
-from streamst.online.member import Predictive
 from streamst.online.places import Places
 
 
@@ -35,14 +34,16 @@ class CycleKriging:
 
     def __init__(self, subdomain: Subdomain, variable: int, places: Places) -> None:
         model = subdomain.model
-        self.variable, self.known, domain = variable, subdomain.known[variable], model.schema.domain
+        self.variable, self.known, domain = variable, subdomain.known[variable], model.spec.schema.domain
         self.sites = places.among(self.known)
         self.new, positions = np.flatnonzero(self.sites < 0), subdomain.positions[self.known]
         self.near = kriging.neighbours(positions, places.positions)
         self.carrier = None
         if len(self.new):
             self._near_sites = kriging.neighbours(positions, positions)
-            year = subdomain.cycle(subdomain.latest.period - np.arange(12) * round(model.schema.calendar.per_year / 12))
+            year = subdomain.cycle(
+                subdomain.latest.period - np.arange(12) * round(model.spec.schema.calendar.per_year / 12)
+            )
             names = [
                 name
                 for name in domain.covariates
@@ -95,27 +96,25 @@ def forecast(
 ) -> Forecast:
     """The stack's own forecast at a site. At a new place, each member's forecast anomalies are kriged.
 
-    `stacked` and `cycle` are at the patch's sites, and `choice` gives the candidates and their weights.
+    `stacked` and `cycle` are at the subdomain's sites, and `choice` gives the candidates and their weights.
     """
     weights = np.broadcast_to(stacked.weights, (*stacked.weights.shape[:3], len(subdomain.positions)))[
         ..., places.sites
     ]
-    location, scale = stacked.predictive.location[..., places.sites], stacked.predictive.scale[..., places.sites]
+    location, scale = stacked.location[..., places.sites], stacked.scale[..., places.sites]
     krigings = [CycleKriging(subdomain, v, places) for v in np.flatnonzero(subdomain.known.any(1)).tolist()]
     for kriged in (each for each in krigings if len(each.new)):
         candidates, shares = choice()
         v, known, new, there = kriged.variable, kriged.known, kriged.new, kriged.at(cycle)
         alpha, range_, rho = candidates[shares[v].argmax()]
         nugget, positions = (1 - alpha) / alpha * max(1 - rho**2, 0.1), subdomain.positions[known]
-        kernel = Kernel(positions, range_, subdomain.model.settings.dynbps.smoothness)
+        kernel = Kernel(positions, range_, subdomain.model.spec.settings.dynbps.smoothness)
         cross = kernel.correlation(positions, places.positions[new])
         spread = np.linalg.solve(kernel.correlation(positions, positions) + nugget * np.eye(len(positions)), cross)
         unexplained, near = 1 - (spread * cross).sum(0) / (1 + nugget), (kriged.near[0][new], kriged.near[1][new])
         unit = cycle.sd[:, None, v][..., known]
-        expected = standardise(
-            stacked.predictive.location[:, :, v][..., known] - cycle.mean[:, None, v][..., known], unit
-        )
-        squares = standardise(stacked.predictive.scale[:, :, v][..., known], unit) ** 2
+        expected = standardise(stacked.location[:, :, v][..., known] - cycle.mean[:, None, v][..., known], unit)
+        squares = standardise(stacked.scale[:, :, v][..., known], unit) ** 2
         squares = kriging.averaged(squares, near) + unexplained * kriging.averaged(expected**2, near)
         mean, sd, error = (each[:, None, new] for each in (there.mean, there.sd, there.error))
         location[:, :, v, new], scale[:, :, v, new] = (
@@ -124,4 +123,11 @@ def forecast(
         )
         if stacked.weights.shape[-1] > 1:
             weights[:, v][..., new] = kriging.averaged(stacked.weights[:, v][..., known], near)
-    return Forecast(weights, Predictive(location, scale, stacked.predictive.dof), stacked.roots)
+    return replace(stacked, weights=weights, location=location, scale=scale, present=present_at(stacked, places))
+
+
+def present_at(stacked: Forecast, places: Places) -> Array | None:
+    """Where each component forecasts. At a new place it does if it does at any site."""
+    if stacked.present is None:
+        return None
+    return np.where(places.sites >= 0, stacked.present[..., places.sites], stacked.present.any(-1, keepdims=True))

@@ -48,8 +48,9 @@ class SiteSeries:
     """The fields of a span against today's cycle. Arrays are (periods, q, n)."""
 
     def __init__(self, model: Model, latest: State, rows: Array, span: range) -> None:
-        self.span, self.roots, self.cycle = span, model.plan.roots, Subdomain(model, latest).cycle(np.array(span))
-        values = self.cycle.anomalies(self.cycle.uncensored(rows, model.censored(rows))[0])
+        cycle, q = Subdomain(model, latest).cycle(np.array(span)), len(model.spec.variables)
+        self.span, self.roots, self.cycle = span, model.spec.plan.roots, cycle[:, :q]
+        values = cycle.anomalies(cycle.uncensored(rows, model.preprocessor.censored(rows))[0])[:, :q]
         seen = np.isfinite(values)
         self.unit = np.sqrt((np.nansum(values**2, 0) + OWN) / (seen.sum(0) + OWN))
         values = values / self.unit
@@ -61,7 +62,7 @@ class SiteSeries:
         self.mean, self.variance, errors = np.empty((3, *values.shape))
         for time, (error, total, mean, variance) in enumerate(filtered(values, self.alpha, self.rho)):
             self.mean[time], self.variance[time], errors[time] = mean, variance, np.nan_to_num(error / np.sqrt(total))
-        errors = errors[:: 1 + len(errors) // (2 * CONTEXT[model.schema.calendar.frequency] + 1)]
+        errors = errors[:: 1 + len(errors) // (2 * CONTEXT[model.spec.schema.calendar.frequency] + 1)]
         size = np.sqrt(np.square(errors).sum(0) + OWN)
         self._shared, self._own = errors / size, np.sqrt(OWN) / size
 

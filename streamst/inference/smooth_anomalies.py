@@ -35,7 +35,7 @@ def smooth(
 ) -> Smoothed:
     """`choice` is the candidates and their weights. The draws are left on the scale of the transforms."""
     subdomain, model, span, window = anomalies.subdomain, anomalies.subdomain.model, anomalies.span, request.window
-    inside, q = slice(window.start - span.start, window.stop - span.start), len(model.variables)
+    inside, q = slice(window.start - span.start, window.stop - span.start), len(model.spec.variables)
     member, weights = replace(subdomain.dynbps, candidates=choice[0]), choice[1]
     run = anomalies.run(member, budget)
     run.forward()
@@ -55,7 +55,11 @@ def smooth(
     parts = Components.of(run, reading) if request.parts else None
     location, variance = pooled(weights, reading.mean, reading.variance)
     coherence, draws = (weights.T[..., None] * reading.coherence).sum(1), reading.draws
-    features = harmonics(model.schema.calendar, np.array(span), model.seasons.order if model.seasons else 0)
+    features = harmonics(
+        model.spec.schema.calendar,
+        np.array(span),
+        model.preprocessor.seasons.order if model.preprocessor.seasons else 0,
+    )
     sigma = np.empty((len(member.candidates), q))
     for variables, group in zip(member.groups, run.last.groups, strict=True):
         sigma[:, variables] = sigma_diagonal(group)
@@ -95,7 +99,7 @@ def smooth(
                 )
                 draws[:, time, v] = location[time, v] + tails * deviation
     scale = np.sqrt(variance * (DOF - 2) / DOF)
-    shape = (np.ones((q, 1)), location[:, None], scale[:, None], np.full(q, DOF), model.plan.roots)
+    shape = (np.ones((q, 1)), location[:, None], scale[:, None], np.full(q, DOF), model.spec.plan.roots)
     return Smoothed(*shape, coherence[:, None], draws, parts)
 
 

@@ -14,7 +14,7 @@ from streamst.maths import kriging
 from streamst.maths.arrays import Array
 from streamst.online.cycle import standardise
 from streamst.online.member import Observation
-from streamst.online.members.dynbps.member import Dynbps, DynbpsState, grid
+from streamst.online.members.dynbps.member import Dynbps, DynbpsState, candidate_grid
 from streamst.online.model import Model
 
 ALPHA, RHO = (0.6, 0.88, 0.97, 0.995), (0.25, 0.85)
@@ -26,10 +26,10 @@ LEAST_WEIGHT = 0.15
 
 
 class SpanValues:
-    """A patch's values over a span, as its filters take them."""
+    """A subdomain's values over a span, as its filters take them."""
 
     def __init__(self, subdomain: Subdomain, rows: Array, span: range) -> None:
-        self.subdomain, self.span, q = subdomain, span, len(subdomain.model.variables)
+        self.subdomain, self.span, q = subdomain, span, len(subdomain.model.spec.variables)
         self.values, self.covariates = rows[:, :q], rows[:, q:]
 
     def observations(self, start: int, stop: int) -> Iterator[Observation]:
@@ -68,12 +68,14 @@ class SpanAnomalies(SpanValues):
             near = kriging.neighbours(subdomain.positions[known], subdomain.positions[known])
             sd[:, variable, known] = np.sqrt(kriging.averaged(cycle.sd[:, variable, known] ** 2, near))
         super().__init__(
-            subdomain, standardise(cycle.uncensored(rows, subdomain.model.censored(rows))[0] - cycle.mean, sd), span
+            subdomain,
+            standardise(cycle.uncensored(rows, subdomain.model.preprocessor.censored(rows))[0] - cycle.mean, sd),
+            span,
         )
 
     def weighed(self) -> tuple[Array, Array]:
         model = self.subdomain.model
-        candidates = grid(model.plan.settled(model.settings.dynbps), model.positions, ALPHA, RHO)
+        candidates = candidate_grid(model.spec.dynbps, model.spec.positions, ALPHA, RHO)
         member = replace(self.subdomain.dynbps, candidates=candidates)
         counts = np.isfinite(self.values).any(1).sum(1)
         stop = self.span.start + len(counts) - int(np.argmax(counts[::-1] >= 0.5 * counts.max()))
@@ -94,5 +96,5 @@ def best(candidates: Array, weights: Array) -> tuple[Array, Array]:
 
 
 def context(model: Model, window: range, first: int, last: int) -> range:
-    reach = CONTEXT[model.schema.calendar.frequency]
+    reach = CONTEXT[model.spec.schema.calendar.frequency]
     return range(max(first, window.start - reach), min(last + 1, window.stop + reach))

@@ -112,21 +112,24 @@ def energies(forecasts: Array, values: Array, unsure: Array, weight: Array) -> A
 def shrunk_means(sums: Array, counts: Array, prior: float) -> Array:
     """Each site's mean, leaning by `prior` cases on the mean over all sites, which leans by one at each site on 1.
 
-    `sums` is (leads, q, J, n), and `counts` (leads, q, n).
+    `sums` is (leads, q, J, n), and `counts` the same, or (leads, q, 1, n) if the components share them.
     """
     leads, variables, count, sites = sums.shape
     out = np.empty(sums.shape)
     for lead in range(leads):
         for v in range(variables):
-            cases, reporting = 0.0, 1e-9
-            for site in range(sites):
-                cases += counts[lead, v, site]
-                reporting += counts[lead, v, site] > 0
+            cases = reporting = 0.0
             for j in range(count):
+                own = counts[lead, v, min(j, counts.shape[2] - 1)]
+                if j < counts.shape[2]:
+                    cases, reporting = 0.0, 1e-9
+                    for site in range(sites):
+                        cases += own[site]
+                        reporting += own[site] > 0
                 total = reporting
                 for site in range(sites):
                     total += sums[lead, v, j, site]
                 leaning = prior * total / (cases + reporting)
                 for site in range(sites):
-                    out[lead, v, j, site] = (sums[lead, v, j, site] + leaning) / (counts[lead, v, site] + prior)
+                    out[lead, v, j, site] = (sums[lead, v, j, site] + leaning) / (own[site] + prior)
     return out

@@ -1,4 +1,4 @@
-"""The covariates of DYNBPS, as a design matrix for any period."""
+"""Covariates: which variables are ones, and the design matrix of any period."""
 
 from collections.abc import Mapping, Sequence
 from copy import copy
@@ -10,6 +10,7 @@ from streamst.errors import InputError
 from streamst.fields import Calendar, Schema
 from streamst.maths.arrays import Array
 from streamst.online.places import Places
+from streamst.online.settings import ModelSettings
 
 MONTHS = ("feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 IN_TIME = {"intercept": ("intercept",), "month": MONTHS, "harmonics": ("cos1", "sin1", "cos2", "sin2")}
@@ -27,26 +28,35 @@ def annual(calendar: Calendar, period: int) -> tuple[float, float]:
     return cos, sin
 
 
-def covariate_variables(covariates: Sequence[str], schema: Schema) -> list[str]:
-    """The covariates that are variables of the stream. Any name that is nothing at all is refused."""
-    known = [*IN_TIME, *schema.domain.covariates]
-    drivers = [name for name in covariates if name not in known]
-    if unknown := [name for name in drivers if name not in schema.names]:
-        choices = ", ".join([*known, *schema.names])
-        raise InputError(f"dynbps.covariates: '{unknown[0]}' is not in the data; choose from {choices}")
-    if len(drivers) == len(schema.names):
-        raise InputError("dynbps.covariates: every variable is a covariate, which leaves none to forecast")
-    return drivers
+def covariate_variables(settings: ModelSettings, schema: Schema) -> tuple[str, ...]:
+    """The stream's variables that the members are given, and that are not forecast. An unknown name is refused.
+
+    Those of `dynbps.covariates` count only if DYNBPS is a member, since no other would have asked for them.
+    """
+    others = [*IN_TIME, *schema.domain.covariates]
+    of_dynbps = [name for name in settings.dynbps.covariates if name not in others]
+    for key, names, known in (("dynbps.covariates", of_dynbps, others), ("covariates", settings.covariates, [])):
+        if unknown := [name for name in names if name not in schema.names]:
+            choices = ", ".join([*known, *schema.names])
+            raise InputError(f"{key}: '{unknown[0]}' is not in the data; choose from {choices}")
+    chosen = tuple(dict.fromkeys([*of_dynbps * ("dynbps" in settings.in_stack), *settings.covariates]))
+    if len(chosen) == len(schema.names):
+        key = "covariates" if settings.covariates else "dynbps.covariates"
+        raise InputError(f"{key}: every variable is a covariate, which leaves none to forecast")
+    return chosen
 
 
 class Design:
-    """Site covariates are centred and scaled over the declared sites, so that their units do not matter."""
+    """The design matrix X of DYNBPS: functions of time, site coordinates, and the variables that are covariates.
 
-    def __init__(self, covariates: Sequence[str], schema: Schema, sites: int) -> None:
+    Site covariates are centred and scaled over the declared sites, so that their units do not matter.
+    """
+
+    def __init__(self, terms: Sequence[str], variables: Sequence[str], schema: Schema, sites: int) -> None:
         self.calendar = schema.calendar
-        self.variables = covariate_variables(covariates, schema)
-        self.in_time = [name for name in covariates if name in IN_TIME]
-        self.of_sites = [name for name in covariates if name not in IN_TIME and name not in self.variables]
+        self.variables = variables
+        self.in_time = [name for name in terms if name in IN_TIME]
+        self.of_sites = [name for name in terms if name not in IN_TIME and name in schema.domain.covariates]
         self.names = (*(part for name in self.in_time for part in IN_TIME[name]), *self.of_sites, *self.variables)
         self._raw = {name: schema.domain.covariates[name][:sites] for name in self.of_sites}
         self.site_values = self.standardise(self._raw, sites)
@@ -76,8 +86,8 @@ class Design:
             moved.site_values[:, new] = self.standardise(places.covariates, len(new))[:, new]
         return moved
 
-    def at(self, periods: Array, site_values: Array, drivers: Array) -> Array:
-        """(periods, p, n), from standardised site covariates and drivers (periods, c, n)."""
+    def at(self, periods: Array, site_values: Array, variables: Array) -> Array:
+        """(periods, p, n), from standardised site covariates and the variables' values (periods, c, n)."""
         out = np.empty((len(periods), len(self.names), site_values.shape[1]))
         row = 0
         for name in self.in_time:
@@ -88,5 +98,5 @@ class Design:
             out[:, row : row + block.shape[1]] = block[..., None]
             row += block.shape[1]
         out[:, row : row + len(site_values)] = site_values
-        out[:, row + len(site_values) :] = drivers
+        out[:, row + len(site_values) :] = variables
         return out

@@ -1,7 +1,7 @@
 """What the seasonal cycle expects of some periods, and values measured against it."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,7 +13,7 @@ Sites = Array | slice | None
 
 @dataclass(frozen=True)
 class Cycle:
-    """What the seasonal cycle expects of some periods; each is (periods, q, n), and NaN at sites with no data."""
+    """The seasonal cycle over some periods. Each array is (periods, q, n), and NaN at sites with no data."""
 
     mean: Array
     sd: Array
@@ -34,7 +34,7 @@ class Cycle:
         mean, square = below(np.where(censored, standardise(-self.mean, sd), 0.0))
         return np.where(censored, self.mean + sd * mean, values), np.where(censored, sd**2 * (square - mean**2), 0.0)
 
-    def stakes(self, weight: Array) -> Array:
+    def loss_weight(self, weight: Array) -> Array:
         """Each site's sd over the mean sd: users count errors in their own units."""
         sd = self.sd * (weight > 0)
         return standardise(sd * (weight > 0).sum(-1, keepdims=True), sd.sum(-1, keepdims=True))
@@ -42,6 +42,13 @@ class Cycle:
     def weight(self, values: Array) -> Array:
         """The share of an anomaly's variance that is weather and not ignorance of the cycle; 0 in a gap."""
         return np.isfinite(values + self.mean) / (1 + self.leverage)
+
+
+class Cycles(NamedTuple):
+    """The cycles with which a step's forecasts are issued, over the variables that are forecast."""
+
+    at_leads: Cycle  # at each of the stack's leads, for the sites of its sample
+    next_everywhere: Cycle | None = None  # if those are not all the sites
 
 
 def standardise(values: Array, scale: Array) -> Array:

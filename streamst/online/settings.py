@@ -1,8 +1,9 @@
 """The settings of the online model. A key that is left out is worked out from the data."""
 
-from typing import Annotated, Any, Literal, Self, get_args
+from collections.abc import Sequence
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, BeforeValidator, Field, TypeAdapter, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, PrivateAttr, TypeAdapter, model_validator
 
 from streamst.fields import Calendar
 from streamst.maths.kernels import SMOOTHNESSES
@@ -45,10 +46,14 @@ class RetrainSettings(Settings):
         return first if last < first else first + ((last - first) // every + 1) * every
 
 
-MemberName = Literal["climatology", "persistence", "modes", "dynbps"]
+BUILT_IN_MEMBERS = ("climatology", "persistence", "modes", "dynbps")
+# The members of a new stream whose config names none. A store records them, so a change here alters no store.
+DEFAULT_MEMBERS = BUILT_IN_MEMBERS
 Weighting = Literal["online", "site", "global", "consensus", "pooled"]
 # The whole DYNBPS filter forms matrices of sites by sites, so past this many another back end is chosen.
 MOST_SITES = 6000
+# A forecast is kept until it falls due, so the state grows with the sum of the leads.
+LONGEST_LEAD = 366
 
 
 def _distinct(values: list[Any] | None) -> list[Any] | None:
@@ -59,6 +64,7 @@ def _distinct(values: list[Any] | None) -> list[Any] | None:
 
 _OneOrMore = (Field(min_length=1), BeforeValidator(listed), AfterValidator(_distinct))
 _Alphas = Annotated[list[Annotated[Number, Field(gt=0, lt=1)]], *_OneOrMore]
+_Names = Annotated[list[str], BeforeValidator(listed), AfterValidator(_distinct)]
 _Ranges = Annotated[list[Positive], *_OneOrMore]
 
 
@@ -96,7 +102,7 @@ class DynbpsSettings(Settings):
     """nu of the Matern correlation. 0.5 is the exponential."""
     rho: Annotated[list[Annotated[Number, Field(ge=0, le=1)]], *_OneOrMore] | None = None
     """How much of the latent field lasts to the next period. By default 0.35 and 0.85 for anomalies, else 1."""
-    covariates: Annotated[list[str], BeforeValidator(listed), AfterValidator(_distinct)] = Field(default=[])
+    covariates: _Names = Field(default=[])
     """Any of "intercept", "month", "harmonics", site coordinates, and other variables."""
     covariate_lag: Literal[0, 1] = 1
     """For variables used as covariates: 1 takes last period's values, and 0 the period's own."""
@@ -133,14 +139,27 @@ class StackingSettings(Settings):
     window: Annotated[int, Field(ge=0, strict=True)] = 120
     """The periods scored; 0 keeps them all. "online" weights forget gradually instead."""
     sites: Annotated[int, Field(ge=10, strict=True)] | None = None
-    """The most sites on which members are judged and pooled regressions fitted. By default all, up to 6,000."""
+    """The most sites on which members are scored and pooled regressions fitted. By default all, up to 6,000."""
+    leads: Annotated[list[Annotated[Count, Field(le=LONGEST_LEAD)]], *_OneOrMore] = Field(default=[1, 2, 3, 6, 12])
+    """The leads that have weights and spreads of their own. Others are interpolated, or held past the last."""
+
+    @model_validator(mode="after")
+    def _leads_ascend_from_one(self) -> Self:
+        if self.leads[0] != 1 or self.leads != sorted(self.leads):
+            raise ValueError("leads must begin with 1, and ascend")
+        return self
 
 
 class ModelSettings(Settings):
     anomalies: Literal["seasonal", "none"] = "seasonal"
     """Whether members see standardised departures from each site's seasonal cycle, or the values as they are."""
-    members: Annotated[list[MemberName], *_OneOrMore] | None = None
-    """The models in the stack. By default, all."""
+    members: Annotated[list[str], *_OneOrMore] | None = None
+    """The models in the stack: any of "climatology", "persistence", "modes" and "dynbps", which are the default, and
+    any that has been registered or installed."""
+    covariates: _Names = Field(default=[])
+    """Variables that every member is given, and that are not forecast."""
+    covariate_lag: Literal[0, 1] | None = None
+    """1 takes their last period's values, and 0 the period's own. By default, `dynbps.covariate_lag`."""
     transforms: dict[str, Literal["none", "nonnegative", "sqrt", "cbrt", "fourth-root"]] = Field(default={})
     """For each variable named, the scale on which it is modelled. All but "none" keep its forecasts from being
     negative. By default it is chosen from the values, and is "none" for DYNBPS alone."""
@@ -149,6 +168,22 @@ class ModelSettings(Settings):
     alerts: AlertSettings = AlertSettings()
     retrain: list[RetrainSettings] = Field(default=[])
     """The batch models that are refitted on a schedule, and join the stack."""
+    _default_members: tuple[str, ...] = PrivateAttr(default_factory=lambda: DEFAULT_MEMBERS)
+
+    def with_default_members(self, names: Sequence[str]) -> Self:
+        """The settings of a store that was made when these were the members of a config that names none."""
+        copy = self.model_copy()
+        copy._default_members = tuple(names)
+        return copy
+
+    @property
+    def lag(self) -> int:
+        """How many periods before its own a field's covariates are taken from."""
+        return self.dynbps.covariate_lag if self.covariate_lag is None else self.covariate_lag
+
+    @property
+    def weighting(self) -> Weighting:
+        return self.stacking.weights or ("site" if self.dynbps_alone else "online")
 
     @property
     def dynbps_alone(self) -> bool:
@@ -156,10 +191,10 @@ class ModelSettings(Settings):
         return self.anomalies == "none" or self.members == ["dynbps"]
 
     @property
-    def in_stack(self) -> list[MemberName]:
+    def in_stack(self) -> list[str]:
         if self.dynbps_alone:
             return ["dynbps"]
-        return self.members or list(get_args(MemberName))
+        return self.members or list(self._default_members)
 
     def spatial(self, placed: bool, sites: int) -> bool:
         """Whether the members that link places take part. One site has them only if the config speaks of them."""

@@ -1,4 +1,4 @@
-"""The sites on which members are judged and pooled regressions fitted: all of them, or a fixed sample of many."""
+"""The sites on which members are scored and pooled regressions fitted: all of them, or a fixed sample of many."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -10,13 +10,13 @@ from scipy.spatial import KDTree
 
 from streamst.maths.arrays import Array
 
-# Up to the first many sites all are judged, and past it the second many.
+# Up to the first many sites all are scored, and past it the second many.
 ALL_SITES, SAMPLED_SITES = 6000, 2000
 NEIGHBOURS, SOFTENING = 6, 0.05
-# A new panel costs a rebuild, so the old one stays until the sites are this much further from it.
+# A new sample costs a rebuild, so the old one stays until the sites are this much further from it.
 STALE = 1.3
 
-# For each variable, the sites of the panel that had data for it.
+# For each variable, the sites of the sample that had data for it.
 Chosen = tuple[tuple[int, ...], ...]
 
 
@@ -36,7 +36,7 @@ def by_area(positions: Array, areas: Array, count: int) -> Array:
 
 
 def choose_sample(before: Chosen, positions: Array, areas: Array, reporting: Array, count: int) -> Chosen:
-    """The panel that suits the cells in a mask (q, n). That is the old one, unless it has lost touch with them."""
+    """The sample that suits the cells in a mask (q, n). That is the old one, unless it has lost touch with them."""
 
     def among(mask: Array, count: int) -> Array:
         return np.flatnonzero(mask)[by_area(positions[mask], areas[mask], count)]
@@ -44,7 +44,7 @@ def choose_sample(before: Chosen, positions: Array, areas: Array, reporting: Arr
     if not reporting.any():
         return before
     anywhere, least = np.any(reporting, 0), max(count // (2 * len(reporting)), 1)
-    # A variable with few sites would otherwise have none in the panel.
+    # A variable with few sites would otherwise have none in the sample.
     rare = [among(mask, least) for mask in reporting if mask.sum() * count < least * anywhere.sum()]
     sites = np.unique(np.concatenate([among(anywhere, max(count - sum(map(len, rare)), 1)), *rare]))
     # Nor may chance leave a variable out.
@@ -52,9 +52,9 @@ def choose_sample(before: Chosen, positions: Array, areas: Array, reporting: Arr
     fresh = [sites[mask[sites]] for mask in reporting]
 
     def distance(own: Sequence[int] | Array, mask: Array) -> float:
-        panel = np.array(own, int)
+        sample = np.array(own, int)
         asked = np.flatnonzero(mask)[:: 1 + mask.sum() // 20_000]
-        return KDTree(positions[panel[mask[panel]]]).query(positions[asked])[0].mean() if len(asked) else 0.0
+        return KDTree(positions[sample[mask[sample]]]).query(positions[asked])[0].mean() if len(asked) else 0.0
 
     pairs = zip(before, fresh, reporting, strict=False)
     if before and all(distance(old, mask) <= STALE * distance(new, mask) for old, new, mask in pairs):
@@ -65,7 +65,7 @@ def choose_sample(before: Chosen, positions: Array, areas: Array, reporting: Arr
 @dataclass(frozen=True, eq=False)
 class SiteSample:
     positions: Array  # of all the sites
-    chosen: Chosen = ()  # empty where the panel is all the sites
+    chosen: Chosen = ()  # empty where the sample is all the sites
 
     @cached_property
     def sites(self) -> Array | None:
@@ -77,7 +77,7 @@ class SiteSample:
 
     @cached_property
     def _neighbours(self) -> list[tuple[Array, Array]]:
-        """For each variable, every site's nearest in the panel, and their weights by inverse squared distance."""
+        """For each variable, every site's nearest in the sample, and their weights by inverse squared distance."""
         assert self.sites is not None
         found = {}
         for own in set(self.chosen):
@@ -89,16 +89,20 @@ class SiteSample:
             found[own] = np.searchsorted(self.sites, sites).astype(np.uint32)[near], weights.astype(np.float32)
         return [found[own] for own in self.chosen]
 
-    def carry(self, values: Array, sites: Array | None = None) -> Array:
-        """Values (a, q, b, panel) at all the sites, or at these."""
+    def interpolated(self, values: Array, sites: Array | None = None) -> Array:
+        """Values (a, q, b, sample) at all the sites, or at these."""
         if self.sites is None:
             return at(values, sites)
         values = np.array(values, float, order="C")
         out = np.empty((*values.shape[:3], len(self.positions if sites is None else sites)))
         kept = slice(None) if sites is None else sites
         for variable, (near, weights) in enumerate(self._neighbours):
-            _carry(values, variable, near[kept], weights[kept], out)
+            _interpolate(values, variable, near[kept], weights[kept], out)
         return out
+
+    def weights_at(self, weights: Array, sites: Array | None = None) -> Array:
+        """The same for stacking weights, which all the sites may share."""
+        return weights if weights.shape[-1] == 1 else self.interpolated(weights, sites)
 
 
 def at(values: Array, sites: Array | None) -> Array:
@@ -107,12 +111,12 @@ def at(values: Array, sites: Array | None) -> Array:
 
 
 @njit(cache=True, fastmath=True)
-def _carry(values: Array, variable: int, near: Array, weights: Array, out: Array) -> None:
+def _interpolate(values: Array, variable: int, near: Array, weights: Array, out: Array) -> None:
     for a in range(len(values)):
         for b in range(values.shape[2]):
-            row, carried = values[a, variable, b], out[a, variable, b]
+            row, found = values[a, variable, b], out[a, variable, b]
             for site in range(len(near)):
                 total = 0.0
                 for k in range(NEIGHBOURS):
                     total += weights[site, k] * row[near[site, k]]
-                carried[site] = total
+                found[site] = total

@@ -6,6 +6,7 @@ from copy import deepcopy
 from pathlib import Path
 from typing import Any
 
+from streamst.engine.config import notes_on
 from streamst.engine.ingest.writer import StreamWriter
 from streamst.engine.state.alert_records import Alert
 from streamst.errors import InputError
@@ -36,8 +37,8 @@ class Receiver:
     ) -> None:
         self._name = Path(store).name
         self._feed = feed = StreamWriter(Path(store), given)
-        saved = feed.note("receiver")
-        self._bookmarks = Bookmarks(feed.offsets, saved.get("sources", {}))
+        saved = feed.committed.notes.get("receiver", {})
+        self._bookmarks = Bookmarks(feed.committed.offsets, saved.get("sources", {}))
         self._declarations = Declarations(feed, saved.get("domains", {}))
         self._assembly = Assembly(wait_seconds, max_pending_bytes)
         self._sent: set[str] = set(saved.get("sent", []))
@@ -105,7 +106,7 @@ class Receiver:
 
     def work(self, seconds: float) -> bool:
         """Learn for about so long, at least one step if any is due, and say whether that has caught up."""
-        return self._feed.work(seconds)
+        return self._feed.advance(seconds)
 
     @property
     def training(self) -> bool:
@@ -113,7 +114,7 @@ class Receiver:
 
     def tend(self) -> None:
         """Take up a background fit that has ended, or start one that is due."""
-        self._feed.tend()
+        self._feed.poll_fits()
 
     def commit(self) -> None:
         """Save fields, state, alerts and offsets as one. After an error, close and open the store again."""
@@ -126,7 +127,9 @@ class Receiver:
 
     def unsent(self) -> list[Alert]:
         """The committed alerts that have not been delivered. One that a rewind raises again is not sent again."""
-        return deepcopy([alert for alert in self._feed.committed_alerts if alert["id"] not in self._sent])
+        return deepcopy(
+            [alert for alert in self._feed.committed.notes.get("alerts", []) if alert["id"] not in self._sent]
+        )
 
     def mark_sent(self, ids: Iterable[str]) -> None:
         if fresh := set(ids) - self._sent:
@@ -136,6 +139,8 @@ class Receiver:
     def close(self) -> None:
         """Release the lock. What is not committed is forgotten, as after a crash."""
         self._feed.close()
+        if self._feed.log and self._feed.log.commit:
+            self._feed.log.commit.close()
 
     def _handled(self, source: str, offset: int) -> None:
         self._bookmarks.handled(source, offset)
@@ -167,5 +172,7 @@ class Receiver:
         gathering = self._assembly.remove(period)
         if gathering.marks:
             schema = self._declarations.schema_for(len(gathering.values))
-            self._feed.log(Field(period, gathering.values), schema)
+            for note in notes_on(self._feed.config, schema) if self._feed.schema is None else ():
+                logger.warning("%s: %s", self._feed.store, note)
+            self._feed.add(Field(period, gathering.values), schema)
             self._bookmarks.took_effect([*gathering.marks, *self._declarations.settle()])

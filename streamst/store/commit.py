@@ -4,7 +4,7 @@ import errno
 import os
 import resource
 from collections import OrderedDict
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from io import FileIO
 from pathlib import Path
 from typing import Self
@@ -32,6 +32,7 @@ class Commit:
         self.path = path
         self.manifest = manifest
         self._handles = handles
+        self._last_read: tuple[str, dict[int, Row]] = ("", {})
 
     @classmethod
     def open(cls, path: str | os.PathLike[str]) -> Self:
@@ -111,6 +112,15 @@ class Commit:
             if period == last_use[segment.name]:
                 del loaded[segment.name]
             yield Row(period, arrays)
+
+    def row(self, series: str, period: int) -> Mapping[str, Array] | None:
+        """The arrays last committed for one period. Its segment is kept, since its neighbours are often wanted next."""
+        for segment in reversed(self.manifest.series.get(series, [])):
+            if any(low <= period < high for low, high in segment.runs):
+                if self._last_read[0] != segment.name:
+                    self._last_read = segment.name, {row.period: row for row in decode_segment(self._read(segment))}
+                return {name: values.copy() for name, values in self._last_read[1][period].arrays.items()}
+        return None
 
     def verify(self) -> list[str]:
         """Check every live file, and describe each that is damaged."""

@@ -10,7 +10,7 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from streamst.errors import StoreError
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 MANIFEST = "manifest.json"
 DATA_FILE = r"^(schema|snapshot|log|history|rows)-[0-9]{8,}-[0-9]+\.zarr\.zip$"
 
@@ -128,7 +128,7 @@ def _read_fields(folder: Path) -> dict[str, Any]:
             f"{folder} has format version {version}, newer than version {FORMAT_VERSION} that this streamst reads; "
             "upgrade streamst"
         )
-    if version != FORMAT_VERSION:
+    if version not in range(1, FORMAT_VERSION + 1):
         raise _damaged(folder, "it has no known format version")
     first_line, _, body = content.partition(b"\n")
     if first_line != _first_line(body):

@@ -2,7 +2,7 @@
 
 import os
 import uuid
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 from types import MappingProxyType
 from typing import Any, Self
@@ -12,7 +12,7 @@ from streamst.store.bundles import Bundle, encode_bundle
 from streamst.store.draft import Draft
 from streamst.store.files import HOLDER, LOCK, PENDING, discard, generation_of, is_data, names_in, sync_folder
 from streamst.store.lock import FolderLock
-from streamst.store.manifest import MANIFEST, Manifest, Segment, StoredFile, read_manifest
+from streamst.store.manifest import MANIFEST, Manifest, StoredFile, read_manifest
 from streamst.store.merging import append_rows
 from streamst.store.segments import Row
 from streamst.store.thinning import thin
@@ -60,27 +60,26 @@ class Writer:
         offsets: dict[str, int] | None = None,
         rows: Mapping[str, Sequence[Row]] = MappingProxyType({}),
         snapshots: Mapping[int, Bundle] = MappingProxyType({}),
-        drop_snapshots_from: int | None = None,
-        drop_snapshots: Iterable[int] = (),
+        drop_snapshots: Collection[int] = (),
+        drop_series: Collection[str] = (),
     ) -> None:
         """Make all of these changes durable, or none of them.
 
         A `schema` or `offsets` of None keeps the present one. Rows are appended, and supersede earlier rows of their
-        periods. The two `drop_` arguments remove snapshots of earlier commits: those from a period on, and those
-        named. New snapshots then replace any at their periods, and the whole set is thinned.
+        periods. The two `drop_` arguments remove snapshots and whole series of earlier commits.
+        New snapshots then replace any at their periods, and the whole set is thinned.
         """
         if self._lock is None:
             raise StoreError(f"the writer of {self.path} is closed; open the store again")
         previous = self._manifest
-        dropped = set(drop_snapshots)
-        surviving = {
-            period: file
-            for period, file in previous.snapshots.items()
-            if period not in dropped and (drop_snapshots_from is None or period < drop_snapshots_from)
-        }
+        surviving = {period: file for period, file in previous.snapshots.items() if period not in drop_snapshots}
+        series = {name: segments for name, segments in previous.series.items() if name not in drop_series}
         draft = Draft(self._folder, previous)
         try:
             draft.begin()
+            for name, added in rows.items():
+                if added:
+                    series[name] = append_rows(draft, name, series.get(name, []), added, self._damaged)
             manifest = Manifest(
                 identity=previous.identity,
                 generation=draft.generation,
@@ -88,7 +87,7 @@ class Writer:
                 notes=notes,
                 offsets=previous.offsets if offsets is None else offsets,
                 schema_file=previous.schema_file if schema is None else draft.add("schema", *encode_bundle(schema)),
-                series=self._write_rows(draft, rows),
+                series=series,
                 snapshots=_write_snapshots(draft, surviving, snapshots),
             )
             draft.publish(manifest)
@@ -101,13 +100,6 @@ class Writer:
                     "check the disk's free space and permissions, then run again"
                 ) from error
             raise
-
-    def _write_rows(self, draft: Draft, rows: Mapping[str, Sequence[Row]]) -> dict[str, list[Segment]]:
-        series = dict(self._manifest.series)
-        for name, added in rows.items():
-            if added:
-                series[name] = append_rows(draft, name, series.get(name, []), added, self._damaged)
-        return series
 
     def _recover(self, draft: Draft) -> None:
         """Only the disk knows on which side of the manifest's replacement a commit failed."""

@@ -39,7 +39,7 @@ def test_the_labels_of_readings_are_the_forecasts_of_a_stream(config):
     dataset = dataset.where(dataset.station != dataset.station[3])
     teacher, window = taught(dataset, config)
     expected = streamst.replay(dataset, config=config | {"anomalies": "none"}).forecast(quantiles=LEVELS)
-    for name, (reading, _) in zip(teacher.model.variables, teacher.forecast(window), strict=True):
+    for name, (reading, _) in zip(teacher.model.spec.variables, teacher.forecast(window), strict=True):
         at_sites = np.delete(expected[f"{name}_quantile"].values[:, 0], 3, axis=1)
         np.testing.assert_allclose(reading.quantiles(LEVELS), at_sites, rtol=1e-8)
 

@@ -15,8 +15,8 @@ PERIODS = 60
 # Commit after every step, and let even a small grid have all the threads.
 EAGER = """
 from streamst.engine import resources
-from streamst.engine.ingest import replay
-replay.COMMIT_SECONDS, resources.MANY_SITES = 0.0, 0
+from streamst.engine.ingest import writer
+writer.COMMIT_SECONDS, resources.MANY_SITES = 0.0, 0
 """
 
 

@@ -7,7 +7,6 @@ import pytest
 
 import streamst
 from replay import alerts as benchmark
-from streamst.engine.ingest import replay
 from streamst.engine.state.alert_records import region, with_events
 from streamst.fields import Calendar, Domain, Schema, Variable
 from streamst.online.events import Event
@@ -71,7 +70,7 @@ def test_a_rewind_that_is_cut_short_ends_with_the_alerts_of_a_clean_run(fields, 
             raise KeyboardInterrupt
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(replay, "COMMIT_SECONDS", 0.0)
+        patch.setattr("streamst.engine.ingest.writer.COMMIT_SECONDS", 0.0)
         streamst.replay(fields, tmp_path / "store", progress=crash)
     assert streamst.replay(fields, tmp_path / "store").alerts() == clean
 

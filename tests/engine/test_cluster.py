@@ -9,7 +9,6 @@ import xarray as xr
 
 import streamst
 from streamst.engine.distributed import client as cluster
-from streamst.engine.ingest import replay
 from tests.archives_made import assert_same, stations, weather
 from tests.cli.commands import assert_one_message, attempt, saved
 
@@ -50,7 +49,7 @@ def test_each_archive_becomes_a_stream_and_a_bad_one_stops_no_other(client, tmp_
 
 
 def test_tiles_give_the_forecast_of_one_process_though_a_worker_is_killed(client, tmp_path, monkeypatch, caplog):
-    monkeypatch.setattr(replay, "COMMIT_SECONDS", 1e9)
+    monkeypatch.setattr("streamst.engine.ingest.writer.COMMIT_SECONDS", 1e9)
     streamst.replay(ARCHIVE, tmp_path, config=TILED, until="2000-06")
     victims = list(client.run(os.getpid).values())[:1]
 

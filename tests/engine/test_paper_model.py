@@ -56,7 +56,7 @@ def test_another_variable_serves_as_a_covariate_with_its_supplied_future(lag):
     if lag:
         np.testing.assert_allclose(stream.forecast(1).a_mean, found.a_mean[:1])
     else:
-        with pytest.raises(streamst.InputError, match="--future"):
+        with pytest.raises(streamst.InputError, match="`future`"):
             stream.forecast(1)
 
 

@@ -8,10 +8,7 @@ import pytest
 import streamst
 from streamst.engine.fitting import refit_task, schedule
 from streamst.engine.fitting.fit_process import FitResult
-from streamst.engine.ingest import replay
 from streamst.online.member import Predictive
-from streamst.online.members.fitted import pending
-from streamst.online.stacking.weights import CrpsWeights, LateMemberWeights
 from tests.archives_made import assert_same, stations, weather
 from tests.cli.commands import assert_one_message, attempt, run
 
@@ -26,19 +23,19 @@ class Damped:
     sites: int
     variables: int
 
-    def promote(self, state, learned):
+    def promote(self, state, learned) -> tuple:
         return learned["damping"], np.zeros((self.variables, self.sites))
 
     def step(self, state, observation):
         return state[0], np.nan_to_num(observation.anomaly)
 
-    def predict(self, state, outlook):
-        return Predictive.about((state[0] ** outlook.leads)[:, None, None, None] * state[1])
+    def predict(self, state, request):
+        return Predictive.about((state[0] ** request.leads)[:, None, None, None] * state[1])
 
 
 @pytest.fixture
 def fits(monkeypatch):
-    """The lessons that were learned. A result put in `fits.script`, by the fit's number, stands in its place."""
+    """The tasks that were run. A result put in `fits.script`, by the fit's number, stands in its place."""
 
     class Fits(list):
         def __call__(self, task, timeout):
@@ -53,7 +50,7 @@ def fits(monkeypatch):
         def close(self):
             pass
 
-    monkeypatch.setitem(pending._KINDS, MODEL, Damped)
+    monkeypatch.setattr("streamst.online.members.fitted.predictive_process.PredictiveProcess", Damped)
     monkeypatch.setattr(schedule, "FitProcess", found := Fits())
     found.script = {}
     return found
@@ -99,16 +96,19 @@ def test_a_useless_member_does_no_harm(archive, fits):
     assert ours < 1.01 * theirs
 
 
-def test_a_newcomer_that_joins_late_is_judged_only_from_then():
-    weigher = LateMemberWeights(CrpsWeights(180.0, (1, 1, 1)), 1)
-    state = weigher.start()
-    # The CRPS of a share s of the newcomer is (1 − s)² + 0.2, whether or not it was tried.
-    energies = np.array([[[2.4, 0.4], [0.4, 0.4]]])
-    for _ in range(50):
-        state = weigher.step(state, energies, np.array([[False]]))
-    assert state.weights.ravel().tolist() == [1, 0]
-    state = weigher.step(state, energies, np.array([[True]]))
-    assert state.weights[0, 1, 0] == pytest.approx((2 - 0.02) / (2 + 0.5))
+def test_a_rebuild_keeps_the_fits_unless_what_they_depended_on_changes(archive, fits, tmp_path):
+    stream = streamst.replay(archive, tmp_path, config=CONFIG)
+    assert len(fits) == 4
+    stream.rebuild({"stacking.leads": [1, 2]})
+    assert len(fits) == 4
+    change = {"retrain": [{"model": MODEL, "every": 48, "window": 36}]}
+    stream.rebuild(change)
+    assert len(fits) == 6
+    assert_same(
+        stream.hindcast(), streamst.replay(archive, config=CONFIG | change | {"stacking.leads": [1, 2]}).hindcast()
+    )
+    stream.rebuild({"retrain": None})
+    assert_same(stream.forecast(), streamst.replay(archive, config=PLAIN).forecast(), 1e-6)
 
 
 def test_parts_restarts_rewinds_and_hindcasts_repeat_the_logged_fits(archive, fits, tmp_path):
@@ -130,7 +130,7 @@ def test_a_replay_that_is_stopped_in_a_fit_makes_it_again(archive, fits, tmp_pat
         raise KeyboardInterrupt
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(replay, "COMMIT_SECONDS", -1)
+        patch.setattr("streamst.engine.ingest.writer.COMMIT_SECONDS", -1)
         patch.setattr(schedule, "FitProcess", interrupted)
         streamst.replay(archive, tmp_path, config=CONFIG)
     assert_same(streamst.replay(archive, tmp_path).forecast(), streamst.replay(archive, config=CONFIG).forecast())

@@ -119,7 +119,7 @@ def test_a_crash_in_mid_rewind_loses_nothing(tmp_path, clean, monkeypatch, resum
     store, held = tmp_path / "s", FINAL.isel(time=slice(STEPS - 1))
     replay(xr.concat([held.isel(time=[0]) + 3, held.isel(time=slice(1, None))], "time"), store)
     with monkeypatch.context() as patch, pytest.raises(Crash):
-        patch.setattr("streamst.engine.ingest.replay.COMMIT_SECONDS", -1)
+        patch.setattr("streamst.engine.ingest.writer.COMMIT_SECONDS", -1)
         replay(held, store, progress=crash_at_the_fourth_step)
 
     stream, expected = streamst.open_stream(store), replay(held)

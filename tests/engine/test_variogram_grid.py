@@ -5,8 +5,6 @@ import pytest
 
 import streamst
 from replay import variogram
-from streamst.engine.state.snapshots import pack, unpack
-from streamst.online.plan import Plan
 from tests.archives_made import assert_same, stations, weather
 
 GRID = {"dynbps.alpha": "variogram", "dynbps.range": "variogram"}
@@ -73,13 +71,6 @@ def test_what_covariates_explain_does_not_move_the_grid():
         streamst.replay(stations(each, positions, height=height), config=config) for each in (values, values + effects)
     )
     assert written_out(next(streams)) == written_out(next(streams))
-
-
-def test_a_snapshot_from_before_there_were_grids_is_still_read():
-    plan = Plan(3, ((0,),), (0,), (0.0,))
-    bundle = pack(plan)
-    del bundle.attrs["state"]["parts"]["grid"]
-    assert unpack(bundle) == plan
 
 
 @pytest.mark.parametrize("value", ["variograms", ["variogram", 0.5]])

@@ -9,7 +9,6 @@ from streamst.errors import InputError
 from streamst.inference import area_means, subdomain
 from streamst.maths.strata import representatives
 from streamst.online.forecast import Forecast
-from streamst.online.member import Predictive
 from tests.archives_made import stacked, stations
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
@@ -114,9 +113,7 @@ def test_an_area_forecast_from_a_sample_has_the_sd_of_the_whole_sum():
     rng = np.random.default_rng(0)
     positions, sd, mean = rng.uniform(0, 1, (1200, 2)), rng.uniform(0.5, 2, 1200), rng.normal(size=1200)
     correlation = 0.8 * np.exp(-np.linalg.norm(positions[:, None] - positions, axis=-1) / 0.3) + 0.2 * np.eye(1200)
-    forecast = Forecast(
-        np.ones((1, 1, 1, 1)), Predictive(mean[None, None, None], sd[None, None, None], np.array([1e6])), (0,)
-    )
+    forecast = Forecast(np.ones((1, 1, 1, 1)), mean[None, None, None], sd[None, None, None], np.array([1e6]), (0,))
     means = area_means.AreaMeans(forecast, positions, np.full((1, 1, 1200), 1 / 1200))
     root = np.linalg.cholesky(correlation[np.ix_(means.picked, means.picked)])
     draws = means.draws(lambda count, rng: ndtr(rng.normal(size=(count, 1, 1, len(root))) @ root.T), 8000, rng)

@@ -13,7 +13,7 @@ from streamst.errors import InputError
 from streamst.maths.dynbps import zonal_kernel
 from streamst.online.covariates import Design
 from streamst.online.member import ForecastRequest, Observation
-from streamst.online.members.dynbps.member import Dynbps, grid
+from streamst.online.members.dynbps.member import Dynbps, candidate_grid
 from streamst.online.places import Places
 from streamst.online.settings import DynbpsSettings
 from tests.archives_made import assert_same, stacked
@@ -49,8 +49,10 @@ def in_small_blocks(monkeypatch):
 
 def one_step(backend, data, covariate):
     schema, settings = open_archive(data).schema, DynbpsSettings(backend=backend)
-    design, positions = Design([covariate], schema, schema.domain.size), schema.domain.positions
-    member = Dynbps(settings, design, positions, (np.arange(2),), grid(settings, positions, [0.7], [0.5, 0.9]))
+    design, positions = Design([covariate], (), schema, schema.domain.size), schema.domain.positions
+    member = Dynbps(
+        settings, design, positions, (np.arange(2),), candidate_grid(settings, positions, [0.7], [0.5, 0.9])
+    )
     values = np.random.default_rng(0).normal(size=(2, len(positions)))
     values[:, 6] = values[0, 7] = np.nan
     return member, member.step(member.start(), Observation(0, values, values, np.isfinite(values) * 1.0, values[:0]))

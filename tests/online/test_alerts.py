@@ -8,7 +8,7 @@ from scipy import stats
 from replay.alert_streams import Weather, quiet
 from streamst.engine.state.snapshots import pack, unpack
 from streamst.fields import Calendar
-from streamst.online.alerts.monitor import Monitor
+from streamst.online.alerts.monitor import Monitor, MonitorState
 from streamst.online.alerts.scores import normal_score
 from streamst.online.events import MonitorInput
 from streamst.online.settings import AlertSettings
@@ -32,7 +32,7 @@ def raised(values, positions, calendar=MONTHLY, restarts=(), years_per_false_ala
     watch = Monitor(settings, calendar, positions, values.shape[1])
     state, events = watch.start(), []
     for period, field in enumerate(values):
-        state = watch.step(unpack(pack(state)) if period in restarts else state, shown(period, field))
+        state = watch.step(unpack(pack(state), MonitorState) if period in restarts else state, shown(period, field))
         events += [(period, event) for event in state.events]
     return events
 

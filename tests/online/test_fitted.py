@@ -1,7 +1,5 @@
-import subprocess
-import sys
 from dataclasses import replace
-from typing import get_args
+from typing import get_type_hints
 
 import numpy as np
 import pytest
@@ -22,7 +20,6 @@ from streamst.online.cycle import Cycle
 from streamst.online.member import ForecastRequest, Observation
 from streamst.online.members.fitted.harmonics import Harmonics
 from streamst.online.members.fitted.predictive_process import PredictiveProcess
-from streamst.online.settings import BatchModel
 
 LEADS = np.array([1, 3])
 
@@ -112,7 +109,7 @@ def test_a_new_fit_keeps_the_level_and_a_state_is_small_fixed_and_restorable(kno
     assert [each.shape for each in pack(state).arrays.values()] == [each.shape for each in before.values()]
     other = member.promote(state, parameters(schema, 2 * knots, tau2=1.0))
     np.testing.assert_allclose(forecast(member, other), forecast(member, state), atol=1e-9)
-    again = member.promote(unpack(pack(state)), learned)
+    again = member.promote(unpack(pack(state), get_type_hints(member.promote)["return"]), learned)
     found, expected = (forecast(member, observe(member, each, values[8:])) for each in (again, state))
     np.testing.assert_allclose(found, expected, atol=1e-9)
 
@@ -183,7 +180,9 @@ def test_the_coming_cycle_is_the_whole_years_mean_at_the_usual_level_and_zero_wh
     member = Harmonics(stations(10, record.schema.calendar), 10, 1)
     mean, sd = np.full((2, len(leads), 1, 10), 2.0)
     mean[..., 2], sd[..., 3] = np.nan, 0
-    state = observe(member, unpack(pack(member.promote(None, learned))), np.ones((1, 10)))
+    state = observe(
+        member, unpack(pack(member.promote(None, learned)), get_type_hints(member.promote)["return"]), np.ones((1, 10))
+    )
     found = member.predict(state, ForecastRequest(1499, leads, cycle=Cycle(mean, sd, sd))).location
     assert found.shape == (len(leads), 1, 1, 10)
     assert not found[..., [0, 1, 2, 3, 8, 9]].any()
@@ -219,10 +218,3 @@ def test_harmonics_chains_start_apart_about_an_earlier_fit_that_suits():
         assert logs.std(0).min() > 0.1
     np.testing.assert_array_equal(starts(ignored)[0].step_covariance, starts(cold)[0].step_covariance)
     assert job.lengths[0] < cold.lengths[0] == ignored.lengths[0]
-
-
-def test_a_process_that_only_opens_a_store_can_read_the_states_of_retrained_members():
-    """Reading a snapshot imports nothing, and one that cannot be read is rebuilt from the whole log."""
-    code = "import sys, streamst.engine.state.log; print(*sys.modules)"
-    loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout.split()
-    assert {f"streamst.online.members.fitted.{name.replace('-', '_')}" for name in get_args(BatchModel)} <= set(loaded)

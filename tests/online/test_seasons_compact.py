@@ -8,11 +8,12 @@ import pytest
 from streamst.engine.state.snapshots import pack
 from streamst.fields import Calendar
 from streamst.online.anomalies import level_shifts
+from streamst.online.anomalies.preprocessor import Preprocessor
 from streamst.online.anomalies.seasonal_fit import SeasonalFit
 from streamst.online.anomalies.seasonal_fit_compact import CompactSeasonalFit, seasonal_fit_for
-from streamst.online.anomalies.standardise import Arrival, SeasonalBaseline
-from streamst.online.leads import LEADS
+from streamst.online.leads import Leads
 
+LEADS = np.array([1, 2, 3, 6, 12])
 SITES, START = 150, 24000
 MONTHLY, DAILY = Calendar("monthly"), Calendar("daily")
 POSITIONS = np.random.default_rng(0).uniform(0, 1000, (SITES, 2))
@@ -30,10 +31,25 @@ def fields(calendar, periods):
     return values
 
 
+def preprocessor_of(seasons, censored=False, sample=None):
+    spec = SimpleNamespace(
+        variables="ab",
+        covariates=(),
+        plan=SimpleNamespace(roots=(int(censored),) * 2),
+        sample=SimpleNamespace(sites=sample),
+        leads=Leads(LEADS),
+        settings=SimpleNamespace(anomalies="none", dynbps_alone=False),
+    )
+    preprocessor = Preprocessor(spec)
+    preprocessor.seasons = seasons
+    return preprocessor
+
+
 def learned(seasons, values, censored=False):
-    baseline = SeasonalBaseline.start(seasons, START)
+    preprocessor = preprocessor_of(seasons, censored)
+    baseline = preprocessor.start(START)
     for period, field in enumerate(values, START):
-        baseline = Arrival(seasons, baseline, period, field, field == 0 if censored else None, 2).settle(())[0]
+        baseline = preprocessor.update(baseline, preprocessor.standardise(baseline, period, field), ())[0]
     return baseline
 
 
@@ -77,11 +93,13 @@ def test_the_cycle_at_some_sites_is_that_part_of_the_whole(kind, monkeypatch):
     if kind is CompactSeasonalFit:
         monkeypatch.setattr(level_shifts, "EXACT_SITES", 0)
     seasons, values, sites = kind(MONTHLY, POSITIONS, 2), fields(MONTHLY, 30), np.array([140, 1, 45, 7])
-    arrival = Arrival(seasons, learned(seasons, values[:-1]), START + 29, values[-1] + 5, None, 2)
+    before, everywhere = learned(seasons, values[:-1]), preprocessor_of(seasons)
+    new = everywhere.standardise(before, START + 29, values[-1] + 5)
     events = [SimpleNamespace(kind="shift", variable=0, sites=np.arange(40, 90), size=4.0, onset=START + 29)]
-    (baseline, observation, whole), (_, same, part) = arrival.settle(events), arrival.settle(events, sites)
+    baseline, observation, (whole, _) = everywhere.update(before, new, events)
+    _, same, (part, _) = preprocessor_of(seasons, sample=sites).update(before, new, events)
     assert baseline.shifts
     np.testing.assert_allclose(same.anomaly, observation.anomaly, atol=1e-9)
-    for found in (part, baseline.cycle(seasons, START + 29, LEADS, sites)):
+    for found in (part, everywhere.cycle(baseline, START + 29, LEADS, sites)):
         for name in ("mean", "sd", "leverage"):
             np.testing.assert_allclose(getattr(found, name), getattr(whole, name)[..., sites], rtol=1e-9)

@@ -12,10 +12,10 @@ import streamst
 from streamst.archives import open_archive
 from streamst.inference.dynbps.copula import dynbps_copula
 from streamst.online.member import ForecastRequest, Observation
-from streamst.online.members.dynbps.backends import BackendChoice
 from streamst.online.members.dynbps.tiled import observed_at
 from streamst.online.model import Model
-from streamst.online.plan import Plan
+from streamst.online.plan import BackendChoice
+from streamst.online.planning.choose import first_plan
 from streamst.online.settings import ModelSettings
 from tests.archives_made import assert_same, stations, weather
 
@@ -26,13 +26,13 @@ ONE = {"alpha": 0.6, "range": 800.0, "rho": 0.85}
 def member_for(positions, tile, q=2, groups=None, **dynbps):
     n, settings = len(positions), ModelSettings(dynbps=dynbps)
     schema = open_archive(stations(np.zeros((2, q, n)), positions, height=positions[:, 0] % 97)).schema
-    plan = replace(Plan.first(settings, schema, n), choice=BackendChoice("tiles", tile) if tile else BackendChoice())
+    plan = replace(first_plan(settings, schema, n), choice=BackendChoice("tiles", tile) if tile else BackendChoice())
     return Model(settings, schema, replace(plan, groups=groups or plan.groups)).dynbps
 
 
 def observed(member, period, values):
     own = values[: member.variables]
-    return Observation(period, own, own, np.isfinite(own) * 1.0, values[member.variables :])
+    return Observation.plain(period, own, values[member.variables :])
 
 
 def run(member, values):

@@ -8,7 +8,7 @@ import xarray as xr
 import streamst
 from streamst.engine import resources
 from streamst.maths.dynbps.zonal_kernel import ZonalKernel
-from streamst.online.members.dynbps import backends
+from streamst.online.planning import backends
 from tests.archives_made import assert_same, stations, weather
 
 CONFIG = {"members": "dynbps", "dynbps.alpha": 0.8, "dynbps.range": 3000.0, "dynbps.rho": 0.7}

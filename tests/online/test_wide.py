@@ -10,13 +10,13 @@ from streamst.archives import open_archive
 from streamst.engine.queries import score
 from streamst.engine.state.snapshots import pack
 from streamst.online import model as models
-from streamst.online.leads import LEADS
 from streamst.online.model import Model
-from streamst.online.plan import Plan
+from streamst.online.planning.choose import first_plan
 from streamst.online.settings import ModelSettings
 from streamst.online.site_sample import SiteSample, by_area, choose_sample
 from tests.archives_made import assert_same, stations, weather
 
+LEADS = np.array([1, 2, 3, 6, 12])
 CHEAP = ["climatology", "persistence", "modes"]
 SAMPLED = {"members": CHEAP, "stacking": {"sites": 15}}
 FULL = {**SAMPLED, "members": None}
@@ -31,7 +31,7 @@ def sampled():
 
 def learned(values, positions, **settings):
     schema, settings = open_archive(stations(values[:2], positions)).schema, ModelSettings(**settings)
-    model = Model(settings, schema, replace(Plan.first(settings, schema, len(positions)), roots=(0,) * values.shape[1]))
+    model = Model(settings, schema, replace(first_plan(settings, schema, len(positions)), roots=(0,) * values.shape[1]))
     state = model.start(360)
     for field in values:
         state = model.step(state, field.T)
@@ -46,7 +46,7 @@ def test_a_sample_of_the_globe_does_not_crowd_at_the_poles():
     assert np.bincount((lon[sites] // (np.pi / 2)).astype(int)) == pytest.approx([150] * 4, abs=15)
 
 
-def test_the_panel_has_data_for_every_variable_and_moves_only_when_the_data_do():
+def test_the_sample_has_data_for_every_variable_and_moves_only_when_the_data_do():
     positions, areas = np.random.default_rng(0).uniform(0, 1000, (2000, 2)), np.ones(2000)
     reporting = np.array([positions[:, 0] < 500, positions[:, 0] > 990])
     chosen = choose_sample((), positions, areas, reporting, 40)
@@ -57,9 +57,9 @@ def test_the_panel_has_data_for_every_variable_and_moves_only_when_the_data_do()
     assert (positions[list(choose_sample(chosen, positions, areas, reporting, 40)[0]), 0] > 500).sum() > 10
 
 
-def test_a_value_is_carried_from_the_nearest_sites_that_have_its_variable():
+def test_a_value_is_interpolated_from_the_nearest_sites_that_have_its_variable():
     chosen, values = (tuple(range(20)), tuple(range(10, 30))), np.random.default_rng(0).normal(size=(1, 2, 3, 30))
-    found = SiteSample(POSITIONS, chosen).carry(values)
+    found = SiteSample(POSITIONS, chosen).interpolated(values)
     for variable, own in enumerate(map(np.array, chosen)):
         squares = np.square(POSITIONS[:, None] - POSITIONS[own]).sum(-1)
         squares /= np.sort(squares)[:, 5:6]
@@ -78,7 +78,7 @@ def test_a_sample_scores_almost_as_all_the_sites_do(sampled):
 
 def test_a_site_outside_the_sample_learns_that_it_is_hard_to_forecast():
     values, positions = weather(150, 1, 60, rho=0.9, nugget=0.05)
-    odd = np.setdiff1d(np.arange(60), learned(values[:2], positions, **SAMPLED)[0].panel.sites)[0]
+    odd = np.setdiff1d(np.arange(60), learned(values[:2], positions, **SAMPLED)[0].spec.sample.sites)[0]
     values[:, 0, odd] = np.random.default_rng(1).normal(size=150)
     model, state = learned(values, positions, **SAMPLED)
     sd = model.forecast(state, model.request(state, LEADS[:1])).marginal(0, 0).moments()[1]
@@ -104,15 +104,15 @@ def test_a_forecast_at_some_sites_is_the_whole_one_there(settings):
 def test_alerts_judge_a_field_by_the_forecast_that_was_given():
     model, state = learned(VALUES[:16], POSITIONS, **FULL)
     given = model.forecast(state, model.request(state, LEADS))
-    for kept, part in ((state.spreads.location, "location"), (state.spreads.scale, "scale")):
-        expected = (given.weights[0] * getattr(given.predictive, part)[0].swapaxes(0, 1)).sum(1)
+    for kept, part in ((state.stack.sampled.location, "location"), (state.stack.sampled.scale, "scale")):
+        expected = (given.weights[0] * getattr(given, part)[0].swapaxes(0, 1)).sum(1)
         np.testing.assert_allclose(kept, expected, atol=1e-5)
 
 
 def test_each_further_value_costs_under_forty_numbers():
     def size(sites):
         state = learned(*weather(13, 1, sites), **SAMPLED)[1]
-        return sum(each.nbytes for each in pack((state.members, state.stack, state.spreads)).arrays.values())
+        return sum(each.nbytes for each in pack((state.members, state.stack)).arrays.values())
 
     assert size(300) - size(100) < 200 * 40 * 8
 

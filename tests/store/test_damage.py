@@ -3,7 +3,7 @@ import json
 import pytest
 
 from streamst.errors import StoreError
-from streamst.store import Commit, DamagedSnapshot, Writer
+from streamst.store import FORMAT_VERSION, Commit, DamagedSnapshot, Writer
 from tests.store.generations import build, commit_period, whole_count
 
 
@@ -64,12 +64,12 @@ def test_a_flipped_bit_in_any_byte_of_the_manifest_is_noticed(tmp_path):
     sound = file.read_bytes()
     for index in range(len(sound)):
         file.write_bytes(sound[:index] + bytes([sound[index] ^ 1]) + sound[index + 1 :])
-        with pytest.raises(StoreError, match=r"manifest\.json is damaged"):
+        with pytest.raises(StoreError, match=r"manifest\.json is damaged|has format version"):
             Commit.open(tmp_path)
 
 
 @pytest.mark.parametrize("opening", [Commit.open, Writer])
 def test_a_newer_format_is_refused(tmp_path, opening):
-    (tmp_path / "manifest.json").write_text(json.dumps({"format_version": 2}))
-    with pytest.raises(StoreError, match=r"format version 2.*upgrade"):
+    (tmp_path / "manifest.json").write_text(json.dumps({"format_version": FORMAT_VERSION + 1}))
+    with pytest.raises(StoreError, match=rf"format version {FORMAT_VERSION + 1}.*upgrade"):
         opening(tmp_path)

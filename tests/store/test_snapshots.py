@@ -44,7 +44,7 @@ def test_xarray_and_the_table_are_enough_to_unpack_a_snapshot(tmp_path):
 
 @pytest.mark.parametrize(
     ("drops", "left"),
-    [({}, [0, 1, 2]), ({"drop_snapshots_from": 1}, [0, 1]), ({"drop_snapshots": [0, 1]}, [1, 2])],
+    [({}, [0, 1, 2]), ({"drop_snapshots": [1, 2]}, [0, 1]), ({"drop_snapshots": [0, 1]}, [1, 2])],
 )
 def test_drops_remove_only_earlier_snapshots_and_a_new_one_replaces_the_old(tmp_path, drops, left):
     with Writer(build(tmp_path, 2)) as writer:

@@ -12,6 +12,7 @@ import streamst
 from streamst.engine.state import snapshots
 from streamst.online.model import Model
 from streamst.store.manifest import FORMAT_VERSION
+from tests.cli.commands import run
 from tests.stores.record import answers
 
 KEPT = sorted(each.parent for each in Path(__file__).parent.glob("*/*/manifest.json"))
@@ -27,15 +28,43 @@ def test_a_store_of_the_current_format_is_kept():
     assert FORMAT_VERSION in {json.loads((each / "manifest.json").read_text())["format_version"] for each in KEPT}
 
 
-@pytest.mark.parametrize("rebuilt", [False, True], ids=["from its snapshots", "from its log"])
-def test_a_kept_store_gives_its_recorded_answers(kept, rebuilt, monkeypatch):
-    store, recorded = kept
-    monkeypatch.setattr(snapshots, "MODEL_VERSION", snapshots.MODEL_VERSION + rebuilt)
-    found = answers(streamst.open_stream(store))
+def assert_as_recorded(stream, recorded):
+    found = answers(stream)
     assert (found["status"], found["alerts"]) == (recorded["status"], recorded["alerts"])
     for name, values in recorded["values"].items():
         # Parts of the state are in single precision, and processors round differently.
         np.testing.assert_allclose(found["values"][name], values, rtol=1e-4, atol=1e-4, err_msg=name)
+
+
+def test_a_kept_store_gives_its_recorded_answers_from_its_snapshots(kept, monkeypatch, caplog):
+    store, recorded = kept
+    stream = streamst.open_stream(store)
+    with monkeypatch.context() as patch:
+        patch.delattr(Model, "step")
+        stream.forecast()
+        log = stream._session.log
+        assert [each.period for each in stream._session._runner.at_hand(log.last)] == log.commit.snapshot_periods[::-1]
+    assert_as_recorded(stream, recorded)
+    assert not caplog.records
+
+
+def test_a_kept_store_gives_them_from_its_log_with_one_warning_that_a_rebuild_ends(kept, monkeypatch, caplog):
+    store, recorded = kept
+    monkeypatch.setattr(snapshots, "MODEL_VERSION", snapshots.MODEL_VERSION + 1)
+    assert_as_recorded(streamst.open_stream(store), recorded)
+    assert len(caplog.records) == 1
+    assert f"run: streamst rebuild --store {store}" in run("status", "--store", store).err
+    run("rebuild", "--store", store)
+    caplog.clear()
+    assert_as_recorded(streamst.open_stream(store), recorded)
+    assert not caplog.records
+
+
+def test_a_kept_store_keeps_its_members_when_the_default_changes(kept, monkeypatch):
+    members = streamst.open_stream(kept[0]).status()["members"]
+    monkeypatch.setattr("streamst.online.settings.DEFAULT_MEMBERS", ("climatology",))
+    streamst.open_stream(kept[0]).rebuild()
+    assert streamst.open_stream(kept[0]).status()["members"] == members
 
 
 def test_a_kept_store_takes_the_next_field(kept):

@@ -5,6 +5,7 @@ import pytest
 import xarray as xr
 
 import streamst
+from streamst.engine.stream import view_of
 from streamst.errors import InputError
 from streamst.fields import Coordinate, Domain
 from streamst.views.dashboard.answers import Answers
@@ -15,8 +16,8 @@ OTHER = list(FIELDS.data_vars)[1]
 
 
 def answers(stream):
-    with stream._reading() as reading:
-        return Answers(*reading)
+    with view_of(stream) as view:
+        return Answers(view)
 
 
 @pytest.mark.parametrize(

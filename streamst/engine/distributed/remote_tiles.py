@@ -3,27 +3,25 @@
 import logging
 import uuid
 import weakref
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import CancelledError
-from contextlib import contextmanager, suppress
+from contextlib import closing, suppress
 from functools import cached_property
 from itertools import count
 from typing import Any
 
-from threadpoolctl import threadpool_limits
-
 from streamst.engine.distributed.client import connect, workers_of
+from streamst.engine.resources import ONE_BLAS_THREAD
 from streamst.engine.state.snapshots import pack, unpack
 from streamst.errors import WriteError
 from streamst.online.member import Observation
-from streamst.online.members.dynbps import tiled
-from streamst.online.members.dynbps.tiled import TileGroup, TileGroupState
+from streamst.online.members.dynbps.tiled import TileExecutor, TileGroup, TileGroupState
 from streamst.store import Bundle
 
 logger = logging.getLogger("streamst")
 
 MOST_LOSSES = 20
-# On a worker: the shards and states of each replay, by number.
+# On a worker: the groups of tiles and the states of each replay, by number.
 _kept: dict[str, dict[int, Any]] = {}
 
 
@@ -31,23 +29,25 @@ class WorkerLost(Exception):
     """Its states are gone with it. The store has earlier ones."""
 
 
-class RemoteState:
-    """Stands in for a `TileGroupState` that is on a worker. The tiles are fetched only when they are asked for."""
+class RemoteState(TileGroupState):
+    """A `TileGroupState` that is on a worker. Its tiles are fetched only when they are asked for, as by a snapshot."""
 
-    def __init__(self, spread: "DaskTiles", worker: str, number: int, sums: Any) -> None:
-        self._spread, self.worker, self.number, self.sums = spread, worker, number, sums
-        weakref.finalize(self, spread.dropped[worker].append, number)
+    executor: "DaskTiles"
+    worker: str
+    number: int
+
+    def __init__(self, executor: "DaskTiles", worker: str, number: int, sums: Any) -> None:
+        vars(self).update(executor=executor, worker=worker, number=number, sums=sums)
+        weakref.finalize(self, executor.dropped[worker].append, number)
 
     @cached_property
     def tiles(self) -> Any:
-        return self.resolved().tiles
-
-    def resolved(self) -> TileGroupState:
-        state: TileGroupState = unpack(self._spread.ask({self.worker: (_fetch, self.number)})[self.worker])
-        return state
+        return unpack(self.executor.ask({self.worker: (_fetch, self.number)})[self.worker], TileGroupState).tiles
 
 
 class DaskTiles:
+    """The executor that steps each group of tiles on a worker of its own."""
+
     def __init__(self, client: Any) -> None:
         self._client, self._workers, self._token = client, workers_of(client), uuid.uuid4().hex
         self._numbers, self._sent = count(), weakref.WeakKeyDictionary[TileGroup, int]()
@@ -99,29 +99,16 @@ class DaskTiles:
             self._client.run(_forget, self._token, on_error="ignore")
 
 
-def spread(cluster: str, replay: Callable[[], object]) -> None:
+def on_cluster(cluster: str, replay: Callable[[TileExecutor], None]) -> None:
     """Run a replay whose tiles step on the workers. After a loss it is run again, and so resumes from its store."""
     with connect(cluster) as client:
         for _ in range(MOST_LOSSES):
             try:
-                with _stepping_on(client):
-                    replay()
-                return
+                with closing(DaskTiles(client)) as workers, client.as_current():
+                    return replay(workers.step)
             except WorkerLost:
                 logger.warning("a worker was lost; its tiles are rebuilt from the store's last commit")
     raise WriteError(f"workers were lost {MOST_LOSSES} times, perhaps for lack of memory; add some, and run it again")
-
-
-@contextmanager
-def _stepping_on(client: Any) -> Iterator[None]:
-    workers = DaskTiles(client)
-    token = tiled.stepper.set(workers.step)
-    try:
-        with client.as_current():
-            yield
-    finally:
-        tiled.stepper.reset(token)
-        workers.close()
 
 
 class _Sealed:
@@ -132,7 +119,7 @@ class _Sealed:
 
 
 def _call(token: str, call: _Sealed) -> Any:
-    with threadpool_limits(1):
+    with ONE_BLAS_THREAD:
         return call.function(_kept.setdefault(token, {}), *call.arguments)
 
 
@@ -140,7 +127,7 @@ def _step(kept: dict[int, Any], orders: list[Any], dropped: list[int]) -> dict[i
     for number in dropped:
         kept.pop(number, None)
     for own, part, before, observation, number in orders:
-        state = unpack(before) if isinstance(before, Bundle) else kept[before]
+        state = unpack(before, TileGroupState) if isinstance(before, Bundle) else kept[before]
         kept[number] = kept.setdefault(own, part).step(state, observation)
     return {number: kept[number].sums for *_, number in orders}
 

@@ -23,8 +23,8 @@ from streamst.engine.config import Config, ConfigLike, given_keys, resolve
 from streamst.engine.distributed.client import connect
 from streamst.engine.queries import arguments
 from streamst.engine.resources import check_memory
-from streamst.engine.state.log import StreamLog
-from streamst.errors import InputError
+from streamst.engine.state.log import FIELDS, StreamLog
+from streamst.errors import InputError, option
 from streamst.fields import Field, Schema
 from streamst.fields.limits import check_periods
 from streamst.maths.arrays import Array
@@ -75,7 +75,7 @@ def fit(
     if model != "harmonics" or domain.size > 1:
         domain.require_places(f"the model {model}")
     if knots is not None:
-        domain.require_places("--knots")
+        domain.require_places(option("knots"))
         if model == "mv-stdm":
             raise InputError("mv-stdm takes no knots, since its nodes lie on a grid; set mv_stdm.nodes instead")
         given[f"{_key(model)}.knots"] = np.column_stack(list(read_places(knots, domain).axes.values())).tolist()
@@ -101,7 +101,7 @@ def fit(
 def prepare(model: str, record: Record, config: Config, request: Request) -> Job:
     for name, values in zip(record.schema.names, np.moveaxis(record.values, 2, 0), strict=True):
         if np.isnan(values).all():
-            raise InputError(f"'{name}' has no value in the periods to fit; leave it out with --var")
+            raise InputError(f"'{name}' has no value in the periods to fit; leave it out with {option('variables')}")
     job: Job = import_module(f"streamst.batch.{_key(model)}.job").prepare(record, getattr(config, _key(model)), request)
     return job
 
@@ -112,7 +112,7 @@ def logged(log: StreamLog, periods: range, variables: Sequence[str] | None = Non
     if unknown := [name for name in names if name not in schema.names]:
         raise InputError(f"the stream has no '{unknown[0]}'; choose among {', '.join(schema.names)}")
     columns = [schema.names.index(name) for name in names]
-    fields = (Field(at, values[:, columns]) for at, values in log.rows("log", periods.start, periods.stop))
+    fields = (Field(at, values[:, columns]) for at, values in log.rows(FIELDS, periods.start, periods.stop))
     return Record.of(replace(schema, variables=tuple(schema.variables[each] for each in columns)), periods, fields)
 
 

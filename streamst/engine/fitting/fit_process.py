@@ -10,7 +10,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 
 from streamst.batch.processes import ONE_THREAD, follow
-from streamst.engine.state.fit_log import Outcome
+from streamst.engine.state.log import Outcome
 from streamst.errors import StreamstError
 from streamst.maths.arrays import Array
 

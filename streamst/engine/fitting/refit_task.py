@@ -13,35 +13,42 @@ from streamst.engine.config import Config
 from streamst.engine.fitting.fit import prepare
 from streamst.engine.fitting.fit_process import FitResult
 from streamst.engine.resources import check_memory
-from streamst.engine.state.log import Checkpoint, StreamLog
-from streamst.engine.state.runner import Runner
+from streamst.engine.state.log import StreamLog
+from streamst.engine.state.runner import Runner, StreamView
 from streamst.maths.arrays import Array
-from streamst.online.anomalies.standardise import WILDEST
+from streamst.online.anomalies.preprocessor import ANOMALY_BOUND
 from streamst.store import Commit
 
 
 @dataclass(frozen=True, eq=False)
 class FitTask:
+    """A refit with all that it needs, ready to be sent to another process."""
+
     model: str
     record: Record
     config: Config
     warm: Mapping[str, Array] | None
 
     @classmethod
-    def of(cls, runner: Runner, latest: Checkpoint, model: str, window: range) -> "FitTask":
+    def of(cls, runner: Runner, model: str, window: range) -> "FitTask":
         """Harmonics sees the transformed values. The others see anomalies against the cycle at the window's end."""
-        log, online = runner.log, runner.model(latest.plan)
-        schema, q = log.schema, len(online.variables)
+        view = StreamView.of(runner, runner.at(window[-1]))
+        log, online = view.log, view.model
+        schema, q = log.schema, len(online.spec.variables)
         check_memory(10 * len(window) * q * schema.domain.size, "shorten the window")
-        rows = np.array([online.rows(field) for field in log.fields(window.start, window.stop)])
+        rows = np.array([online.preprocessor.transformed(field) for field in log.fields(window.start, window.stop)])
         if model != "harmonics":
-            assert online.seasons and latest.state.seasons
-            cycle = online.seasons.cycle(latest.state.seasons, np.array(window))
-            rows = np.clip(cycle.anomalies(cycle.uncensored(rows, online.censored(rows))[0]), -WILDEST, WILDEST)
+            assert online.preprocessor.seasons and view.state.baseline
+            cycle = online.preprocessor.seasons.cycle(view.state.baseline.seasons, np.array(window))
+            rows = np.clip(
+                cycle.anomalies(cycle.uncensored(rows, online.preprocessor.censored(rows))[0]),
+                -ANOMALY_BOUND,
+                ANOMALY_BOUND,
+            )
         values = np.full((len(window), schema.domain.size, q), np.nan)
-        values[:, : latest.plan.sites] = rows[:, :q].swapaxes(1, 2)
-        forecast = replace(schema, variables=tuple(schema.variables[index] for index in online.order[:q]))
-        warm = next(map(log.fits.learned, log.fits.promoted(model)[::-1]), None)
+        values[:, : view.spec.plan.sites] = rows[:, :q].swapaxes(1, 2)
+        forecast = replace(schema, variables=tuple(schema.variables[index] for index in online.spec.order[:q]))
+        warm = log.learned(fit) if (fit := log.promoted(model)) else None
         return cls(model, Record(forecast, window.start, values), _for_retraining(log.config), warm)
 
     def learn(self, workers: int | None = None) -> FitResult:
@@ -58,8 +65,7 @@ class FitTask:
 def learn_from_store(store: Path, model: str, window: range) -> FitResult:
     """For a process beside a consumer, which so has nothing to prepare."""
     with Commit.open(store) as commit:
-        runner = Runner(StreamLog.of(commit))
-        task = FitTask.of(runner, runner.at(window[-1]), model, window)
+        task = FitTask.of(Runner(StreamLog.of(commit)), model, window)
     return task.learn(workers=1)
 
 

@@ -9,8 +9,7 @@ from typing import Any
 
 from streamst.engine.fitting.fit_process import FitProcess, FitResult
 from streamst.engine.fitting.refit_task import FitTask, learn_from_store
-from streamst.engine.state.fit_log import Attempt
-from streamst.engine.state.log import Checkpoint, StreamLog
+from streamst.engine.state.log import Attempt, StreamLog
 from streamst.engine.state.runner import Runner
 from streamst.errors import InputError, WriteError
 from streamst.online.settings import RetrainSettings
@@ -24,7 +23,7 @@ _turn = threading.Lock()
 
 def next_due(log: StreamLog, entry: RetrainSettings) -> int:
     """The period after which the next fit is made."""
-    last = max((each.last + 1 - log.first for each in log.fits.of(entry.model)), default=0)
+    last = max((each.last + 1 - log.first for each in log.attempts if each.model == entry.model), default=0)
     return log.first - 1 + entry.next_age(log.schema.calendar, last)
 
 
@@ -35,21 +34,21 @@ def due(log: StreamLog) -> list[RetrainSettings]:
 def chosen(log: StreamLog, model: str | None) -> list[RetrainSettings]:
     entries = log.config.retrain
     if not entries:
-        raise InputError("this stream's config has no [[retrain]]; replay into a new store with one, or use `fit`")
+        raise InputError("this stream's config has no [[retrain]]; rebuild it with one, or use `fit`")
     if model is not None and model not in (names := [entry.model for entry in entries]):
         raise InputError(f"this stream does not retrain {model!r}; choose among {', '.join(names)}")
     return [entry for entry in entries if model in (None, entry.model)]
 
 
-def retrain(runner: Runner, latest: Checkpoint, entry: RetrainSettings) -> Attempt:
-    """Fit now. A fit that is promoted takes effect in the period after the head."""
-    window = _window(runner.log, entry, latest.period)
+def retrain(runner: Runner, last: int, entry: RetrainSettings) -> Attempt:
+    """Fit now, to the periods up to `last`. A fit that is promoted takes effect in the period after."""
+    window = _window(runner.log, entry, last)
     try:
-        task = FitTask.of(runner, latest, entry.model, window)
+        task = FitTask.of(runner, entry.model, window)
     except InputError as error:
-        return _enter(runner.log, entry, window, FitResult("failed", str(error)), latest.period + 1)
-    with closing(FitProcess(task.learn, entry.timeout)) as training:
-        return _enter(runner.log, entry, window, training.result(), latest.period + 1)
+        return _enter(runner.log, entry, window, FitResult("failed", str(error)), last + 1)
+    with closing(FitProcess(task.learn, entry.timeout)) as process:
+        return _enter(runner.log, entry, window, process.result(), last + 1)
 
 
 def request(store: Path, entry: RetrainSettings) -> None:
@@ -71,7 +70,7 @@ class BackgroundFits:
     def busy(self) -> bool:
         return self._running is not None
 
-    def tend(self, log: StreamLog) -> None:
+    def poll(self, log: StreamLog) -> None:
         """Take up a fit that has ended, or start one that is due. It never waits."""
         if self._running:
             training, entry, window = self._running
@@ -97,12 +96,11 @@ class BackgroundFits:
 
 def summary(log: StreamLog) -> dict[str, Any]:
     """For each model: when it is next due, its latest promoted fit, and its attempts."""
-    fits, label = log.fits, log.schema.calendar.label
     return {
         entry.model: {
-            "next": label(next_due(log, entry)),
-            "promoted": next((described(log, each) for each in fits.promoted(entry.model)[::-1]), None),
-            "attempts": [described(log, each) for each in fits.of(entry.model)],
+            "next": log.schema.calendar.label(next_due(log, entry)),
+            "promoted": (fit := log.promoted(entry.model)) and described(log, fit),
+            "attempts": [described(log, each) for each in log.attempts if each.model == entry.model],
         }
         for entry in log.config.retrain
     }
@@ -126,7 +124,7 @@ def _enter(
 ) -> Attempt:
     promoted = result.outcome == "promoted"
     said = (result.outcome, result.detail, result.seconds, effect if promoted else None)
-    log.fits.add(attempt := Attempt(entry.model, window[0], window[-1], *said), result.learned)
+    log.add_attempt(attempt := Attempt(entry.model, window[0], window[-1], *said), result.learned)
     level, last = logging.INFO if promoted else logging.WARNING, log.schema.calendar.label(window[-1])
     logger.log(level, "%sthe fit of %s up to %s: %s; %s", prefix, entry.model, last, result.outcome, result.detail)
     return attempt

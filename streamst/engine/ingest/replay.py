@@ -1,60 +1,18 @@
-"""Opening an archive for a stream, and refusing one that it cannot use.
+"""Loops over the writer: the replay of an archive, and the rebuild of a stream under another config."""
 
-Taking fields in: which are new, which revise the past, and when to commit.
-"""
-
-import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from streamst.archives import Archive, ReadOptions, Sources, open_archive
-from streamst.engine.config import Config, left_out
-from streamst.engine.fitting import schedule
-from streamst.engine.resources import check_model_fits
-from streamst.engine.state.alert_records import with_events
-from streamst.engine.state.log import Checkpoint, StreamLog
-from streamst.engine.state.runner import Runner
-from streamst.errors import InputError
-from streamst.fields import Field, Schema
+from streamst.engine.config import Config, notes_on
+from streamst.engine.ingest.writer import StreamWriter
+from streamst.engine.resources import threads_for
+from streamst.engine.state.runner import Progress, Runner
+from streamst.errors import InputError, option
 from streamst.fields.limits import check_periods
-from streamst.maths.arrays import Array
-from streamst.online.covariates import IN_TIME
-from streamst.online.plan import Plan
-
-
-def open_for(
-    sources: Sources,
-    variables: Sequence[str] | None,
-    config: Config,
-    like: Schema | None,
-    options: ReadOptions | None = None,
-) -> Archive:
-    """Variables that the config uses as covariates are read too, whether or not they were asked for."""
-    chosen = list(variables or ())
-    if chosen and (others := [name for name in config.dynbps.covariates if name not in (*IN_TIME, *chosen)]):
-        if like is None:
-            with open_archive(sources, chosen, frequency=config.frequency, hints=options) as first:
-                of_sites = first.schema.domain.covariates
-        else:
-            of_sites = like.domain.covariates
-        chosen += [name for name in others if name not in of_sites]
-    archive = open_archive(sources, chosen or None, like=like, frequency=config.frequency, hints=options)
-    try:
-        check_model_fits(config, archive.schema)
-        Plan.first(config, archive.schema, archive.schema.domain.size)
-    except InputError:
-        archive.close()
-        raise
-    archive.notes += left_out(config, archive.schema)
-    return archive
-
-
-Progress = Callable[[int, int], None]
-
-# A crash costs at most this much work, and commits take a small share of the time.
-COMMIT_SECONDS = 10.0
+from streamst.online.covariates import IN_TIME, covariate_variables
 
 
 @dataclass(frozen=True)
@@ -73,113 +31,100 @@ class Intake:
     joined: tuple[str, ...] = ()
 
 
-def changes(runner: Runner, archive: Archive, periods: Array) -> Iterator[Field]:
-    """The archive's fields that the log lacks or has otherwise. What a file does not speak of stays as logged."""
-    if not len(periods):
-        return
-    log = runner.log
-    known = [period for period in periods.tolist() if period in log.periods]
-    logged = log.rows("log", known[0], known[-1] + 1) if known else iter(())
-    is_known = set(known)
-    for field in archive.fields(periods):
-        if field.period not in is_known:
-            yield field
-            continue
-        before = next(values for period, values in logged if period == field.period)
-        if merged := revision(field, before, archive.covers):
-            yield merged
+def open_for(writer: StreamWriter, sources: Sources, variables: Sequence[str] | None, options: ReadOptions) -> Archive:
+    """An archive, read as the writer's stream needs it. Covariates are read too, whether or not they were asked for."""
+    config, like, chosen = writer.config, writer.schema, list(variables or ())
+    others = [name for name in (*config.dynbps.covariates, *config.covariates) if name not in (*IN_TIME, *chosen)]
+    if chosen and others:
+        if like is None:
+            with open_archive(sources, chosen, frequency=config.frequency, hints=options) as first:
+                of_sites = first.schema.domain.covariates
+        else:
+            of_sites = like.domain.covariates
+        chosen += [name for name in dict.fromkeys(others) if name not in of_sites]
+    return open_archive(sources, chosen or None, like=like, frequency=config.frequency, hints=options)
 
 
-def revision(field: Field, logged: Array, covers: Callable[[int], Array]) -> Field | None:
-    """The field laid over the logged values of its period, or None if that changes nothing."""
-    before = np.full(field.values.shape, np.nan, logged.dtype)
-    before[: len(logged)] = logged
-    if np.array_equal(field.values, before, equal_nan=True):
-        return None
-    values = np.where(covers(field.period), field.values, before)
-    return None if np.array_equal(values, before, equal_nan=True) else Field(field.period, values)
+def ingest(writer: StreamWriter, archive: Archive, until: str | None, progress: Progress | None) -> Intake:
+    """Log an archive's changes, and learn from them. It is read whole first, so a bad one changes nothing."""
+    calendar, periods = archive.schema.calendar, archive.periods
+    writer.check(archive.schema)
+    if until is not None:
+        periods = periods[periods <= calendar.parse(until, end=True)]
+    if not len(periods) and not writer.log:
+        first = calendar.label(archive.periods[0])
+        raise InputError(f"{archive.name} starts in {first}, after {option('until')}; choose a later period")
+    check_periods(archive.name, calendar, periods, list(writer.log.periods) if writer.log else [])
+    changed = [field.period for field in archive.fields(periods) if writer.change(field, archive.covers)]
+    intake = _summarise(writer, archive, len(periods), changed)
+
+    with threads_for(archive.schema.domain.size):
+        run = _Run(writer, max(changed[-1:] + ([writer.log.last] if writer.log else [])), progress)
+        if changed:
+            writer.fit_due()
+        for field in archive.fields(np.array(changed, int)):
+            writer.add(field, archive.schema, archive.covers)
+            run.reach(field.period)
+        # Even with nothing new, a rewind that was cut short is finished, and a stale snapshot is replaced.
+        run.reach(run.last)
+    if writer.unsaved:
+        writer.commit()
+    return intake
 
 
-def summarise(log: StreamLog, archive: Archive, offered: int, changed: list[int]) -> Intake:
+def rebuild(writer: StreamWriter, config: Config, progress: Progress | None) -> None:
+    """Learn the whole log again under a config, and replace the state in one commit. Until then readers see the old.
+
+    A retrained model keeps its fits if all that they depended on stays the same. Otherwise it is refitted on schedule.
+    """
+    assert writer.log
+    log, writer.config = writer.log, config
+    writer.check(log.schema)
+
+    def basis(settings: Config, model: str) -> tuple[object, ...]:
+        entries = [entry.model_dump(exclude={"timeout"}) for entry in settings.retrain if entry.model == model]
+        tables = settings.mcmc, getattr(settings, model.replace("-", "_"))
+        return entries, *tables, settings.transforms, covariate_variables(settings, log.schema)
+
+    refitted = {each.model for each in log.attempts if basis(config, each.model) != basis(log.config, each.model)}
+    writer.runner = Runner(log.under(config, refitted))
+    with threads_for(writer.sites):
+        _Run(writer, log.last, progress, commits=False).reach(log.last)
+    writer.commit()
+
+
+@dataclass
+class _Run:
+    """The steps up to a last period, with the fits and commits that fall due on the way."""
+
+    writer: StreamWriter
+    last: int
+    progress: Progress | None
+    commits: bool = True
+    start: int | None = None
+
+    def reach(self, until: int) -> None:
+        for period in self.writer.learn(until):
+            if self.writer.log and period == self.writer.log.recorded:
+                self.writer.fit_due()
+            self.start = period - 1 if self.start is None else self.start
+            if self.progress:
+                self.progress(period - self.start, self.last - self.start)
+            if self.commits and period < self.last and self.writer.commit_due:
+                self.writer.commit()
+
+
+def _summarise(writer: StreamWriter, archive: Archive, offered: int, changed: list[int]) -> Intake:
     """What logging the `changed` periods will amount to."""
-    label, domain, known = log.schema.calendar.label, archive.schema.domain, log.schema.domain.size
-    revised = [period for period in changed if period in log.periods]
-    late = [period for period in changed if log.periods and period < log.last and period not in log.periods]
+    log, label, domain = writer.log, archive.schema.calendar.label, archive.schema.domain
+    revised = [period for period in changed if period in writer]
+    late = [period for period in changed if log and period < log.last and period not in writer]
     return Intake(
         new=len(changed) - len(revised),
         revised=len(revised),
         skipped=offered - len(changed),
-        notes=tuple(archive.notes),
+        notes=(*archive.notes, *notes_on(writer.config, archive.schema)),
         revised_periods=tuple(map(label, revised)),
         late_periods=tuple(map(label, late)),
-        joined=domain.identities[known:] if changed and domain.size > known else (),
+        joined=domain.identities[writer.sites :] if log and changed and domain.size > writer.sites else (),
     )
-
-
-def catch_up(runner: Runner, latest: Checkpoint | None, until: int) -> Iterator[Checkpoint]:
-    """Step from the head, or from the nearest saved position if there is none, and record each step."""
-    log, started = runner.log, time.perf_counter()
-    for checkpoint in runner.walk(latest or runner.nearest(until), until):
-        # The periods between a snapshot and a revision are stepped again, but their alerts stand.
-        if checkpoint.period > log.recorded and (events := (*checkpoint.missed, *checkpoint.state.watch.events)):
-            variables, known = runner.model(checkpoint.plan).variables, checkpoint.state.known
-            log.alerts = with_events(log.alerts, events, checkpoint.period, log.schema, variables, known)
-        log.record(checkpoint, runner.summary(checkpoint), time.perf_counter() - started)
-        yield checkpoint
-        started = time.perf_counter()
-
-
-def take(
-    runner: Runner,
-    latest: Checkpoint | None,
-    archive: Archive,
-    until: int | None,
-    save: Callable[[], None],
-    progress: Progress | None,
-) -> tuple[Checkpoint | None, Intake]:
-    """Log an archive's changes and learn from them. It is read whole first, so a bad one changes nothing."""
-    log = runner.log
-    periods = archive.periods if until is None else archive.periods[archive.periods <= until]
-    if not len(periods) and not log.periods:
-        first = log.schema.calendar.label(archive.periods[0])
-        raise InputError(f"{archive.name} starts in {first}, after --until; choose a later period")
-    check_periods(archive.name, log.schema.calendar, periods, list(log.periods))
-    changed = np.array([field.period for field in changes(runner, archive, periods)], int)
-    intake = summarise(log, archive, len(periods), changed.tolist())
-    if log.recorded < log.last:
-        latest = None  # A rewind was cut short. A query may have stepped past that point, but it recorded nothing.
-    elif not len(changed):
-        if runner.nearest(log.last).period == log.last:
-            return latest, intake
-        latest = None  # The latest snapshot is damaged or out of date. Unless one is saved, every reader rebuilds it.
-    last = max([*changed[-1:].tolist(), *([log.last] if log.periods else [])])
-    saved, start = time.monotonic(), None
-
-    def retrain() -> None:
-        for entry in schedule.due(log):
-            # Stations that have been declared but have not yet joined would be unknown to the member.
-            if log.sites_at(log.recorded) == log.schema.domain.size:
-                schedule.retrain(runner, latest or runner.at(log.recorded), entry)
-
-    def reach(period: int) -> None:
-        nonlocal latest, saved, start
-        for latest in catch_up(runner, latest, period):  # noqa: B020
-            if latest.period == log.recorded:
-                retrain()
-            start = latest.period - 1 if start is None else start
-            if progress:
-                progress(latest.period - start, last - start)
-            if log.due(time.monotonic() - saved, COMMIT_SECONDS) and latest.period < last:
-                save()
-                saved = time.monotonic()
-
-    if log.periods:
-        retrain()
-    for field in changes(runner, archive, changed):
-        log.add_field(field, archive.schema)
-        if latest and latest.period >= field.period:
-            latest = None
-        reach(field.period)
-    reach(last)
-    save()
-    return latest, intake

@@ -1,60 +1,83 @@
-"""A store held open for fields that come one by one, where logging, learning and committing are separate acts."""
+"""The one writer of a stream. A replay, `Stream.update`, a rebuild and the Kafka consumer all go through it."""
 
-import logging
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import ExitStack
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
-from streamst.engine.config import left_out, resolve
-from streamst.engine.fitting.schedule import BackgroundFits
-from streamst.engine.ingest.replay import catch_up
+from streamst.engine.config import resolve
+from streamst.engine.fitting import schedule
 from streamst.engine.resources import check_model_fits, threads_for
-from streamst.engine.state.alert_records import Alert
-from streamst.engine.state.log import Checkpoint, StreamLog
+from streamst.engine.state.alert_records import with_events
+from streamst.engine.state.log import FIELDS, UNSAVED_BYTES, StreamLog
 from streamst.engine.state.runner import Runner
 from streamst.errors import InputError
 from streamst.fields import Calendar, Field, Schema
 from streamst.fields.limits import LONGEST_GAP_YEARS, check_size
 from streamst.maths.arrays import Array
-from streamst.online.plan import Plan
-from streamst.store import Commit, Writer, is_store
+from streamst.online.members.dynbps.tiled import TileExecutor
+from streamst.online.planning.choose import first_plan
+from streamst.online.settings import RetrainSettings
+from streamst.store import Commit, Manifest, Writer, is_store, read_generation
 
-logger = logging.getLogger("streamst")
+# In a long run a crash costs at most this much work. Commits that take longer than the second are spaced out in
+# proportion, so that they take a small share of the time.
+COMMIT_SECONDS, QUICK_SECONDS = 10.0, 0.5
 
-_READ_AHEAD_ROWS, _READ_AHEAD_VALUES = 128, 2**18
+
+def current(store: Path, runner: Runner | None, executor: TileExecutor | None = None) -> Runner:
+    """A runner over the store's last commit: this one, unless another writer has committed since."""
+    commit = runner.log.commit if runner else None
+    if runner and commit and read_generation(store) == (commit.manifest.identity, commit.manifest.generation):
+        return runner
+    return Runner(StreamLog.of(Commit.open(store)), executor)
 
 
 class StreamWriter:
-    """Holds the store's lock from construction until `close`."""
+    """A stream held open for inputs. Logging, learning and committing are separate acts.
 
-    def __init__(self, store: Path, given: Mapping[str, Any]) -> None:
-        self._writer = Writer(store)
-        try:
-            log = StreamLog.of(Commit.open(store)) if is_store(store) else None
-            self._config = resolve(given, log.config if log else None, store)
-        except BaseException:
-            self._writer.close()
-            raise
-        self._runner = Runner(log) if log else None
-        self._latest: Checkpoint | None = None
-        self._read: dict[int, Array] = {}
-        self._fits = BackgroundFits(store)
+    It holds the store's lock until `close`, and what is not committed by then is forgotten, as after a crash. With no
+    store the stream is in memory. `runner` is one that is already open, and is None until the first field.
+    """
+
+    def __init__(
+        self,
+        store: Path | None,
+        given: Mapping[str, Any],
+        runner: Runner | None = None,
+        executor: TileExecutor | None = None,
+    ) -> None:
+        with ExitStack() as on_failure:
+            self._files = on_failure.enter_context(Writer(store)) if store else None
+            self.runner = current(store, runner, executor) if store and (runner or is_store(store)) else runner
+            self.config = resolve(given, self.log.config if self.log else None, store)
+            on_failure.pop_all()
+        self.store, self._executor = store, executor
+        self._background = schedule.BackgroundFits(store) if store else None
+        self._committed_at, self._commit_seconds = time.monotonic(), 0.0
         self.steps, self.step_seconds = 0, 0.0
 
-    @property
-    def _log(self) -> StreamLog | None:
-        return self._runner.log if self._runner else None
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        if self._background and self._files:
+            self._background.close()
+            self._files.close()
 
     @property
-    def _commit(self) -> Commit | None:
-        return self._log.commit if self._log else None
+    def log(self) -> StreamLog | None:
+        return self.runner.log if self.runner else None
 
     @property
     def schema(self) -> Schema | None:
-        return self._log.schema if self._log else None
+        return self.log.schema if self.log else None
 
     @property
     def sites(self) -> int:
@@ -62,118 +85,137 @@ class StreamWriter:
 
     @property
     def last(self) -> str | None:
-        return self._log.schema.calendar.label(self._log.last) if self._log else None
+        return self.log.schema.calendar.label(self.log.last) if self.log else None
 
     @property
     def behind(self) -> int:
-        return self._log.last - self._log.recorded if self._log else 0
-
-    @property
-    def skill(self) -> dict[str, float]:
-        """As of the latest position at hand, so it costs no step. A variable that has no score yet is left out."""
-        if self._runner is None:
-            return {}
-        latest = self._latest or self._runner.nearest(self._runner.log.last)
-        found = self._runner.model(latest.plan).skill(latest.state)
-        return {name: each for name, each in found.items() if each is not None}
+        """The periods that are logged but not yet learned."""
+        return self.log.last - self.log.recorded if self.log else 0
 
     @property
     def unsaved(self) -> bool:
-        return self._log is not None and self._log.unsaved
+        return self.log is not None and self.log.unsaved
 
     @property
-    def committed_alerts(self) -> list[Alert]:
-        return self._commit.manifest.notes.get("alerts", []) if self._commit else []
+    def committed(self) -> Manifest:
+        """The last commit's notes and offsets, which are empty before the first."""
+        return self.log.commit.manifest if self.log and self.log.commit else Manifest(identity="", generation=0)
 
     @property
-    def offsets(self) -> dict[str, int]:
-        return self._commit.manifest.offsets if self._commit else {}
-
-    def note(self, key: str) -> dict[str, Any]:
-        """What was last committed under a key of `notes`."""
-        return self._commit.manifest.notes.get(key, {}) if self._commit else {}
+    def skill(self) -> dict[str, float]:
+        """Each variable's running skill, as of the latest checkpoint at hand. One that has none yet is left out."""
+        if self.runner is None:
+            return {}
+        latest = self.runner.nearest(self.runner.log.last)
+        found = self.runner.model(latest.plan).skill(latest.state)
+        return {name: each for name, each in found.items() if each is not None}
 
     def __contains__(self, period: int) -> bool:
-        return self._log is not None and period in self._log.periods
+        return self.log is not None and period in self.log.periods
 
     def check(self, schema: Schema) -> None:
         """Refuse a schema that could be logged but never learned from."""
-        config, sites, frequency = self._config, schema.domain.size, schema.calendar.frequency
-        if config.frequency not in (None, frequency):
-            raise InputError(f"its fields are {frequency}, but the setting 'frequency' is {config.frequency}")
-        check_model_fits(config, schema)
-        Plan.first(config, schema, sites)
+        if self.config.frequency not in (None, frequency := schema.calendar.frequency):
+            raise InputError(f"its fields are {frequency}, but the setting 'frequency' is {self.config.frequency}")
+        check_model_fits(self.config, schema)
+        first_plan(self.config, schema, schema.domain.size)
 
     def check_period(self, period: int, calendar: Calendar, expected: Sequence[int]) -> None:
-        """Refuse a period that is far from all those logged or `expected`."""
-        if known := [*expected, *((self._log.first, self._log.last) if self._log else ())]:
+        """Refuse a single period that is far from all those logged or `expected`."""
+        if known := [*expected, *((self.log.first, self.log.last) if self.log else ())]:
             nearest = min(max(period, min(known)), max(known))
             if abs(period - nearest) > LONGEST_GAP_YEARS * calendar.per_year:
                 raise InputError(
                     f"{calendar.label(period)} is more than {LONGEST_GAP_YEARS} years "
                     f"{'ahead of' if period > nearest else 'before'} the stream's {calendar.label(nearest)}; "
-                    f"check the date. If it is the stream '{self._writer.path.name}' that began with a mistyped "
-                    "year, it will refuse every true field: send the fields again under a new stream name"
+                    f"check the date. If it is the stream '{self.store and self.store.name}' that began with a "
+                    "mistyped year, it will refuse every true field: send the fields again under a new stream name"
                 )
             check_size("with this period", max(period, *known) - min(period, *known) + 1, 0, 0)
 
     def logged(self, period: int) -> Array | None:
         """A period's values, over the sites that there were when it was logged."""
-        log = self._log
-        if log is None or period not in log.periods:
-            return None
-        if period not in self._read:
-            # One row costs the reading of its whole segment, and an archive that is sent again asks for each in turn.
-            count = min(_READ_AHEAD_ROWS, 1 + _READ_AHEAD_VALUES // (self.sites * len(log.schema.variables)))
-            self._read = dict(log.rows("log", period, period + count))
-        return self._read[period]
+        row = self.log.get(FIELDS, period) if self.log and period in self else None
+        return row["values"] if row else None
 
-    def log(self, field: Field, schema: Schema) -> None:
-        """Log a field, unless it is logged as it is. `schema` is the stream's, or that with more stations."""
-        values, before = _padded(field.values, schema.domain.size), self.logged(field.period)
-        if before is not None and np.array_equal(values, _padded(before, len(values)), equal_nan=True):
-            return
-        if self._runner is None:
-            self._runner = Runner(StreamLog(self._config, schema))
-            for note in left_out(self._config, schema):
-                logger.warning("%s: %s", self._writer.path, note)
-        self._runner.log.add_field(Field(field.period, values), schema)
-        if field.period in self._read:
-            self._read[field.period] = values
-        if self._latest and self._latest.period >= field.period:
-            self._latest = None
+    def change(self, field: Field, covers: Callable[[int], Array] | None = None) -> Field | None:
+        """The field as it would be logged, or None if it already is. Only the cells that it `covers` are revised."""
+        if (before := self.logged(field.period)) is None:
+            return field
+        values, before = field.values, _padded(before, len(field.values))
+        if covers and not np.array_equal(values, before, equal_nan=True):
+            values = np.where(covers(field.period), values, before)
+        return None if np.array_equal(values, before, equal_nan=True) else Field(field.period, values)
 
-    def work(self, seconds: float) -> bool:
-        """Step for about so long, and say whether every logged period is learned."""
-        if self._runner and self.behind:
+    def add(self, field: Field, schema: Schema, covers: Callable[[int], Array] | None = None) -> None:
+        """Log a field, unless that would change nothing. `schema` is the stream's, or that with more stations."""
+        if change := self.change(Field(field.period, _padded(field.values, schema.domain.size)), covers):
+            self.runner = self.runner or Runner(StreamLog(self.config, schema), self._executor)
+            self.runner.log.add_field(change, schema)
+
+    def learn(self, until: int) -> Iterator[int]:
+        """Step from the latest checkpoint that still holds, record each step, and yield its period."""
+        assert self.runner
+        runner, log, started = self.runner, self.runner.log, time.perf_counter()
+        for checkpoint in runner.advance(runner.nearest(min(log.recorded, until)), until):
+            # The periods between a snapshot and a revision are stepped again, but their alerts stand.
+            if checkpoint.period > log.recorded and (events := (*checkpoint.missed, *checkpoint.state.monitor.events)):
+                variables, known = runner.model(checkpoint.plan).spec.variables, checkpoint.state.known
+                log.alerts = with_events(log.alerts, events, checkpoint.period, log.schema, variables, known)
+            log.record(checkpoint, runner.mean_weights(checkpoint), seconds := time.perf_counter() - started)
+            self.steps, self.step_seconds = self.steps + 1, self.step_seconds + seconds
+            yield checkpoint.period
             started = time.perf_counter()
+
+    def advance(self, seconds: float) -> bool:
+        """Learn for about so long, at least one step if any is due, and say whether that has caught up."""
+        if self.log and self.behind:
+            deadline = time.perf_counter() + seconds
             with threads_for(self.sites):
-                for self._latest in catch_up(self._runner, self._latest, self._runner.log.last):  # noqa: B020
-                    self.steps += 1
-                    if time.perf_counter() - started >= seconds:
+                for _ in self.learn(self.log.last):
+                    if time.perf_counter() >= deadline:
                         break
-            self.step_seconds += time.perf_counter() - started
         return not self.behind
+
+    def fit_due(self) -> None:
+        """Make the fits that are due, and wait for them."""
+        for entry in schedule.due(self.runner.log) if self.runner else ():
+            assert self.runner and self.log
+            # Stations that have been declared but have not yet joined would be unknown to the member.
+            if self.log.sites_at(self.log.recorded) == self.sites:
+                schedule.retrain(self.runner, self.log.recorded, entry)
+
+    def refit(self, entry: RetrainSettings) -> dict[str, Any]:
+        """Fit a model now, whatever its schedule, commit it, and describe the attempt."""
+        assert self.runner and self.log
+        with threads_for(self.sites):
+            attempt = schedule.retrain(self.runner, self.log.last, entry)
+        self.commit()
+        return schedule.described(self.log, attempt)
+
+    def poll_fits(self) -> None:
+        """Take up a fit that has ended in the background, or start one that is due. It never waits."""
+        if self._background and self.log:
+            self._background.poll(self.log)
 
     @property
     def training(self) -> bool:
-        return self._fits.busy
+        return self._background is not None and self._background.busy
 
-    def tend(self) -> None:
-        """Take up a fit that has ended, or start one that is due."""
-        if self._log:
-            self._fits.tend(self._log)
+    @property
+    def commit_due(self) -> bool:
+        """Whether to commit in the middle of a long run: it is time, or too many inputs are waiting."""
+        spacing = COMMIT_SECONDS * max(1.0, self._commit_seconds / QUICK_SECONDS)
+        crowded = self.log is not None and self.log.unsaved_bytes > UNSAVED_BYTES
+        return crowded or time.monotonic() - self._committed_at > spacing
 
-    def commit(self, offsets: dict[str, int], notes: Mapping[str, Any]) -> None:
-        if self._log:
-            self._log.save(self._writer, offsets, notes)
-            self._read = {}
-
-    def close(self) -> None:
-        self._fits.close()
-        if self._commit:
-            self._commit.close()
-        self._writer.close()
+    def commit(self, offsets: dict[str, int] | None = None, notes: Mapping[str, Any] | None = None) -> None:
+        """Save the inputs, the state, the alerts and these offsets and notes, as one."""
+        if self._files and self.log:
+            started = time.monotonic()
+            self.log.save(self._files, offsets, notes or {})
+            self._committed_at = time.monotonic()
+            self._commit_seconds = self._committed_at - started
 
 
 def _padded(values: Array, sites: int) -> Array:

@@ -7,6 +7,7 @@ import numpy as np
 
 from streamst.fields import Schema, to_dataset
 from streamst.maths.arrays import Array
+from streamst.online.forecast import Forecast
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -19,7 +20,7 @@ class Marginal(Protocol):
 
 
 class Results:
-    """Sites that had not yet joined stay NaN."""
+    """The moments, quantiles and draws of an answer. Sites that had not yet joined stay NaN."""
 
     def __init__(self, schema: Schema, variables: Sequence[str], periods: range, levels: Array) -> None:
         self.schema, self.variables, self.periods, self.levels = schema, variables, periods, levels
@@ -32,6 +33,13 @@ class Results:
         self.values[variable, :, period - self.periods.start][:, slice(found.shape[1]) if sites is None else sites] = (
             found
         )
+
+    def put_forecast(self, periods: range, stacked: Forecast) -> None:
+        """The marginals of a forecast of some periods. Any draws must be a copula's, and are mapped onto them."""
+        for lead, variable in np.ndindex(len(periods), len(self.variables)):
+            self.put(periods[lead], variable, stacked.marginal(lead, variable))
+        if self.draws is not None:
+            stacked.draws(self.draws[:, periods.start - self.periods.start : periods.stop - self.periods.start])
 
     def blank(self, cells: Array) -> None:
         """Leave the cells in a mask (q, sites) without an answer."""

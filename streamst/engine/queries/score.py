@@ -2,18 +2,18 @@
 
 from collections import deque
 from collections.abc import Iterator, Sequence
-from itertools import chain, islice
+from itertools import islice
 from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 
-from streamst.engine.ingest.replay import Progress
 from streamst.engine.queries import arguments
 from streamst.engine.queries.results import Marginal
 from streamst.engine.queries.score_table import BASELINES, ReferenceForecasts, ScoreTable
 from streamst.engine.resources import check_memory
-from streamst.engine.state.log import Checkpoint, StreamLog
-from streamst.engine.state.runner import Runner
+from streamst.engine.state.log import StreamLog
+from streamst.engine.state.runner import Progress, Runner, StreamView
+from streamst.engine.state.snapshots import Checkpoint
 from streamst.errors import InputError
 from streamst.maths.arrays import Array
 from streamst.maths.scores import LEVELS, answered, totals
@@ -22,7 +22,6 @@ from streamst.online.forecast import Forecast
 if TYPE_CHECKING:
     import xarray as xr
 
-LEADS = (1, 2, 3, 6, 12)
 WARM_UP_YEARS = 2
 # Each member is scored on the forecasts made in at most this many periods.
 MEMBER_ORIGINS = 120
@@ -33,8 +32,8 @@ class Scorable(Marginal, Protocol):
     def log_density(self, values: Array) -> Array: ...
 
 
-def checked_leads(leads: Sequence[int], log: StreamLog) -> Array:
-    given = np.atleast_1d(np.array(leads, object)).tolist()
+def checked_leads(leads: Sequence[int] | None, log: StreamLog) -> Array:
+    given = np.atleast_1d(np.array(log.config.stacking.leads if leads is None else leads, object)).tolist()
     if not given:
         raise InputError("no lead was given; give one or more, such as 1")
     return np.unique([arguments.periods_ahead("lead", lead, log) for lead in given])
@@ -49,53 +48,48 @@ def spread_over(periods: range, count: int) -> set[int]:
 
 
 def score(
-    runner: Runner,
-    latest: Checkpoint,
+    view: StreamView,
     start: str | None,
     end: str | None,
     leads: Array,
     progress: Progress | None,
     sites: Array | None = None,
 ) -> "xr.Dataset":
-    """With `sites`, only those are scored, and the members are not."""
-    log, notes = runner.log, []
+    """The scores of the forecasts that stood, by variable and lead. With `sites`, only there, and not by member."""
+    log, notes = view.log, []
     periods, year = arguments.span(log, start, end, int(leads[0])), log.schema.calendar.per_year
     if start is None and periods.stop - log.first > round((WARM_UP_YEARS + 1) * year):
         periods = range(max(periods.start, log.first + round(WARM_UP_YEARS * year)), periods.stop)
         notes.append(f"The first {WARM_UP_YEARS} years are left out, since the model was still young.")
     origins = range(max(log.first, periods.start - leads[-1]), periods.stop - leads[0])
-    era, final = next(runner.eras(latest.plan, origins[-1]))
-    numbers = len(log.schema.names) * log.schema.domain.size * (leads[-1] + 8 * len(final.names))
+    epoch, final = next(view.runner.member_epochs(view.spec.plan, origins[-1]))
+    numbers = len(log.schema.names) * log.schema.domain.size * (leads[-1] + 8 * len(final.members.components))
     check_memory(numbers, "ask for fewer or shorter leads")
     # Members are compared on the same forecasts, so only from when the last one joined.
-    effects = [(each.model, each.effect) for each in log.fits.attempts[::-1] if each.effect is not None]
+    effects = [(each.model, each.effect) for each in log.attempts[::-1] if each.effect is not None]
     since = {name: effect for name, effect in effects if effect < origins.stop}
-    shared = range(max(origins.start, era.start, *since.values()), origins.stop)
+    shared = range(max(origins.start, epoch.start, *since.values()), origins.stop)
     sampled = spread_over(shared, MEMBER_ORIGINS) if sites is None else set()
     if len(sampled) < len(origins):
         notes.append(f"Members are scored on the forecasts made in {len(sampled)} of {len(origins):,} periods.")
 
-    card, baselines = ScoreTable(final.variables, leads, final.names), ReferenceForecasts(log)
-    for checkpoint, coming in _with_coming_fields(runner, origins, int(leads[-1]), progress):
+    card, baselines = ScoreTable(final.spec.variables, leads, final.members.components), ReferenceForecasts(log)
+    for checkpoint, coming in _with_coming_fields(view, origins, int(leads[-1]), progress):
         if due := [index for index, lead in enumerate(leads.tolist()) if checkpoint.period + lead in periods]:
-            _score_origin(card, runner, baselines, checkpoint, coming, due, checkpoint.period in sampled, sites)
+            _score_origin(card, view.runner, baselines, checkpoint, coming, due, checkpoint.period in sampled, sites)
     scored = card.dataset(log.schema, periods, notes)
-    return scored.drop_sel(member=[slot.names[0] for slot in final.slots if slot.names[0] not in since])
+    return scored.drop_sel(member=[entry.model for entry in log.config.retrain if entry.model not in since])
 
 
 def _with_coming_fields(
-    runner: Runner, origins: range, reach: int, progress: Progress | None
+    view: StreamView, origins: range, reach: int, progress: Progress | None
 ) -> Iterator[tuple[Checkpoint, list[Array | None]]]:
-    """Each origin's position, with the `reach` fields after it. Those past the end of the log are None."""
-    fields = runner.log.fields(origins.start + 1, origins.stop + reach)
+    """Each origin's checkpoint, with the `reach` fields after it. Those past the end of the log are None."""
+    fields = view.log.fields(origins.start + 1, origins.stop + reach)
     coming = deque(islice(fields, reach - 1), reach)
-    first = runner.nearest(origins.start)
-    for checkpoint in chain([first], runner.walk(first, origins[-1])):
-        if checkpoint.period in origins:
-            coming.append(next(fields))
-            yield checkpoint, list(coming)
-        if progress:
-            progress(checkpoint.period - first.period + 1, origins.stop - first.period)
+    for checkpoint in view.runner.through(origins.start, origins[-1], progress):
+        coming.append(next(fields))
+        yield checkpoint, list(coming)
 
 
 def _score_origin(
@@ -108,19 +102,19 @@ def _score_origin(
     sampled: bool,
     only: Array | None,
 ) -> None:
-    """Add the forecasts made at one position, for the leads whose indices are `due`."""
+    """Add the forecasts made at one checkpoint, for the leads whose indices are `due`."""
     model, leads = runner.model(checkpoint.plan), card.leads[due]
     # Only a model that is given its covariates' coming values may see those, and it sees nothing else of the fields.
-    future = coming[: leads[-1]] if model.design.variables and not model.settings.dynbps.covariate_lag else None
-    own_baselines = set(BASELINES) <= set(model.names)
+    future = coming[: leads[-1]] if model.spec.needs_future else None
+    own_baselines = set(BASELINES) <= set(model.members.components)
     plain_model, state = (model, checkpoint.state) if own_baselines else baselines.beside(checkpoint)
-    rivals = [plain_model.names.index(name) for name in BASELINES]
-    members = range(len(model.names) if sampled and model.names == card.members else 0)
+    rivals = [plain_model.members.components.index(name) for name in BASELINES]
+    members = range(len(model.members.components) if sampled and model.members.components == card.members else 0)
 
     for piece, stacked in model.forecasts(checkpoint.state, model.request(checkpoint.state, leads, future)):
         plain = stacked if own_baselines else plain_model.forecast(state, plain_model.request(state, leads[piece]))
         for index, (column, lead) in enumerate(zip(due[piece], leads[piece], strict=True)):
-            field = model.readings(coming[lead - 1])[: len(model.variables)]
+            field = model.spec.readings(coming[lead - 1])[: len(model.spec.variables)]
             runs = (slice(start, start + SITES_AT_ONCE) for start in range(0, field.shape[1], SITES_AT_ONCE))
             for sites in runs if only is None else [only[only < field.shape[1]]]:
                 _score_field(card, column, field[:, sites], index, stacked.at(sites), members, plain.at(sites), rivals)
@@ -146,8 +140,11 @@ def _score_field(
         if members:
             compared = [own, *(_read(stacked.component(lead, variable, j), values) for j in members)]
             means, quantiles, densities = map(np.array, zip(*compared, strict=True))
-            card.sample[variable, column] += totals(values, means, quantiles, densities)
-            cases = answered(values, means, quantiles)
+            # A member that abstains is scored where it did not, and takes no case from the others.
+            whole = np.r_[True, [stacked.present is None or stacked.present[lead, j, variable].all() for j in members]]
+            for rows in (whole, *np.flatnonzero(~whole)[:, None]):
+                card.sample[variable, column, rows] += totals(values, means[rows], quantiles[rows], densities[rows])
+            cases = answered(values, means[whole], quantiles[whole])
             card.weights[variable, column] += (stacked.weights[lead, variable] * cases).sum(-1, where=cases)
 
 

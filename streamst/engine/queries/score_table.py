@@ -8,10 +8,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from streamst.engine.state.log import Checkpoint, StreamLog
+from streamst.engine.state.log import StreamLog
+from streamst.engine.state.snapshots import Checkpoint
 from streamst.fields import Schema
 from streamst.maths.arrays import Array
 from streamst.maths.scores import TOTALS, averages
+from streamst.online.covariates import covariate_variables
 from streamst.online.model import Model, State
 from streamst.online.settings import StackingSettings
 
@@ -23,17 +25,18 @@ class ReferenceForecasts:
 
     def __init__(self, log: StreamLog) -> None:
         self._log = log
-        stacking = StackingSettings(sites=log.config.stacking.sites)
+        stacking = StackingSettings(sites=log.config.stacking.sites, leads=log.config.stacking.leads)
         # The covariates are kept, because they decide which variables are forecast.
+        covariates = list(covariate_variables(log.config, log.schema))
         changes = {"anomalies": "seasonal", "members": list(BASELINES), "stacking": stacking, "retrain": []}
-        self._settings = log.config.model_copy(update=changes)
+        self._settings = log.config.model_copy(update=changes | {"covariates": covariates})
         self._reached: tuple[Model, State] | None = None
         self._fields: Iterator[Array | None] = iter(())
 
     def beside(self, checkpoint: Checkpoint) -> tuple[Model, State]:
-        """The model and its state after the same fields as `checkpoint`. Positions must come in order."""
+        """The model and its state after the same fields as `checkpoint`. Checkpoints must come in order."""
         log = self._log
-        if self._reached and self._reached[0].plan == checkpoint.plan:
+        if self._reached and self._reached[0].spec.plan == checkpoint.plan:
             model, state = self._reached
         else:
             model = Model(self._settings, log.schema, checkpoint.plan)
@@ -84,7 +87,7 @@ class ScoreTable:
         for index, baseline in enumerate(BASELINES, 1):
             skill = 1 - _ratio(whole["crps"][..., 0], whole["crps"][..., index])
             add(f"skill_{baseline}", skill, f"1 - CRPS / CRPS of {baseline}")
-        for name in _COMPARED:
+        for name in (*_COMPARED, "count"):
             add(f"member_{name}", sample[name][..., 1:], f"{_MEANINGS[name]} of a member, on the sample")
         add("member_weight", _ratio(self.weights, sample["count"][..., :1]), "mean weight of a member, on the sample")
         for name in ("count", *_COMPARED):

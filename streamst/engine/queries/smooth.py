@@ -1,7 +1,4 @@
-"""What the field was in past periods, given all the fields so far.
-
-A stream without its spatial members: what the user is told, and what answers in their place.
-"""
+"""What the field was in past periods, given all the fields so far."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -10,13 +7,12 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from streamst.engine.ingest.replay import Progress
 from streamst.engine.queries.results import Results
 from streamst.engine.queries.targets import Targets
 from streamst.engine.resources import check_memory
-from streamst.engine.state.log import Checkpoint
-from streamst.engine.state.runner import Runner
-from streamst.errors import InputError
+from streamst.engine.state.log import HISTORY
+from streamst.engine.state.runner import Progress, StreamView
+from streamst.errors import InputError, option
 from streamst.inference import smooth_anomalies, smoothing_window
 from streamst.inference.dynbps import posterior
 from streamst.inference.dynbps.smoothed_moments import SmoothingRequest
@@ -37,37 +33,38 @@ PARTS = ("coefficients", "latent", "sigma")
 LEAST_BUDGET = 32e6
 
 
-def pass_from(runner: Runner, latest: Checkpoint, start: int, budget: float = 0.0) -> ForwardBackward:
-    """The exact pass from no later than `start` to the head."""
-    log, model = runner.log, runner.model(latest.plan)
-    saved = (each.state for each in log.saved_positions(start - 1) if each.plan == latest.plan)
-    return posterior.pass_from(model, next(saved, None) or model.start(log.first), latest.state, log.fields, budget)
+def pass_from(view: StreamView, start: int, budget: float = 0.0) -> ForwardBackward:
+    """The exact pass from no later than `start` to the latest period."""
+    log, model = view.log, view.model
+    saved = (each.state for each in view.runner.at_hand(start - 1) if each.plan == view.spec.plan)
+    return posterior.pass_from(model, next(saved, None) or model.start(log.first), view.state, log.fields, budget)
 
 
-def left_out_weights(runner: Runner, latest: Checkpoint) -> Array:
-    return posterior.left_out_weights(pass_from(runner, latest, latest.period + 1 - posterior.SCORED))
+def left_out_weights(view: StreamView) -> Array:
+    return posterior.left_out_weights(pass_from(view, view.period + 1 - posterior.SCORED))
 
 
-def anomalies_around(runner: Runner, latest: Checkpoint, window: range) -> smoothing_window.SpanAnomalies:
-    log, model = runner.log, runner.model(latest.plan)
+def anomalies_around(view: StreamView, window: range) -> smoothing_window.SpanAnomalies:
+    log, model = view.log, view.model
     span = smoothing_window.context(model, window, log.first, log.last)
-    rows = np.array([model.rows(field) for field in log.fields(span.start, span.stop)])
-    return smoothing_window.SpanAnomalies(Subdomain(model, latest.state), rows, span)
+    rows = np.array([model.preprocessor.transformed(field) for field in log.fields(span.start, span.stop)])
+    return smoothing_window.SpanAnomalies(Subdomain(model, view.state), rows, span)
 
 
-def tiles_around(runner: Runner, latest: Checkpoint, window: range) -> QueryTiles | None:
+def tiles_around(view: StreamView, window: range) -> QueryTiles | None:
     """The tiles on which a query is answered, unless the stream's own filter answers it."""
-    log, model = runner.log, runner.model(latest.plan)
-    backend = latest.plan.backend
-    if backend == "whole" or (backend == "zonal" and not model.seasons):
+    log, model = view.log, view.model
+    backend = view.spec.plan.backend
+    if backend == "whole" or (backend == "zonal" and not model.preprocessor.seasons):
         return None
     span = smoothing_window.context(model, window, log.first, log.last)
-    return QueryTiles(model, latest.state, log.fields, span if model.seasons else range(log.first, log.last + 1))
+    return QueryTiles(
+        model, view.state, log.fields, span if model.preprocessor.seasons else range(log.first, log.last + 1)
+    )
 
 
 def smooth(
-    runner: Runner,
-    latest: Checkpoint,
+    view: StreamView,
     targets: Targets,
     request: SmoothingRequest,
     levels: Array,
@@ -75,56 +72,59 @@ def smooth(
     include: Sequence[str],
     progress: Progress | None,
 ) -> "xr.Dataset":
-    log, model, window = runner.log, runner.model(latest.plan), request.window
-    if include or each_step:
-        log.schema.domain.require_places("--include" if include else "--candidate step")
-    if "coefficients" in include and not model.design.names:
+    """The smoothed field over a window, at the targets.
+
+    The method follows the stream: tiles, sites one by one, anomalies, or the DYNBPS posterior itself.
+    """
+    log, model, window = view.log, view.model, request.window
+    extra = option("include") if include else option("candidate", "step") if each_step else None
+    if extra:
+        log.schema.domain.require_places(extra)
+    if "coefficients" in include and not model.spec.design.names:
         raise InputError("this stream has no coefficients; replay it with dynbps.covariates set")
     if "latent" in include and targets.regions is not None:
         raise InputError("the latent field is given at places and not over regions; ask for one or the other")
     # Masked cells are left out, or they would be kriged as new places.
     asked = np.any(targets.wanted, 0)
-    tiling = tiles_around(runner, latest, window)
-    if tiling and (include or each_step):
-        option = "--include" if include else "--candidate step"
+    tiling = tiles_around(view, window)
+    if tiling and extra:
         raise InputError(
-            f"this stream is smoothed in tiles, each a model of its own, so {option} has no one answer; leave it out, "
-            "or replay a part of the domain"
+            f"this stream is smoothed in tiles, each a model of its own, so {extra} has no one answer; "
+            "leave it out, or replay a part of the domain"
         )
-    q = len(model.variables)
+    q = len(model.spec.variables)
     regions = None if targets.regions is None else np.nan_to_num(np.vstack([targets.shares(v) for v in range(q)]))
-    redraw = (lambda period: _weights_after(runner, period)) if each_step else None
+    redraw = (lambda period: _weights_after(view, period)) if each_step else None
     request = replace(request, places=targets.places[asked], regions=regions, redraw=redraw, parts=bool(include))
     pieces = tiling.pieces(request.places) if tiling else []
-    budget = _check_size(runner, latest, request, len(targets.places), len(levels), tiling, len(pieces))
+    budget = _check_size(view, request, len(targets.places), len(levels), tiling, len(pieces))
     if tiling:
         past = tiled.smooth(tiling, pieces, request, _ticks(progress, len(pieces)))
     elif not log.schema.domain.placed:
-        past = series_around(runner, latest, window).smooth(request)
-    elif model.seasons:
-        anomalies = anomalies_around(runner, latest, window)
+        past = series_around(view, window).smooth(request)
+    elif model.preprocessor.seasons:
+        anomalies = anomalies_around(view, window)
         choice = smoothing_window.best(*anomalies.weighed())
         past = smooth_anomalies.smooth(anomalies, choice, request, budget, _ticks(progress, len(anomalies.span)))
     else:
-        run, weights = pass_from(runner, latest, window.start, budget), left_out_weights(runner, latest)
+        run, weights = pass_from(view, window.start, budget), left_out_weights(view)
         past = posterior.smooth(run, weights, request, _ticks(progress, log.last + 1 - window.start))
     for variable, root in enumerate(past.roots):
         if root:
             past.draws[:, :, variable] = np.maximum(past.draws[:, :, variable], 0.0) ** root
-    results = Results(targets.schema, model.variables, window, levels)
+    results = Results(targets.schema, model.spec.variables, window, levels)
     (_at_places if targets.regions is None else _over_regions)(results, past, targets)
     subject = "What an instrument would have read" if request.noise else "The signal without observation noise"
     dataset = results.dataset(f"{subject}, given the fields up to {log.schema.calendar.label(log.last)}")
     return (
-        _with_parts(dataset, past.parts, include, targets, model.variables, model.design.names)
+        _with_parts(dataset, past.parts, include, targets, model.spec.variables, model.spec.design.names)
         if past.parts
         else dataset
     )
 
 
 def _check_size(
-    runner: Runner,
-    latest: Checkpoint,
+    view: StreamView,
     request: SmoothingRequest,
     cells: int,
     levels: int,
@@ -132,31 +132,38 @@ def _check_size(
     tiles: int,
 ) -> float:
     """Refuse what cannot fit, and return the bytes that filtered states may take. `cells` counts masked ones too."""
-    model, periods, sites = runner.model(latest.plan), len(request.window), int(latest.state.known.any(0).sum())
-    q, candidates, places = len(model.variables), len(model.dynbps.candidates), len(request.places)
+    model, periods, sites = view.model, len(request.window), int(view.state.known.any(0).sum())
+    q, candidates, places = len(model.spec.variables), len(model.dynbps.candidates), len(request.places)
     new, draws, joint = int((request.places.sites < 0).sum()), request.draws, request.regions is not None
     answer = periods * q * places * (2 + levels + 4 * candidates + draws * (1 + (places < cells)))
     budget = float(np.clip(8.0 * answer, LEAST_BUDGET, 1e9))
     if tiling:
-        # One patch is worked on at a time: a tile, or the overview of them all.
+        # One subdomain is worked on at a time: a tile, or the overview of them all.
         sites = max(tiling.tile, tiled.size(tiles) + tiled.FEWEST if draws or joint else 0)
         new, budget = -(-4 * new // tiles) if tiles > 4 else new, tiled.BUDGET
         working = min(READ_AT_ONCE, len(tiling.span) * q * sites * tiles) + 12 * len(tiling.span) * q * sites
         working += 40 * sites**2 + 4 * (draws and max(draws, tiled.LEAST_DRAWS)) * periods * q * (sites + new)
     else:
-        span = periods + 2 * smoothing_window.CONTEXT[model.schema.calendar.frequency] if model.seasons else 0
-        working = 12 * span * q * model.plan.sites + 8 * draws * q * (sites + places)
-    if latest.plan.backend == "zonal" and not tiling:
-        working += zonal_operator.footprint(new, model.plan.sites, candidates * len(latest.plan.groups))
+        span = (
+            periods + 2 * smoothing_window.CONTEXT[model.spec.schema.calendar.frequency]
+            if model.preprocessor.seasons
+            else 0
+        )
+        working = 12 * span * q * model.spec.plan.sites + 8 * draws * q * (sites + places)
+    if view.spec.plan.backend == "zonal" and not tiling:
+        working += zonal_operator.footprint(new, model.spec.plan.sites, candidates * len(view.spec.plan.groups))
         working += 8 * new**2 * bool(draws)
     else:
         working += 8 * new * (sites * (1 + q) + (new if draws or joint else 0))
-    check_memory(answer + working + budget / 8, "ask for fewer periods with --from and --to, or fewer draws or places")
+    check_memory(
+        answer + working + budget / 8,
+        f"ask for fewer periods with {option('start')} and {option('end')}, or fewer draws or places",
+    )
     return budget
 
 
-def _weights_after(runner: Runner, period: int) -> Array:
-    return next(runner.log.rows("history", period, period + 1))[1][0]
+def _weights_after(view: StreamView, period: int) -> Array:
+    return next(view.log.rows(HISTORY, period, period + 1))[1][0]
 
 
 def _ticks(progress: Progress | None, total: int) -> Callable[[], None]:
@@ -169,7 +176,7 @@ def _at_places(results: Results, past: Smoothed, targets: Targets) -> None:
     for time, variable in np.ndindex(len(results.periods), len(results.variables)):
         results.put(results.periods[time], variable, past.marginal(time, variable), asked)
     if len(past.draws):
-        results.draws = past.draws if asked.all() else _spread(past.draws, asked)
+        results.draws = past.draws if asked.all() else _scattered(past.draws, asked)
     results.blank(~targets.wanted)
 
 
@@ -186,7 +193,7 @@ def _over_regions(results: Results, past: Smoothed, targets: Targets) -> None:
             results.draws[:, :, variable] = np.nan_to_num(past.draws[:, :, variable]) @ shares.T
 
 
-def _spread(values: Array, mask: Array) -> Array:
+def _scattered(values: Array, mask: Array) -> Array:
     out = np.full((*values.shape[:-1], len(mask)), np.nan, values.dtype)
     out[..., mask] = values
     return out
@@ -208,7 +215,7 @@ def _with_parts(
                 dataset.coords["covariate"] = list(covariates)
             if "latent" in include:
                 values = np.where(
-                    targets.wanted[index], _spread(parts.latent[row, :, index], np.any(targets.wanted, 0)), np.nan
+                    targets.wanted[index], _scattered(parts.latent[row, :, index], np.any(targets.wanted, 0)), np.nan
                 )
                 dataset[f"{name}_latent_{statistic}"] = (("time", *domain.dims), values.reshape(-1, *domain.shape))
     if "sigma" in include:
@@ -218,9 +225,9 @@ def _with_parts(
     return dataset
 
 
-def series_around(runner: Runner, latest: Checkpoint, window: range) -> SiteSeries:
-    log, model = runner.log, runner.model(latest.plan)
+def series_around(view: StreamView, window: range) -> SiteSeries:
+    log, model = view.log, view.model
     span = context(log.schema.calendar, window, log.first, log.last)
-    check_memory(16 * len(span) * latest.state.known.size, "ask for fewer periods, or use fewer sites")
-    rows = np.array([model.rows(field) for field in log.fields(span.start, span.stop)])
-    return SiteSeries(model, latest.state, rows, span)
+    check_memory(16 * len(span) * view.state.known.size, "ask for fewer periods, or use fewer sites")
+    rows = np.array([model.preprocessor.transformed(field) for field in log.fields(span.start, span.stop)])
+    return SiteSeries(model, view.state, rows, span)

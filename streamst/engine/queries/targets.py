@@ -5,8 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from streamst.archives import PlacesLike, RegionsLike, read_places, read_regions
-from streamst.engine.state.log import Checkpoint
-from streamst.engine.state.runner import Runner
+from streamst.engine.state.runner import StreamView
 from streamst.errors import InputError
 from streamst.fields import Domain, Schema
 from streamst.maths.arrays import Array
@@ -15,6 +14,8 @@ from streamst.online.places import Places
 
 @dataclass(frozen=True)
 class Targets:
+    """The places that a query is answered at, and the regions that they are averaged over."""
+
     schema: Schema  # of the result
     places: Places
     wanted: Array  # (q, places): false where the answer is NaN, as on the land of a sea grid
@@ -27,28 +28,26 @@ class Targets:
         return weights / np.where(weights.any(1), weights.sum(1), np.nan)[:, None]
 
 
-def _with_covariates(runner: Runner, latest: Checkpoint, domain: Domain, places: Places) -> Places:
+def _with_covariates(view: StreamView, domain: Domain, places: Places) -> Places:
     """A new place is a site after all if one stands there that has reported every variable that is a covariate."""
-    model, log, silent = runner.model(latest.plan), runner.log, ~np.any(latest.state.known, 0)
-    if not model.design.variables or not silent.any():
+    model, log, silent = view.model, view.log, ~np.any(view.state.known, 0)
+    if not model.spec.covariates or not silent.any():
         return places
     sites = Places.matched(domain, log.schema.domain, silent).sites
     doubtful = np.flatnonzero((places.sites < 0) & (sites >= 0))
-    seen = np.zeros((len(model.design.variables), len(doubtful)), bool)
-    for field in log.fields(log.first, latest.period + 1):
+    seen = np.zeros((len(model.spec.covariates), len(doubtful)), bool)
+    for field in log.fields(log.first, view.period + 1):
         if seen.all():
             break
-        seen |= np.isfinite(model.readings(field)[len(model.variables) :, sites[doubtful]])
+        seen |= np.isfinite(model.spec.readings(field)[len(model.spec.variables) :, sites[doubtful]])
     found, supplied = places.sites.copy(), doubtful[seen.all(0)]
     found[supplied] = sites[supplied]
     return replace(places, sites=found)
 
 
-def locate(
-    runner: Runner, latest: Checkpoint, at: "PlacesLike | None", region: "RegionsLike | None", silent: bool
-) -> Targets:
+def locate(view: StreamView, at: "PlacesLike | None", region: "RegionsLike | None", silent: bool) -> Targets:
     """With `silent`, stations that have never had data are answered too."""
-    schema, known = runner.log.schema, latest.state.known
+    schema, known = view.log.schema, view.state.known
     if not known.any():
         raise InputError("the stream has no values yet; replay fields that have some")
     domain, anywhere = schema.domain, np.any(known, 1)[:, None]
@@ -57,7 +56,7 @@ def locate(
     else:
         domain = read_places(at, schema.domain)
         places, wanted = Places.matched(domain, schema.domain, np.any(known, 0)), anywhere & np.ones(domain.size, bool)
-        places = _with_covariates(runner, latest, domain, places)
+        places = _with_covariates(view, domain, places)
     if region is None:
         return Targets(replace(schema, domain=domain), places, wanted)
     named = read_regions(region, domain)

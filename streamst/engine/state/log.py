@@ -1,81 +1,141 @@
-"""All that a stream has been given and has saved: the last commit, and what has come since."""
+"""A stream's log: all that it has been given, and the record of its steps, as of the last commit and since."""
 
-import logging
-import time
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from copy import copy
+from dataclasses import asdict, dataclass
+from functools import cached_property
 from heapq import merge
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
-from streamst.engine.config import Config, given_keys, resolve
+from streamst.engine.config import Config, stored_config
+from streamst.engine.state import format_1, snapshots
 from streamst.engine.state.alert_records import Alert
-from streamst.engine.state.fit_log import FitLog
-from streamst.engine.state.snapshots import StaleSnapshot, pack, unpack
+from streamst.engine.state.snapshots import Checkpoint, SnapshotCache, pack
+from streamst.errors import StoreError
 from streamst.fields import Field, Schema
 from streamst.maths.arrays import Array
-from streamst.online.events import Event
-from streamst.online.model import State
-from streamst.online.plan import Plan
-from streamst.store import Bundle, Commit, DamagedSnapshot, Row, Writer
-from streamst.store.thinning import ANCHOR_SPACING
+from streamst.online.members import member_versions
+from streamst.online.members.outside import NotInstalled
+from streamst.store import Bundle, Commit, Row, Writer
 
-logger = logging.getLogger("streamst")
+Arrays = Mapping[str, Array]
+# The series of the fields, and of the mean weights after each step. Every series but the second is an input.
+FIELDS, HISTORY = "log", "history"
+# The inputs that wait for a commit may take this many bytes.
+UNSAVED_BYTES = 2**28
+# Of each model, so many of the fits that were not promoted stay on record.
+KEPT_FAILURES = 5
 
-# Between commits, the earlier states that are kept and the fields that wait may each take this many bytes.
-CHECKPOINT_BYTES, UNSAVED_BYTES = 2**27, 2**28
-# Commits that take longer than this are spaced out in proportion.
-QUICK_SECONDS = 0.5
+Outcome = Literal["promoted", "not converged", "failed", "timed out"]
 
 
 @dataclass(frozen=True)
-class Checkpoint:
-    """The stream as it stood after a period."""
+class Attempt:
+    """One refit of a batch model, whatever came of it."""
 
-    plan: Plan
-    state: State
-    # What a state that was rebuilt for this period had found just before it. The old one may not have got so far.
-    missed: tuple[Event, ...] = ()
-
-    @property
-    def period(self) -> int:
-        return self.state.period
+    model: str
+    first: int
+    last: int  # the window's periods
+    outcome: Outcome
+    detail: str
+    seconds: float
+    effect: int | None = None  # the first period that is learned under it
 
 
 class StreamLog:
-    """Every position that it holds is that of a clean run over the fields that it holds."""
+    """The inputs of a stream, each under its kind and the first period that may use it, and what was derived from them.
+
+    There is one rule for every kind of input: `add` voids all that was derived from its period on. So each checkpoint
+    that the log holds is that of a clean run over the inputs that it holds.
+    """
 
     def __init__(self, config: Config, schema: Schema, commit: Commit | None = None) -> None:
+        notes = commit.manifest.notes if commit else {}
         self.config, self.schema, self.commit = config, schema, commit
-        self.periods: set[int] = set(commit.periods("log").tolist()) if commit else set()
+        self.periods: set[int] = set(commit.periods(FIELDS).tolist()) if commit else set()
         self.first, self.last = min(self.periods, default=0), max(self.periods, default=-1)
         # From which period how many sites had been declared.
-        self.joined: list[list[int]] = commit.manifest.notes["sites"] if commit else []
-        # The history holds up to here. It stops short of the log in a commit made in the middle of a rewind.
-        self.recorded: int = commit.manifest.notes.get("recorded", self.last) if commit else self.last
+        self.joined: list[list[int]] = notes.get("sites", [])
+        self.attempts = [Attempt(**each) for each in notes.get("fits", [])]
+        # The history holds up to here. It stops short of the fields in a commit made in the middle of a rewind.
+        self.recorded: int = notes.get("recorded", self.last)
         # Those raised up to `recorded`, oldest first. The list is replaced and never changed, since a commit shares it.
-        self.alerts: list[Alert] = commit.manifest.notes.get("alerts", []) if commit else []
-        # A fading mean of the time that the writer took for a step.
-        self.step_seconds: float | None = commit.manifest.notes.get("step_seconds") if commit else None
-        self.fits = FitLog(commit)
+        self.alerts: list[Alert] = notes.get("alerts", [])
+        # An exponentially weighted mean of the time that the writer took for a step.
+        self.step_seconds: float | None = notes.get("step_seconds")
+        self.snapshots = SnapshotCache(commit)
+        self.unsaved, self.unsaved_bytes = False, 0
         self._saved_schema = schema if commit else None
-        self._rows: dict[str, dict[int, Array]] = {"log": {}, "history": {}}
-        self._positions: dict[int, Checkpoint] = {}
-        self._void_from: int | None = None
-        self._unreadable: set[int] = set()
-        self._unsaved_bytes, self._save_seconds = 0, 0.0
+        self._rows: dict[str, dict[int, Arrays]] = {}
+        self._dropped: set[str] = set()
 
     @classmethod
     def of(cls, commit: Commit) -> "StreamLog":
-        bundle = commit.schema()
-        return cls(resolve(given_keys(commit.manifest.config)), Schema.from_arrays(bundle.arrays, bundle.attrs), commit)
+        manifest, bundle = commit.manifest, commit.schema()
+        schema = Schema.from_arrays(bundle.arrays, bundle.attrs)
+        config = stored_config(
+            format_1.config(manifest.config, schema) if manifest.format_version == 1 else manifest.config
+        )
+        retrained = [entry.model for entry in config.retrain]
+        members = [name for name in manifest.notes.get("members", format_1.MEMBERS) if name not in retrained]
+        return cls(config if config.members else config.with_default_members(members), schema, commit)
 
-    def sites_at(self, period: int) -> int:
-        return max((count for since, count in self.joined if since <= period), default=self.joined[0][1])
+    def under(self, config: Config, refitted: set[str]) -> "StreamLog":
+        """The same inputs under another config, with nothing derived from them, and without the fits of some models."""
+        log = copy(self)
+        vars(log).pop("versions", None)
+        log.config, log.snapshots = config, SnapshotCache(self.commit)
+        log.attempts = [each for each in self.attempts if each.model not in refitted]
+        log._dropped = {HISTORY, *map(_fits_of, refitted)}
+        log._rows = {kind: dict(rows) for kind, rows in self._rows.items() if kind not in log._dropped}
+        log._rewind(self.first)
+        return log
+
+    @cached_property
+    def versions(self) -> dict[str, int]:
+        """Those of the members, as they are installed."""
+        try:
+            return member_versions(self.config)
+        except NotInstalled as error:
+            store = self.commit.path if self.commit else "the stream"
+            raise StoreError(f"{store} cannot be used: {error}. Or rebuild it with other `members`") from None
+
+    def add(self, kind: str, period: int, arrays: Arrays) -> None:
+        """Log an input, in the place of any of its kind and period."""
+        self._rewind(period)
+        self._rows.setdefault(kind, {})[period] = arrays
+        self.unsaved_bytes += sum(each.nbytes for each in arrays.values())
+
+    def _rewind(self, period: int) -> None:
+        if period <= self.last:
+            self.alerts = [alert for alert in self.alerts if self.schema.calendar.parse(alert["period"]) < period]
+            self.snapshots.drop_from(period)
+        self.recorded = min(self.recorded, period - 1) if self.periods else period - 1
+        self.unsaved = True
+
+    def get(self, kind: str, period: int) -> Arrays | None:
+        """The input of one kind and period, if there is one."""
+        if (found := self._rows.get(kind, {}).get(period)) is not None or kind in self._dropped:
+            return found
+        return self.commit.row(kind, period) if self.commit else None
+
+    def rows(self, kind: str, start: int, stop: int) -> Iterator[tuple[int, Array]]:
+        """The `values` of each period from `start` up to `stop` that has a row of this kind, in order."""
+        pending = self._rows.get(kind, {})
+        if kind == HISTORY:
+            stop = max(start, min(stop, self.recorded + 1))
+        wanted = range(start, stop) if stop - start < len(pending) else sorted(pending)
+        recent = [(at, pending[at]["values"]) for at in wanted if start <= at < stop and at in pending]
+        if self.commit is None or len(recent) == stop - start:
+            return iter(recent)
+        superseded = {period for period, _ in recent}
+        saved = (row for row in self.commit.rows(kind, start, stop) if row.period not in superseded)
+        return merge(((row.period, row.arrays["values"]) for row in saved), recent, key=lambda row: row[0])
 
     def add_field(self, field: Field, schema: Schema) -> None:
-        """Take a field, new or revised. Whatever was learned from its period on no longer holds."""
+        """Log a field, new or revised. `schema` is the stream's, or that with more stations."""
         period, sites = field.period, schema.domain.size
         if not self.joined or sites > self.joined[-1][1]:
             self.joined = [*(entry for entry in self.joined if entry[0] < period), [period, sites]]
@@ -86,105 +146,77 @@ class StreamLog:
             if needed > self.sites_at(period):
                 earlier = [entry for entry in self.joined if entry[0] < period] or [[period - 1, self.joined[0][1]]]
                 self.joined = [*earlier, [period, needed], *(entry for entry in self.joined if entry[1] > needed)]
-        if period <= self.last:
-            self.alerts = [alert for alert in self.alerts if schema.calendar.parse(alert["period"]) < period]
-            self._positions = {at: each for at, each in self._positions.items() if at < period}
-            self._void_from = period if self._void_from is None else min(self._void_from, period)
-        self.recorded = min(self.recorded, period - 1) if self.periods else period - 1
+        self.add(FIELDS, period, {"values": field.values})
         self.first, self.last = (min(self.first, period), max(self.last, period)) if self.periods else (period, period)
         self.periods.add(period)
-        self._rows["log"][period] = field.values
-        self._unsaved_bytes += field.values.nbytes
 
-    def record(self, checkpoint: Checkpoint, summary: Array, seconds: float) -> None:
-        """Keep a step's result, and a few earlier ones to rewind to."""
-        self.step_seconds = seconds if self.step_seconds is None else 0.9 * self.step_seconds + 0.1 * seconds
-        self._rows["history"][checkpoint.period] = summary
-        self.recorded = max(self.recorded, checkpoint.period)
-        spaced = sorted(at for at in self._positions if at % ANCHOR_SPACING == 0 and at < checkpoint.period)[-2:]
-        if checkpoint.period - 1 in spaced:
-            room = CHECKPOINT_BYTES // max(pack(checkpoint).nbytes, 1)
-            # A stream in memory has no snapshots, and a long one must not rewind to its start for a late field.
-            least = self.commit is None and self._unsaved_bytes > UNSAVED_BYTES
-            spaced = spaced[::-1][: max(room, least)][::-1]
-        self._positions = {at: self._positions[at] for at in spaced} | {checkpoint.period: checkpoint}
-
-    def rows(self, series: str, start: int, stop: int) -> Iterator[tuple[int, Array]]:
-        """The periods from `start` up to `stop` that have a row, in order."""
-        pending = self._rows[series]
-        if series == "history":
-            stop = max(start, min(stop, self.recorded + 1))
-        wanted = range(start, stop) if stop - start < len(pending) else sorted(pending)
-        recent = [(period, pending[period]) for period in wanted if start <= period < stop and period in pending]
-        if self.commit is None or len(recent) == stop - start:
-            return iter(recent)
-        superseded = {period for period, _ in recent}
-        saved = (row for row in self.commit.rows(series, start, stop) if row.period not in superseded)
-        return merge(((row.period, row.arrays["values"]) for row in saved), recent, key=lambda row: row[0])
+    def sites_at(self, period: int) -> int:
+        return max((count for since, count in self.joined if since <= period), default=self.joined[0][1])
 
     def fields(self, start: int, stop: int) -> Iterator[Array | None]:
         """The values of every period from `start` up to `stop`: None for one that never came."""
         period = start
-        for logged, values in self.rows("log", start, stop):
+        for logged, values in self.rows(FIELDS, start, stop):
             yield from [None] * (logged - period)
             yield values
             period = logged + 1
         yield from [None] * (stop - period)
 
-    def saved_positions(self, until: int) -> Iterator[Checkpoint]:
-        """The positions at hand for periods up to `until`, latest first."""
-        stored = self.commit.snapshot_periods if self.commit else []
-        valid = {at for at in stored if self._void_from is None or at < self._void_from} - self._unreadable
-        for period in sorted((at for at in valid | set(self._positions) if at <= until), reverse=True):
-            if period in self._positions:
-                yield self._positions[period]
-            elif self.commit:
-                try:
-                    yield unpack(self.commit.snapshot(period))
-                except DamagedSnapshot as error:
-                    logger.warning("%s; rebuilding it from the log", error)
-                    self._unreadable.add(period)
-                except StaleSnapshot:
-                    logger.info("a snapshot is from another version of streamst; rebuilding it from the log")
-                    self._unreadable.add(period)
+    def add_attempt(self, attempt: Attempt, learned: Arrays | None) -> None:
+        """Put a refit on record. What a promoted one has learned is an input, so no rewind changes it."""
+        own = [each for each in self.attempts if each.model == attempt.model]
+        # A fit that is replaced before it takes effect is needed by nothing.
+        replaced = [each for each in own if each.effect is not None and each.effect == attempt.effect]
+        dropped = [*replaced, *[each for each in (*own, attempt) if each.effect is None][:-KEPT_FAILURES]]
+        self.attempts = [*(each for each in self.attempts if each not in dropped), attempt]
+        self.unsaved = True
+        if attempt.effect is not None and learned is not None:
+            self.add(_fits_of(attempt.model), attempt.effect, learned)
 
-    @property
-    def unsaved(self) -> bool:
-        return bool(self._rows["log"] or self._rows["history"] or self.fits.unsaved)
+    def promoted(self, model: str) -> Attempt | None:
+        """A model's latest fit that was promoted."""
+        return next((each for each in self.attempts[::-1] if each.model == model and each.effect is not None), None)
 
-    def due(self, waited: float, least: float) -> bool:
-        """Whether to commit in the middle of a run, `waited` seconds after the last commit.
+    def learned(self, attempt: Attempt) -> Arrays:
+        if attempt.effect is None or (found := self.get(_fits_of(attempt.model), attempt.effect)) is None:
+            raise StoreError(f"{self.commit and self.commit.path} lacks a fit of {attempt.model}; restore a backup")
+        return found
 
-        That is after `least` seconds, or later where commits are slow, or at once if too many fields are waiting.
-        """
-        return waited > least * max(1.0, self._save_seconds / QUICK_SECONDS) or self._unsaved_bytes > UNSAVED_BYTES
+    def record(self, checkpoint: Checkpoint, weights: Array, seconds: float) -> None:
+        """Keep the result of a step."""
+        self.step_seconds = seconds if self.step_seconds is None else 0.9 * self.step_seconds + 0.1 * seconds
+        self._rows.setdefault(HISTORY, {})[checkpoint.period] = {"values": weights}
+        self.recorded, self.unsaved = max(self.recorded, checkpoint.period), True
+        # A stream in memory has no snapshots, and a long one must not rewind to its start for a late field.
+        self.snapshots.keep(checkpoint, least=self.commit is None and self.unsaved_bytes > UNSAVED_BYTES)
 
-    def save(
-        self, writer: Writer, offsets: dict[str, int] | None = None, notes: Mapping[str, Any] | None = None
-    ) -> None:
+    def save(self, writer: Writer, offsets: dict[str, int] | None, notes: Mapping[str, Any]) -> None:
         """Commit all that has come since the last commit. Offsets and notes that are not given stay as they are."""
-        started = time.monotonic()
-        others = {**(self.commit.manifest.notes if self.commit else {}), **(notes or {})}
         own = {
+            "members": self.versions,
             "sites": self.joined,
             "recorded": self.recorded,
             "alerts": self.alerts,
             "step_seconds": self.step_seconds,
+            "fits": [asdict(each) for each in self.attempts],
         }
-        attempts, fits = self.fits.to_save()
+        stamp = {"model_version": snapshots.MODEL_VERSION, "members": self.versions}
         writer.commit(
             config=self.config.model_dump(mode="json"),
-            notes=others | own | {"fits": attempts},
+            notes={**(self.commit.manifest.notes if self.commit else {}), **notes, **own},
             schema=None if self.schema is self._saved_schema else Bundle(*self.schema.to_arrays()),
             offsets=offsets,
-            rows=fits
-            | {name: [Row(at, {"values": row}) for at, row in rows.items()] for name, rows in self._rows.items()},
-            snapshots={period: pack(checkpoint) for period, checkpoint in self._positions.items()},
-            drop_snapshots_from=self._void_from,
-            drop_snapshots=self._unreadable,
+            rows={kind: [Row(at, dict(row)) for at, row in rows.items()] for kind, rows in self._rows.items()},
+            snapshots={period: pack(each, **stamp) for period, each in self.snapshots.unsaved.items()},
+            drop_snapshots=self.snapshots.void,
+            drop_series=self._dropped,
         )
         # The old commit is not closed: rows may still be being read from it. It closes when nothing holds it.
         self.commit, self._saved_schema = Commit.open(writer.path), self.schema
-        self._rows, self._positions = {"log": {}, "history": {}}, {}
-        self._void_from, self._unreadable, self.fits = None, set(), FitLog(self.commit)
-        self._unsaved_bytes, self._save_seconds = 0, time.monotonic() - started
+        self.snapshots = SnapshotCache(self.commit, self.snapshots.newest)
+        self._rows, self._dropped = {}, set()
+        self.unsaved, self.unsaved_bytes = False, 0
+
+
+def _fits_of(model: str) -> str:
+    return f"fit-{model}"

@@ -1,65 +1,47 @@
 """The one way from one period to the next. Replays, restarts, rewinds and hindcasts all take it."""
 
-from collections.abc import Iterator
-from dataclasses import replace
-from itertools import groupby
+from collections import deque
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import chain, groupby
 
 import numpy as np
 
 from streamst.engine.resources import check_model_fits
-from streamst.engine.state.log import Checkpoint, StreamLog
+from streamst.engine.state.log import StreamLog
+from streamst.engine.state.snapshots import Checkpoint, restore
 from streamst.maths.arrays import Array
 from streamst.online.events import Event
-from streamst.online.leads import LEADS
-from streamst.online.members.dynbps.backends import BackendChoice
-from streamst.online.model import Model, State, candidates_of
-from streamst.online.plan import Plan, with_backend
-from streamst.online.planning.revise import next_plan
+from streamst.online.members.dynbps import candidates_of
+from streamst.online.members.dynbps.tiled import TileExecutor
+from streamst.online.model import Model, State
+from streamst.online.plan import BackendChoice, Plan, Specification
+from streamst.online.planning.choose import first_plan, next_plan, with_backend
 from streamst.online.planning.variogram_grid import grid_for
 
+Progress = Callable[[int, int], None]  # is called with the steps done, and the steps in all
 # What a rebuilt state has found in so many of its last periods is still news.
 MISSED_PERIODS = 6
 
 
 class Runner:
-    """Positions as a pure function of a journal's config, fields and fits."""
+    """Checkpoints, as a pure function of a log's config and inputs."""
 
-    def __init__(self, log: StreamLog) -> None:
-        self.log = log
+    def __init__(self, log: StreamLog, executor: TileExecutor | None = None) -> None:
+        self.log, self._executor = log, executor
         self._model: Model | None = None
 
     def model(self, plan: Plan) -> Model:
-        model = self._model
-        if model is None or model.plan != plan:
-            model = self._model = Model(self.log.config, self.log.schema, plan)
-        return model
-
-    def eras(self, plan: Plan, last: int) -> Iterator[tuple[range, Model]]:
-        """The runs of periods up to `last` in which the members stayed the same, latest first, each with a model that
-        has them. They change when the variogram chooses its grid, and may when stations join. `plan` is the head's."""
-        log, grid = self.log, plan.grid
-        changes = {log.first, *(since for since, _ in log.joined), *([grid.since] if grid else [])}
-
-        def plan_at(period: int) -> Plan:
-            then = replace(plan, sites=log.sites_at(period), grid=grid if grid and grid.since <= period else None)
-            return plan if then == plan else replace(then, panel=())
-
-        def members(period: int) -> tuple[bool, bytes]:
-            then, config, schema = plan_at(period), log.config, log.schema
-            spatial = config.spatial(schema.domain.placed, then.sites)
-            named = spatial and "dynbps" in config.in_stack
-            return spatial, candidates_of(config, schema, then).tobytes() if named else b""
-
-        stop = last + 1
-        for _, starts in groupby(sorted((at for at in changes if log.first <= at <= last), reverse=True), members):
-            start = min(starts)
-            then = plan_at(stop - 1)
-            yield range(start, stop), self.model(plan) if then is plan else Model(log.config, log.schema, then)
-            stop = start
+        """The model under a plan. The last one is kept, since setting one up is dear."""
+        if self._model is None or self._model.spec.plan != plan:
+            self._model = Model(self.log.config, self.log.schema, plan, self._executor)
+        return self._model
 
     def origin(self) -> Checkpoint:
+        """The checkpoint before the first field."""
         log = self.log
-        plan = Plan.first(log.config, log.schema, log.sites_at(log.first))
+        plan = first_plan(log.config, log.schema, log.sites_at(log.first))
         # The first field is about to rule some back ends out, so none of those is set up.
         first = next(log.fields(log.first, log.first + 1))
         coming = with_backend(plan, log.config, log.schema, plan.sites, first)
@@ -67,18 +49,33 @@ class Runner:
         plan = replace(plan, choice=BackendChoice(coming.backend, coming.tile))
         return Checkpoint(plan, self.model(plan).start(log.first))
 
+    def at_hand(self, until: int) -> Iterator[Checkpoint]:
+        """The checkpoints that cost no step, for periods up to `until`, latest first."""
+        return self.log.snapshots.latest_first(
+            until, partial(restore, versions=self.log.versions, model_for=self.model)
+        )
+
     def nearest(self, period: int) -> Checkpoint:
-        """The latest position at hand that is not after `period`."""
-        return next(self.log.saved_positions(period), None) or self.origin()
+        """The latest checkpoint at hand that is not after `period`."""
+        return next(self.at_hand(period), None) or self.origin()
 
     def at(self, period: int) -> Checkpoint:
-        checkpoint = self.nearest(period)
-        for checkpoint in self.walk(checkpoint, period):  # noqa: B007, B020
-            pass
-        return checkpoint
+        return deque(self.through(period, period), maxlen=1)[0]
 
-    def walk(self, checkpoint: Checkpoint, until: int) -> Iterator[Checkpoint]:
-        """The positions after this one, up to and including that of `until`."""
+    def through(self, first: int, last: int, progress: Progress | None = None) -> Iterator[Checkpoint]:
+        """The checkpoints of the periods from `first` to `last`."""
+        start = self.nearest(first)
+        for checkpoint in chain([start], self.advance(start, last)):
+            if checkpoint.period >= first:
+                yield checkpoint
+            if progress:
+                progress(checkpoint.period - start.period + 1, last - start.period + 1)
+
+    def advance(self, checkpoint: Checkpoint, until: int) -> Iterator[Checkpoint]:
+        """The checkpoints after this one, up to and including that of `until`.
+
+        When a field changes the plan, the state is first rebuilt under the new one, from the start of the log.
+        """
         for field in self.log.fields(checkpoint.period + 1, until + 1):
             plan, state = self._plan(checkpoint, field), checkpoint.state
             model = self.model(plan)
@@ -88,34 +85,86 @@ class Runner:
                 for earlier in self.log.fields(self.log.first, checkpoint.period + 1):
                     state = self._step(model, state, earlier)
                     if state.period > checkpoint.period - MISSED_PERIODS:
-                        missed += state.watch.events
+                        missed += state.monitor.events
             checkpoint = Checkpoint(plan, self._step(model, state, field), missed)
             yield checkpoint
 
     def _step(self, model: Model, state: State, field: Array | None) -> State:
-        fits = self.log.fits.taking_effect(state.period + 1)
+        fits = {each.model: self.log.learned(each) for each in self.log.attempts if each.effect == state.period + 1}
         return model.step(model.promote(state, fits) if fits else state, field)
 
     def _plan(self, checkpoint: Checkpoint, field: Array | None) -> Plan:
         """The plan for the next period, which may look at that period's field but no further."""
-        log, stop, plan = self.log, checkpoint.period + 2, checkpoint.plan
-        plan = with_backend(plan, log.config, log.schema, log.sites_at(stop - 1), field)
+        log, period = self.log, checkpoint.period + 1
+        age = period + 1 - log.first
+        plan = with_backend(checkpoint.plan, log.config, log.schema, log.sites_at(period), field)
         self._check_fits(checkpoint.plan, plan, field)
 
         def recent(count: int) -> Iterator[Array | None]:
-            return log.fields(stop - count, stop)
+            return log.fields(period + 1 - count, period + 1)
 
-        plan = next_plan(self.model(plan), plan, field, stop - log.first, recent)
-        if not log.config.dynbps.from_variogram:
-            return plan
-        return replace(plan, grid=grid_for(self.model(plan), stop - 1, stop - log.first, recent))
+        plan = next_plan(self._specification(plan), plan, field, age, recent)
+        if log.config.dynbps.from_variogram:
+            return replace(plan, grid=grid_for(self._specification(plan), period, age, recent))
+        return plan
+
+    def _specification(self, plan: Plan) -> Specification:
+        if self._model and self._model.spec.plan == plan:
+            return self._model.spec
+        return Specification(self.log.config, self.log.schema, plan)
 
     def _check_fits(self, before: Plan, plan: Plan, field: Array | None) -> None:
         """The stream was admitted on another back end, and the gaps may have called for a dearer one."""
         if plan.choice != before.choice and field is not None:
-            share = float(np.isfinite(field).any(1).mean())
-            check_model_fits(self.log.config, self.log.schema, plan.choice, share)
+            check_model_fits(self.log.config, self.log.schema, plan.choice, float(np.isfinite(field).any(1).mean()))
 
-    def summary(self, checkpoint: Checkpoint) -> Array:
+    def mean_weights(self, checkpoint: Checkpoint) -> Array:
         """What the history keeps of a step: the mean weights, (leads, q, J)."""
-        return np.array(self.model(checkpoint.plan).mean_weights(checkpoint.state, LEADS))
+        model = self.model(checkpoint.plan)
+        return np.array(model.mean_weights(checkpoint.state, model.spec.leads.values))
+
+    def member_epochs(self, plan: Plan, last: int) -> Iterator[tuple[range, Model]]:
+        """The runs of periods up to `last` in which the components stayed the same, latest first, each with a model.
+
+        They change when the variogram chooses its grid, and may when stations join. `plan` is the latest.
+        """
+        log, grid = self.log, plan.grid
+        changes = {log.first, *(since for since, _ in log.joined), *([grid.since] if grid else [])}
+
+        def plan_at(period: int) -> Plan:
+            then = replace(plan, sites=log.sites_at(period), grid=grid if grid and grid.since <= period else None)
+            return plan if then == plan else replace(then, sample=())
+
+        def components(period: int) -> tuple[bool, bytes]:
+            spec = self._specification(plan_at(period))
+            return spec.spatial, candidates_of(
+                spec
+            ).tobytes() if spec.spatial and "dynbps" in log.config.in_stack else b""
+
+        stop = last + 1
+        for _, starts in groupby(sorted((at for at in changes if log.first <= at <= last), reverse=True), components):
+            start, then = min(starts), plan_at(stop - 1)
+            yield range(start, stop), self.model(plan) if then is plan else Model(log.config, log.schema, then)
+            stop = start
+
+
+@dataclass(frozen=True, eq=False)
+class StreamView:
+    """A stream as of one checkpoint, read only. Every query is a function of one."""
+
+    runner: Runner
+    log: StreamLog
+    model: Model
+    state: State
+
+    @classmethod
+    def of(cls, runner: Runner, checkpoint: Checkpoint) -> "StreamView":
+        return cls(runner, runner.log, runner.model(checkpoint.plan), checkpoint.state)
+
+    @property
+    def spec(self) -> Specification:
+        return self.model.spec
+
+    @property
+    def period(self) -> int:
+        return self.state.period

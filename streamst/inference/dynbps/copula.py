@@ -11,15 +11,22 @@ from streamst.inference.dynbps.tiled_copula import TiledCopula
 from streamst.maths import student
 from streamst.maths.arrays import Array, Generator
 from streamst.maths.dynbps import forecasting
+from streamst.online.leads import NEXT
 from streamst.online.member import ForecastRequest
 from streamst.online.members.dynbps.member import Dynbps, DynbpsState, Reach
 from streamst.online.members.dynbps.tiled import Tiled
+from streamst.online.model import Model, State
 from streamst.online.places import Places
 
 # Gives so many joint draws, (count, leads, q, places), with uniform marginals, at leads 1, 2, …
 Copula = Callable[[int, Generator], Array]
 # Up to this many places of a full grid, draws come from their own covariance. Past it they are made on the grid.
 FEW_PLACES = 1000
+
+
+def candidate_weights(model: Model, state: State) -> Array | None:
+    """How often each candidate is drawn from, (q, J): by the stacking weights only in the paper's model."""
+    return model.mean_weights(state, NEXT)[0] if model.spec.settings.dynbps_alone else None
 
 
 def dynbps_copula(

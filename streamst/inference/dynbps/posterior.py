@@ -9,7 +9,7 @@ from streamst.inference.dynbps.smoother import ForwardBackward, LeftOut
 from streamst.inference.smoothed import Components, Smoothed, degrees_of_freedom
 from streamst.maths.arrays import Array
 from streamst.online.forecast import Forecast
-from streamst.online.member import ForecastRequest, Observation, Predictive
+from streamst.online.member import ForecastRequest, Observation
 from streamst.online.members.dynbps.member import Dynbps, DynbpsState
 from streamst.online.model import Model, State
 from streamst.online.places import Places
@@ -24,12 +24,12 @@ BLOCK = 1000
 
 def pass_from(model: Model, earlier: State, latest: State, fields: Fields, budget: float = 0.0) -> ForwardBackward:
     """A pass from an earlier state to the head, over all the head's sites."""
-    member, q = model.dynbps, len(model.variables)
+    member, q = model.dynbps, len(model.spec.variables)
     assert isinstance(member, Dynbps)
 
     def observations(start: int, stop: int) -> Iterator[Observation]:
         for period, field in enumerate(fields(start, stop), start):
-            values = model.rows(field)
+            values = model.preprocessor.transformed(field)
             yield Observation.plain(period, values[:q], values[q:])
 
     groups = (
@@ -75,8 +75,6 @@ def forecast(model: Model, latest: State, request: ForecastRequest, places: Plac
     stacked = model.weights(latest, request.leads)
     at_sites = stacked[..., places.sites] if stacked.shape[-1] > 1 else stacked
     own = (places.sites >= 0) & latest.known[:, places.sites]
-    return Forecast(
-        np.where(own[:, None], at_sites, weights[..., None]),
-        Predictive(location, scale, parts[0].dof),
-        model.plan.roots,
-    )
+    assert parts[0].dof is not None
+    weights = np.where(own[:, None], at_sites, weights[..., None])
+    return Forecast(weights, location, scale, parts[0].dof, model.spec.plan.roots)

@@ -6,14 +6,13 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from streamst.inference import new_places
-from streamst.inference.dynbps.copula import Copula, dynbps_copula
+from streamst.inference.dynbps.copula import Copula, candidate_weights, dynbps_copula
 from streamst.inference.smoothing_window import SpanValues
 from streamst.inference.tiled.tiling import Blend, QueryTiles, with_own
 from streamst.maths.arrays import Array
 from streamst.maths.strata import spread
 from streamst.online.forecast import Forecast
-from streamst.online.leads import LEADS
-from streamst.online.member import ForecastRequest, Predictive
+from streamst.online.member import ForecastRequest
 from streamst.online.places import Places
 
 # Dependence is learned from so many of the latest periods, at about so many sites.
@@ -34,12 +33,14 @@ def forecast(tiling: QueryTiles, request: ForecastRequest, places: Places) -> Fo
     if not len(new):
         return stacked
     weights = np.broadcast_to(stacked.weights, (*stacked.weights.shape[:3], len(places))).copy()
-    location, scale = stacked.predictive.location, stacked.predictive.scale
+    location, scale = stacked.location, stacked.scale
     shares, means, scales = _blended(tiling, request, places[new])
     weights[..., new] = np.where(own[:, None, new], weights[..., new], shares)
     location[..., new] = np.where(own[:, new], location[..., new], means)
     scale[..., new] = np.where(own[:, new], scale[..., new], scales)
-    return Forecast(weights, Predictive(location, scale, stacked.predictive.dof), stacked.roots)
+    if stacked.present is not None:
+        stacked.present[..., places.sites < 0] = True
+    return replace(stacked, weights=weights)
 
 
 def _blended(tiling: QueryTiles, request: ForecastRequest, places: Places) -> list[Array]:
@@ -50,13 +51,12 @@ def _blended(tiling: QueryTiles, request: ForecastRequest, places: Places) -> li
     for piece in pieces:
         subdomain = tiling.whole.part(piece.sites)
         there = subdomain.localised(places[piece.places])
-        if model.seasons and latest.baseline:
-            cycle = latest.baseline.cycle(model.seasons, latest.period, request.leads, piece.sites)
+        if cycle := model.cycle(latest, request.leads, piece.sites):
             stacked = at_sites(tiling, request, piece.sites)
             found = new_places.forecast(subdomain, stacked, cycle, there, lambda: tiling.choice)
         else:
             found = _kriged(tiling, next(records), request.at(piece.sites), there)
-        parts = (found.weights, found.predictive.location, found.predictive.scale)
+        parts = (found.weights, found.location, found.scale)
         for blend, part in zip(blends, parts, strict=True):
             blend.add(piece, np.any(subdomain.known, 1), part)
     return [blend.mean() for blend in blends]
@@ -68,28 +68,31 @@ def _kriged(tiling: QueryTiles, record: SpanValues, request: ForecastRequest, pl
     shares = weights @ (candidates[:, None] == member.candidates).all(-1)
     shape = (len(request.leads), *shares.shape, len(places))
     found = moved.predict(state, request.at(places.sites))
-    return Forecast(np.broadcast_to(shares[..., None], shape), found, tiling.model.plan.roots)
+    assert found.dof is not None
+    return Forecast(
+        np.broadcast_to(shares[..., None], shape), found.location, found.scale, found.dof, tiling.model.spec.plan.roots
+    )
 
 
-def uniforms(tiling: QueryTiles, request: ForecastRequest, places: Places) -> Copula:
-    """What makes joint draws with uniform marginals: one small DYNBPS over the places, however far apart they are."""
+def copula(tiling: QueryTiles, request: ForecastRequest, places: Places) -> Copula:
+    """The copula at some places: that of one small DYNBPS over the places, however far apart they are."""
     model, latest, sets = tiling.model, tiling.whole.latest, []
     some = places.positions[spread(places.positions, LINKING)]
     for known in {row.tobytes(): row for row in latest.known if row.any()}.values():
         sites = np.flatnonzero(known)
         nearest = range(1, min(LINKING // len(some), len(sites)) + 1)
-        sets.append(sites[KDTree(model.positions[sites]).query(some, list(nearest))[1]].ravel())
+        sets.append(sites[KDTree(model.spec.positions[sites]).query(some, list(nearest))[1]].ravel())
     # A variable that serves as a covariate is known only at sites.
-    sites = with_own(np.concatenate(sets), places.sites if model.design.variables else places.sites[:0])
+    sites = with_own(np.concatenate(sets), places.sites if model.spec.covariates else places.sites[:0])
     record = next(tiling.records([sites], tiling.span[-RECENT:]))
     member, there = record.subdomain.dynbps, record.subdomain.localised(places)
-    weights = None if model.stack else model.mean_weights(latest, LEADS[:1])[0]
+    weights = candidate_weights(model, latest)
     return dynbps_copula(member, record.filtered(member), request.at(places.sites), there, weights)
 
 
 def anomalies_near(tiling: QueryTiles, places: Places) -> Array:
     """The latest anomalies (periods, q, places), each at the nearest site that has its variable."""
-    known, positions = tiling.whole.known, tiling.model.positions
+    known, positions = tiling.whole.known, tiling.model.spec.positions
     nearest = np.zeros((len(known), len(places)), int)
     for variable in np.flatnonzero(known.any(1)):
         sites = np.flatnonzero(known[variable])

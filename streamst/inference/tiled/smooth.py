@@ -89,7 +89,9 @@ def smooth(
         return _within(tiling, next(tiling.records([pieces[0].sites])), request)
     request = replace(request, draws=count and max(count, LEAST_DRAWS))
     overview = (
-        CrossTileCorrelation(tiling.model.positions, pieces, places, regions) if count or regions is not None else None
+        CrossTileCorrelation(tiling.model.spec.positions, pieces, places, regions)
+        if count or regions is not None
+        else None
     )
     records = tiling.records(([overview.sites] if overview else []) + [piece.sites for piece in pieces])
     if overview:
@@ -98,7 +100,7 @@ def smooth(
         coarse = _within(tiling, next(records), asked)
         wide = _deviations(coarse)
     location, scale, dof = Blend(len(places), -2), Blend(len(places), -2), np.zeros(())
-    draws = np.zeros((count, len(request.window), len(tiling.model.variables), len(places)), np.float32)
+    draws = np.zeros((count, len(request.window), len(tiling.model.spec.variables), len(places)), np.float32)
     apart, as_one, covered = np.zeros(()), np.zeros(()), np.zeros(draws.shape[2:])
     for tile, (piece, record) in enumerate(zip(pieces, records, strict=True)):
         sums = None if regions is None else regions[:, piece.places] * piece.weights

@@ -12,9 +12,9 @@ from streamst.inference.subdomain import Subdomain, read
 from streamst.maths.arrays import Array
 from streamst.maths.strata import spread
 from streamst.maths.tiling import Tiling
-from streamst.online.members.dynbps.backends import SMALL_TILE
 from streamst.online.model import Model, State
 from streamst.online.places import Places
+from streamst.online.planning.backends import SMALL_TILE
 
 # Sites in a tile. Gaps that move make its filter dense, at a cost that grows as the cube.
 TILE, DENSE_TILE = 400, 128
@@ -34,16 +34,16 @@ class Piece:
 class QueryTiles:
     def __init__(self, model: Model, latest: State, fields: Fields, span: range) -> None:
         self.model, self.whole, self.span, self._fields = model, Subdomain(model, latest), span, fields
-        self.tile = model.settings.dynbps.tile or (DENSE_TILE if model.plan.tile == SMALL_TILE else TILE)
+        self.tile = model.spec.settings.dynbps.tile or (DENSE_TILE if model.spec.plan.tile == SMALL_TILE else TILE)
         self._reporting = np.flatnonzero(latest.known.any(0))
 
     @cached_property
     def _tiling(self) -> Tiling:
-        return Tiling.of(self.model.positions[self._reporting], self.tile)
+        return Tiling.of(self.model.spec.positions[self._reporting], self.tile)
 
     def pieces(self, places: Places) -> list[Piece]:
         # A place that counts as a site must have weight in that site's tiles only.
-        positions = np.where((places.sites >= 0)[:, None], self.model.positions[places.sites], places.positions)
+        positions = np.where((places.sites >= 0)[:, None], self.model.spec.positions[places.sites], places.positions)
         return [
             Piece(with_own(self._reporting[sites], places.sites[inside]), inside, weights)
             for sites, (inside, weights) in zip(self._tiling.sites, self._tiling.blend(positions), strict=True)
@@ -51,7 +51,7 @@ class QueryTiles:
         ]
 
     def records(self, sets: Sequence[Array], span: range | None = None) -> Iterator[SpanValues]:
-        kind, span = SpanAnomalies if self.model.seasons else SpanValues, span or self.span
+        kind, span = SpanAnomalies if self.model.preprocessor.seasons else SpanValues, span or self.span
         for sites, rows in zip(sets, read(self.model, self._fields, span, sets), strict=True):
             yield kind(self.whole.part(sites), rows, span)
 
@@ -59,7 +59,7 @@ class QueryTiles:
     def choice(self) -> tuple[Array, Array]:
         """The candidates that interpolate best, and their weights (q, J)."""
         tiles = [self._reporting[sites] for sites in self._tiling.sites]
-        centres = np.array([self.model.positions[sites].mean(0) for sites in tiles])
+        centres = np.array([self.model.spec.positions[sites].mean(0) for sites in tiles])
         counts = np.array([self.whole.known[:, sites].sum(1) for sites in tiles])
         judges: set[int] = set()
         for count in counts.T[counts.any(0)]:

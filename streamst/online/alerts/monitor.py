@@ -8,7 +8,7 @@ import numpy as np
 from streamst.fields import Calendar
 from streamst.maths.arrays import Array
 from streamst.online.alerts.classify import COOLDOWNS, Suppression, diagnose
-from streamst.online.alerts.detectors import Cusum, River
+from streamst.online.alerts.detectors import Cusum, River, RiverState
 from streamst.online.alerts.outages import Outages, OutageState
 from streamst.online.alerts.regional_statistics import MEAN, MOTION, RegionalStatistics, Regions, Sums
 from streamst.online.alerts.scores import DEPARTURE, SCORE, History
@@ -33,7 +33,7 @@ class MonitorState:
     outages: OutageState
     sums: Sums  # of the last period
     history: History
-    detector: Any
+    detector: Array | RiverState
     record: Array  # (periods, 2, q, 3, regions), the latest scores and departures
     suspect: Array  # (q, 3, regions), for how many periods each sum has seemed to be changing
     suppression: Suppression

@@ -1,1 +1,78 @@
-"""The members of the stack, and how one is found by its name."""
+"""The members of one stream's stack, found by their names and run as one."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from streamst.maths.arrays import Array
+from streamst.online.member import ForecastRequest, Observation, Predictive, StackMember
+from streamst.online.members import outside
+from streamst.online.members.baselines import Climatology, Persistence
+from streamst.online.members.dynbps import build_dynbps
+from streamst.online.members.dynbps.member import Dynbps
+from streamst.online.members.dynbps.tiled import Tiled, TileExecutor
+from streamst.online.members.fitted import PendingMember
+from streamst.online.members.modes import Modes
+from streamst.online.plan import Specification
+from streamst.online.settings import ModelSettings
+
+# To add one, write its file and list it here. DYNBPS, which has several back ends, is built by `build_dynbps`.
+BUILT_IN: dict[str, Any] = {"climatology": Climatology, "persistence": Persistence, "modes": Modes, "dynbps": Dynbps}
+
+
+def member_versions(settings: ModelSettings) -> dict[str, int]:
+    """The version of each member that the settings call for. One that is not installed is a `NotInstalled`."""
+    versions = {name: (BUILT_IN.get(name) or outside.find(name)).version for name in settings.in_stack}
+    return versions | {entry.model: PendingMember.version for entry in settings.retrain}
+
+
+class Members:
+    """The built-in members come first. The others, which may abstain or join late, are the last `late` components."""
+
+    def __init__(self, spec: Specification, executor: TileExecutor | None = None) -> None:
+        names = [name for name in spec.settings.in_stack if spec.spatial or name != "dynbps"]
+        self.dynbps: Dynbps | Tiled | None = build_dynbps(spec, executor) if "dynbps" in names else None
+        self.named: dict[str, StackMember] = {
+            name: self.dynbps if name == "dynbps" and self.dynbps else BUILT_IN[name](spec)
+            for name in names
+            if name in BUILT_IN
+        }
+        late: dict[str, StackMember] = {
+            name: outside.OutsideMember(outside.find(name), spec.context) for name in names if name not in BUILT_IN
+        }
+        late |= {entry.model: PendingMember(entry.model, spec) for entry in spec.settings.retrain}
+        self.named |= late
+        self.late = len(late)
+        self.components = tuple(name for member in self.named.values() for name in member.components)
+
+    def start(self) -> tuple[Any, ...]:
+        return tuple(member.start() for member in self.named.values())
+
+    def step(self, states: tuple[Any, ...], observation: Observation) -> tuple[Any, ...]:
+        return tuple([member.step(own, observation) for member, own in zip(self.named.values(), states, strict=True)])
+
+    def predict(self, states: tuple[Any, ...], request: ForecastRequest) -> Predictive:
+        """Every component's forecast, as anomalies."""
+        parts = [member.predict(own, request) for member, own in zip(self.named.values(), states, strict=True)]
+        location = np.concatenate([part.location for part in parts], axis=1)
+        scale = np.concatenate([part.scale for part in parts], axis=1)
+        if not self.late or all(part.present is None for part in parts):
+            return Predictive(location, scale)
+        masks = [np.ones(part.location.shape, bool) if part.present is None else part.present for part in parts]
+        return Predictive(location, scale, present=np.concatenate(masks, axis=1))
+
+    def promote(self, states: tuple[Any, ...], fits: Mapping[str, Mapping[str, Array]]) -> tuple[Any, ...]:
+        """The states in which the retrained members have these fits."""
+        return tuple(
+            member.promote(own, fits[name]) if isinstance(member, PendingMember) and name in fits else own
+            for (name, member), own in zip(self.named.items(), states, strict=True)
+        )
+
+    def state_of(self, name: str, states: tuple[Any, ...]) -> Any:
+        return states[list(self.named).index(name)]
+
+    def components_of(self, name: str) -> list[int]:
+        """The index of the component of this name, or else those of the member's; none if it is neither."""
+        own = self.named[name].components if name in self.named and name not in self.components else (name,)
+        return [index for index, component in enumerate(self.components) if component in own]

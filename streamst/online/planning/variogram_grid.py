@@ -1,7 +1,5 @@
 """The candidates that the variogram of a stream's first periods suggests, from what DYNBPS is shown of them."""
 
-from collections.abc import Callable, Iterator
-
 import numpy as np
 
 from streamst.fields import Calendar
@@ -9,10 +7,9 @@ from streamst.maths.arrays import Array
 from streamst.maths.kernels import correlation, extent
 from streamst.maths.linear import whiteners
 from streamst.maths.variogram import paired_sites, suggest
-from streamst.online.anomalies.seasonal_fit_compact import seasonal_fit_for
-from streamst.online.anomalies.standardise import Arrival, SeasonalBaseline
-from streamst.online.model import Model
-from streamst.online.plan import CandidateGrid
+from streamst.online.anomalies.preprocessor import Preprocessor
+from streamst.online.plan import CandidateGrid, Specification
+from streamst.online.planning.choose import Recent
 from streamst.online.settings import ModelSettings
 
 # Values as they are need only so many periods. Anomalies need a cycle first.
@@ -35,66 +32,60 @@ def next_age(settings: ModelSettings, calendar: Calendar, age: int) -> int:
     return due
 
 
-def awaited(model: Model) -> bool:
-    """Whether the config asks for a grid that has yet to be chosen."""
-    return bool(model.settings.dynbps.from_variogram) and model.plan.grid is None and model.dynbps in model.members
-
-
-def grid_for(
-    model: Model, period: int, age: int, recent: Callable[[int], Iterator[Array | None]]
-) -> CandidateGrid | None:
+def grid_for(spec: Specification, period: int, age: int, recent: Recent) -> CandidateGrid | None:
     """The grid under which to learn `period`, the stream's `age`-th. `recent` gives so many fields, up to that one."""
-    settings, calendar, q = model.settings, model.schema.calendar, len(model.variables)
-    if not awaited(model) or age != next_age(settings, calendar, age):
-        return model.plan.grid
+    settings, calendar, q = spec.settings, spec.schema.calendar, len(spec.variables)
+    awaited = settings.dynbps.from_variogram and spec.plan.grid is None and "dynbps" in settings.in_stack
+    if not awaited or age != next_age(settings, calendar, age):
+        return spec.plan.grid
     length = periods_needed(settings, calendar)
-    counts = np.zeros((q, model.plan.sites), int)
+    counts = np.zeros((q, spec.plan.sites), int)
     for field in recent(length):
-        counts += np.isfinite(model.readings(field)[:q])
+        counts += np.isfinite(spec.readings(field)[:q])
     # Where there are more sites than can be used, those with long records go first.
     usable = (counts > 1) & (4 * counts >= counts.max(1, keepdims=True))
-    sites = np.unique(np.concatenate([paired_sites(model.positions, each) for each in usable]))
+    sites = np.unique(np.concatenate([paired_sites(spec.positions, each) for each in usable]))
     if len(sites) < 3:
         return None
     periods = np.arange(period + 1 - length, period + 1)
-    rows = np.array([model.rows(field)[:, sites] for field in recent(length)])
+    preprocessor = Preprocessor(spec, only=sites)
+    rows = np.array([preprocessor.transformed(field)[:, sites] for field in recent(length)])
     leverage = 0.0
-    if model.seasons:
-        rows, leverage = _anomalies(model, rows, periods, sites)
+    if preprocessor.seasons:
+        rows, leverage = _anomalies(preprocessor, rows, periods)
         periods = periods[-len(rows) :]
-    values, positions = rows[:, :q], model.positions[sites]
-    if model.design.of_sites or model.design.variables:
-        values = _less_covariates(values, _designs(model, rows[:, q:], periods, sites), positions)
-    found = suggest(values, positions, settings.dynbps.smoothness, bool(model.design.names), leverage)
+    values, positions = rows[:, :q], spec.positions[sites]
+    if spec.design.of_sites or spec.design.variables:
+        values = _less_covariates(values, _designs(spec, rows[:, q:], periods, sites), positions)
+    found = suggest(values, positions, settings.dynbps.smoothness, bool(spec.design.names), leverage)
     if not any(fit.errors for fit in found.fits):
         return None
     return CandidateGrid(tuple(found.alpha), tuple(found.range), period)
 
 
-def _anomalies(model: Model, rows: Array, periods: Array, sites: Array) -> tuple[Array, float]:
+def _anomalies(preprocessor: Preprocessor, rows: Array, periods: Array) -> tuple[Array, float]:
     """Each period's, against the cycle as it then stood, but for the first quarter, when it is finding its feet.
 
     Also the cycle's typical error, as a share of their variance. It passes for noise, but fades with the years.
     """
-    seasons = seasonal_fit_for(model.schema.calendar, model.positions[sites], rows.shape[1])
-    baseline, out, leverages = SeasonalBaseline.start(seasons, int(periods[0])), [], []
+    baseline, out, leverages = preprocessor.start(int(periods[0])), [], []
     for period, values in zip(periods.tolist(), rows, strict=True):
+        assert baseline
         leverages.append(baseline.expected.leverage[0][np.isfinite(values)])
-        arrival = Arrival(seasons, baseline, period, values, model.censored(values), len(model.variables))
-        baseline, observation, _ = arrival.settle(())
+        baseline, observation, _ = preprocessor.update(baseline, preprocessor.standardise(baseline, period, values), ())
         out.append(np.concatenate([observation.anomaly, observation.covariates]))
     kept = slice(len(rows) // 4, None)
     shares = np.concatenate(leverages[kept])
     return np.array(out[kept]), float(np.median(shares)) if len(shares) else 0.0
 
 
-def _designs(model: Model, covariates: Array, periods: Array, sites: Array) -> Array:
-    """(periods, p, sites). As in the filter, a gap in a driver keeps its last value."""
+def _designs(spec: Specification, covariates: Array, periods: Array, sites: Array) -> Array:
+    """(periods, p, sites). As in the filter, a gap in a covariate keeps its last value."""
     held = [np.zeros(covariates.shape[1:])]
     for latest in covariates:
         held.append(np.where(np.isfinite(latest), latest, held[-1]))
-    used = held[:-1] if model.settings.dynbps.covariate_lag else held[1:]
-    return model.design.at(periods, model.design.site_values[:, sites], np.array(used))
+    used = held[:-1] if spec.settings.lag else held[1:]
+    return spec.design.at(periods, spec.design.site_values[:, sites], np.array(used))
 
 
 def _less_covariates(values: Array, designs: Array, positions: Array) -> Array:

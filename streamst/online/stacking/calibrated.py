@@ -1,215 +1,229 @@
 """The default stack: weights for each lead and variable, and spreads that follow the errors.
 
-No member's own idea of its spread is trusted. Each is rescaled to the errors that it has made at that lead and site,
-and all together to how unsettled the latest periods have been.
+Every forecast is kept until its period comes, so the weights and spreads learn only from forecasts that really stood.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from streamst.fields import Calendar
 from streamst.maths.arrays import Array
-from streamst.maths.stacking_scores import DOF, energies, likelihoods, shrunk_means
+from streamst.maths.stacking_scores import DOF, likelihoods
 from streamst.maths.student import below
-from streamst.online.covariates import annual
-from streamst.online.cycle import Cycle, standardise
-from streamst.online.leads import (
-    LEADS,
-    PooledRidge,
-    PooledState,
-    between_leads,
-    decayed_between_leads,
-    due,
-    pushed,
-    shares,
-)
-from streamst.online.member import Observation, Predictive
+from streamst.online.cycle import Cycle, Cycles, standardise
+from streamst.online.forecast import Forecast
+from streamst.online.leads import NEXT, pushed, shares
+from streamst.online.member import ForecastRequest, Observation, Predictive
+from streamst.online.members import Members
+from streamst.online.plan import Specification
 from streamst.online.site_sample import at
-from streamst.online.stacking.weights import CrpsWeights, LateMemberWeights, LogScoreWeights
+from streamst.online.stacking.calibration import Calibration, CalibrationState, SampledCalibration, SampledState
+from streamst.online.stacking.weights import (
+    CrpsState,
+    CrpsWeights,
+    LateMemberState,
+    LateMemberWeights,
+    LogScoreState,
+    LogScoreWeights,
+    Verification,
+    Weigher,
+    mixed,
+    redistributed,
+)
 
-SPREAD_YEARS = 15.0
-# A site's own errors count for as much as the whole domain's after this many periods.
-OWN_ERRORS = 80.0
-# The periods over which recent squared errors are averaged.
-RECENT = np.array([3.0, 20.0])[:, None, None]
+WEIGHT_YEARS = 15.0
 SKILL_PERIODS = 100.0
-UNREST_PENALTY = 7.0
 
 
 @dataclass(frozen=True)
-class StackState:
-    """Forecasts wait in units of the cycle that they were made with, where single precision is ample."""
+class Pending:
+    """The forecasts that await their periods: a queue for each lead, oldest first.
 
-    pending: tuple[tuple[Array, ...], ...]  # for each lead, oldest first: location, scale and factor, (3, q, J, n)
-    cycles: tuple[tuple[Array, ...], ...]  # the mean and sd that go with them, (2, q, n)
-    squares: Array  # (leads, q, J, n), of the errors over the members' own scales
-    counts: Array  # (leads, q, n)
-    recent: Array  # (len(RECENT), q, n)
-    unrest: PooledState  # forecasts the log of a factor on all the variances
-    crps: Array  # (2, q): fading sums of the one-step CRPS of the stack, and of climatology
-    weigher: Any
-    age: int
-    served: Array  # (slots,): in how many periods each retrained member has issued forecasts
+    They wait as anomalies of the cycle that they were made with, for which single precision is ample.
+    """
 
+    forecasts: tuple[tuple[Array, ...], ...]  # each (3, q, J, n): location, scale, and the factor f that is in it
+    cycles: tuple[tuple[Array, ...], ...]  # each (2, q, n): the mean and sd
+    present: tuple[tuple[Array, ...], ...] | None  # each (q, J, n), if any component may abstain
 
-class Stack:
-    def __init__(
-        self,
-        weigher: CrpsWeights | LogScoreWeights | LateMemberWeights,
-        shape: tuple[int, int, int],
-        calendar: Calendar,
-        baseline: int | None,
-    ) -> None:
-        """`shape` is (q, J, n), and `baseline` the component that is climatology. Retrained members come last."""
-        self.baseline, self.slots = baseline, weigher.newcomers if isinstance(weigher, LateMemberWeights) else 0
-        self.weigher, self.shape, self.calendar = weigher, (len(LEADS), *shape), calendar
-        self.memory = SPREAD_YEARS * calendar.per_year
-        self.unrest = PooledRidge((shape[0], 8, shape[2]), self.memory)
-        self._penalty = np.full((len(LEADS), shape[0], 8), UNREST_PENALTY)
+    def due(self) -> tuple[Array, Array, Array | None]:
+        """The oldest of each queue, along a first axis of leads. The mask is None if no component abstained."""
+        present = None if self.present is None else np.array([queue[0] for queue in self.present])
+        forecasts = np.array([queue[0] for queue in self.forecasts])
+        cycles = np.array([queue[0] for queue in self.cycles])
+        return forecasts, cycles, None if present is None or present.all() else present
 
-    def start(self) -> StackState:
-        leads, q, _, n = self.shape
-        pending = tuple((np.ones((3, *self.shape[1:]), np.float32),) * lead for lead in LEADS)
-        cycles = tuple((np.full((2, q, n), np.nan),) * lead for lead in LEADS)
-        sums = np.zeros(self.shape), np.zeros((leads, q, n)), np.ones((len(RECENT), q, n))
-        return StackState(
-            pending,
-            cycles,
-            *sums,
-            self.unrest.start(),
-            np.zeros((2, q)),
-            self.weigher.start(),
-            0,
-            np.zeros(self.slots, int),
+    def adding(self, location: Array, scale: Array, factor: Array, cycle: Cycle, present: Array | None) -> "Pending":
+        forecasts = (np.array(each, np.float32) for each in zip(location, scale, factor, strict=True))
+        cycles = map(np.array, zip(cycle.mean, cycle.sd, strict=True))
+        masks = self.present and tuple(
+            map(pushed, self.present, np.ones(location.shape, bool) if present is None else present.swapaxes(1, 2))
         )
+        return Pending(tuple(map(pushed, self.forecasts, forecasts)), tuple(map(pushed, self.cycles, cycles)), masks)
 
-    def weights(self, state: StackState, leads: Array) -> Array:
-        """(leads, q, J, n or 1)."""
-        weights = state.weigher.weights
-        return between_leads(weights.reshape(len(LEADS), -1, *weights.shape[1:]), leads)
 
-    def skill(self, state: StackState) -> list[float | None]:
-        """For each variable, one less the recent one-step CRPS over climatology's, on the scale of its transform."""
-        return [1 - ours / theirs if theirs > 0 else None for ours, theirs in state.crps.T.tolist()]
+@dataclass(frozen=True)
+class CalibratedState:
+    pending: Pending
+    weigher: CrpsState | LateMemberState | LogScoreState
+    calibration: CalibrationState
+    sampled: SampledState | None  # where the stack learns on a sample of the sites
+    crps: Array  # (2, q): exponentially weighted sums of the one-step CRPS of the stack, and of climatology
 
-    def factor(self, state: StackState) -> Array:
-        """What each member's squared scale must be multiplied by, in the long run."""
-        return shrunk_means(state.squares, state.counts, OWN_ERRORS)
 
-    def keep(self, age: int) -> float:
-        """A young stream forgets faster: its first errors say little of its later ones."""
-        return 1 - 1 / min(self.memory, 4 + age / 2)
+class CalibratedStacking:
+    """The methods are those of `Combiner`. Inside, arrays are (leads, q, J, n), at the sites of the sample."""
 
-    def scales(
-        self,
-        state: StackState,
-        own: Predictive,
-        cycle: Cycle,
-        leads: Array,
-        sites: Array | None,
-        factor: Array | None = None,
-    ) -> Array:
-        """The members' scales, (leads, q, J, n), still in units of the cycle."""
-        factor = between_leads(at(self.factor(state), sites), leads) if factor is None else factor
-        unrest = np.exp(bounded(decayed_between_leads(at(state.unrest.forecasts[-1], sites), leads))) * (
-            1 + cycle.leverage
+    def __init__(self, spec: Specification, members: Members) -> None:
+        self._spec, self._members = spec, members
+        self._shape = (len(spec.variables), len(members.components), spec.sample.size)
+        self._weigher = _weigher_for(spec, len(members.components), members.late)
+        self._calibration = Calibration(spec, len(members.components), members.late)
+        self._sampled = None if spec.sample.sites is None else SampledCalibration(spec, self._calibration)
+        keeps_skill = spec.settings.weighting == "online" and "climatology" in members.components
+        self._climatology = members.components.index("climatology") if keeps_skill else None
+
+    def start(self) -> CalibratedState:
+        q, count, n = self._shape
+
+        def queues(blank: Array) -> tuple[tuple[Array, ...], ...]:
+            return tuple((blank,) * lead for lead in self._spec.leads.values)
+
+        standing = np.tile((np.arange(count) < count - self._members.late)[:, None], (q, 1, n))
+        pending = Pending(
+            forecasts=queues(np.ones((3, q, count, n), np.float32)),
+            cycles=queues(np.full((2, q, n), np.nan)),
+            present=queues(standing) if self._members.late else None,
         )
-        return own.scale.swapaxes(1, 2) * np.sqrt(factor * unrest[:, :, None])
+        sampled = self._sampled.start() if self._sampled else None
+        return CalibratedState(pending, self._weigher.start(), self._calibration.start(), sampled, np.zeros((2, q)))
 
-    def score(self, state: StackState, values: Array, observation: Observation) -> tuple[StackState, Array]:
-        """Judge the forecasts that fall due against a field, (q, n). Also gives its standardised one-step errors."""
-        forecasts = np.array([queue[0] for queue in state.pending])
-        mean, sd = np.array([queue[0] for queue in state.cycles]).swapaxes(0, 1)
+    def score(
+        self, state: CalibratedState, members: tuple[Any, ...], values: Array, observation: Observation
+    ) -> tuple[CalibratedState, Array]:
+        sample = self._spec.sample.sites
+        at_sample = observation.at(sample)
+        due, squares, weights, innovation = self._verify(state, at(values, sample), at_sample)
+        calibration = self._calibration.learn(state.calibration, due, squares, weights, at_sample)
+        sampled = state.sampled
+        if self._sampled and sampled:
+            sampled, innovation = self._sampled.score(sampled, state.calibration.age, values, observation)
+        weigher = self._weigher.learn(state.weigher, due)
+        return CalibratedState(state.pending, weigher, calibration, sampled, self._crps(state, due)), innovation
+
+    def _verify(
+        self, state: CalibratedState, values: Array, observation: Observation
+    ) -> tuple[Verification, Array, Array, Array]:
+        """What fell due; its squared errors over its scales; the weights at each site; and the one-step errors."""
+        forecasts, cycles, present = state.pending.due()
+        mean, sd = cycles.swapaxes(0, 1)
         values = standardise(values - mean, sd)
         scored = (observation.weight > 0) & np.isfinite(values) & (sd > 0)
         censored = np.zeros(values.shape[1:], bool) if observation.censored is None else observation.censored
         densities, squares = likelihoods(forecasts, values, censored, scored)
-        weights, trust = self.weights(state, LEADS), observation.weight * scored
+
+        weights, preferred = self._by_lead(state.weigher.weights), self._by_lead(state.weigher.preferred)
+        weights = weights if present is None else redistributed(weights, preferred, present)
         location, scale = mixed(weights[:, None], forecasts[:, :2]).swapaxes(0, 1)
-        values, unsure = np.where(scored, values, location), np.zeros(values.shape)
-        if observation.floor is not None:
-            edge, centre, width = values[:, censored], location[:, censored], scale[:, censored]
-            mean, square = below((edge - centre) / width)
-            values[:, censored], unsure[:, censored] = centre + width * mean, width**2 * np.abs(square - mean**2)
-        share = shares(trust * observation.stakes)
-        evidence = (
-            densities if isinstance(self.weigher, LogScoreWeights) else energies(forecasts, values, unsure, share)
-        )
-        crps = (1 - 1 / SKILL_PERIODS) * state.crps
-        if not isinstance(self.weigher, LogScoreWeights) and self.baseline is not None:
-            crps[0] += (weights[0].mT @ evidence[0] @ weights[0])[:, 0, 0]
-            crps[1] += evidence[0, :, self.baseline, self.baseline]
-        evidence = evidence.reshape(-1, *evidence.shape[2:])
-        if isinstance(self.weigher, LateMemberWeights):
-            tried = np.repeat(state.served >= LEADS[:, None], self.shape[1], axis=0)
-            weigher: Any = self.weigher.step(state.weigher, evidence, tried)
+        values, variances = np.where(scored, values, location), np.zeros(values.shape)
+        if observation.censored is not None:
+            # A zero stands for what the mixture expects of a value below the floor.
+            centre, width = location[:, censored], scale[:, censored]
+            expected, square = below((values[:, censored] - centre) / width)
+            values[:, censored] = centre + width * expected
+            variances[:, censored] = width**2 * np.abs(square - expected**2)
+        share = shares(observation.weight * scored * observation.loss_weight)
+        due = Verification(forecasts, values, variances, scored, share, densities, present, preferred)
+        innovation = np.where(scored[0], (values[0] - location[0]) / scale[0], np.nan) * np.sqrt(1 - 2 / DOF)
+        return due, squares, weights, innovation
+
+    def _crps(self, state: CalibratedState, due: Verification) -> Array:
+        crps, q = (1 - 1 / SKILL_PERIODS) * state.crps, self._shape[0]
+        if self._climatology is not None:
+            weights = state.weigher.weights[:q]
+            crps[0] += (weights.mT @ due.energies[:q] @ weights)[:, 0, 0]
+            crps[1] += due.energies[:q, self._climatology, self._climatology]
+        return crps
+
+    def issue(self, state: CalibratedState, members: tuple[Any, ...], period: int, cycles: Cycles | None) -> Any:
+        assert cycles
+        leads, cycle = self._spec.leads.values, cycles.at_leads
+        own = self._members.predict(members, ForecastRequest(period, leads, cycle=cycle, sites=self._spec.sample.sites))
+        location, factor = own.location.swapaxes(1, 2), self._calibration.factor(state.calibration)
+        if own.present is not None:
+            # A component that abstains follows the others.
+            others = mixed(self._weights_given(state, leads, own, lambda weights: weights), location)
+            location = np.where(own.present.swapaxes(1, 2), location, others[:, :, None])
+        volatility = np.exp(self._calibration.log_volatility(state.calibration, ForecastRequest(period, leads)))
+        scale = _scales(own, np.sqrt(factor), volatility * (1 + cycle.leverage))
+        state = replace(state, pending=state.pending.adding(location, scale, factor, cycle, own.present))
+        if not (self._sampled and state.sampled):
+            return state
+
+        assert cycles.next_everywhere
+        request = ForecastRequest(period, NEXT, cycle=cycles.next_everywhere)
+        own = self._members.predict(members, request)
+        weights = self._weights_given(state, NEXT, own, self._spec.sample.weights_at)
+        location = mixed(weights, own.location.swapaxes(1, 2))
+        scale = mixed(weights, _scales(own, self._sampled.root_factor(state.calibration, request)))
+        sampled = self._sampled.issue(state.sampled, state.calibration, period, cycles.next_everywhere, location, scale)
+        return replace(state, sampled=sampled)
+
+    def forecast(self, state: CalibratedState, members: tuple[Any, ...], request: ForecastRequest) -> Forecast:
+        assert request.cycle
+        own, calibration = self._members.predict(members, request), state.calibration
+        if self._sampled and state.sampled:
+            root_factor = self._sampled.root_factor(calibration, request)
+            shared = self._sampled.ratio(state.sampled, request)
+            shared = shared * self._sampled.volatility(state.sampled, calibration, request)
         else:
-            weigher = self.weigher.step(state.weigher, evidence)
+            factor = at(self._calibration.factor(calibration), request.sites)
+            root_factor = np.sqrt(self._spec.leads.between(factor, request.leads))
+            shared = np.exp(self._calibration.log_volatility(calibration, request))
+        scale = _scales(own, root_factor, shared * (1 + request.cycle.leverage)).swapaxes(1, 2)
+        place = partial(self._spec.sample.weights_at, sites=request.sites)
+        weights, dof = self._weights_given(state, request.leads, own, place), np.full(self._shape[0], DOF)
+        return Forecast(weights, own.location, scale, dof, self._spec.plan.roots, own.present)
 
-        keep = self.keep(state.age)
-        sums = keep * state.squares + squares * forecasts[:, 2] * trust[:, :, None]
-        counts = keep * state.counts + trust
+    def weights(self, state: CalibratedState, leads: Array) -> Array:
+        return self._spec.leads.between(self._by_lead(state.weigher.weights), leads)
 
-        # A step of iteratively reweighted least squares for the log variance, with the members sharing the blame.
-        square = mixed(weights, densities * squares) / (mixed(weights, densities) + 1e-300)
-        if self.slots:
-            sums[:, :, -self.slots :] *= _settling(state.served, squares[:, :, -self.slots :], square, share)
-        stood = bounded(due(state.unrest.forecasts))
-        recent = state.recent + scored[0] * (square[0] * np.exp(stood[0]) - state.recent) / RECENT
-        features = self.unrest_features(recent, counts[0] > 0, observation.period, recent, observation.bounded_target)
-        unrest = self.unrest.step(state.unrest, stood + square - 1, share, features, self._penalty)
+    def skill(self, state: CalibratedState) -> list[float | None]:
+        return [1 - ours / theirs if theirs > 0 else None for ours, theirs in state.crps.T.tolist()]
 
-        innovation = np.where(scored[0], (values[0] - location[0]) / scale[0], np.nan)
-        after = StackState(
-            state.pending, state.cycles, sums, counts, recent, unrest, crps, weigher, state.age + 1, state.served
-        )
-        return after, innovation * np.sqrt(1 - 2 / DOF)
+    def _by_lead(self, weights: Array) -> Array:
+        return weights.reshape(len(self._spec.leads), -1, *weights.shape[1:])
 
-    def unrest_features(self, recent: Array, reporting: Array, period: int, own: Array, anomaly: Array) -> Array:
-        """From the recent squared errors of the stack's sites, for any sites whose `own` and anomalies are given."""
-        out = np.empty((1, *self.unrest.shape[:2], own.shape[-1]), own.dtype)
-        everywhere = ((recent * reporting).sum(-1, keepdims=True) + 1) / (reporting.sum(-1, keepdims=True) + 1)
-        out[0, :, :2] = np.log(0.3 + 0.7 * own).swapaxes(0, 1)
-        out[0, :, 2:4] = np.log(0.1 + 0.9 * everywhere).swapaxes(0, 1)
-        out[0, :, 4:6] = np.array(annual(self.calendar, period))[:, None]
-        out[0, :, 6], out[0, :, 7] = anomaly / np.sqrt(1 + 0.25 * anomaly**2), np.log(0.5 + 0.5 * anomaly**2)
-        return out
-
-    def issue(self, state: StackState, own: Predictive, cycle: Cycle, filled: Array) -> StackState:
-        """Keep the members' forecasts for LEADS until they fall due. `filled` masks the slots that have a fit."""
-        factor, location = self.factor(state), own.location.swapaxes(1, 2)
-        if not filled.all():
-            # An empty slot follows the others, so that its member will start with the spread of their errors.
-            empty = self.shape[2] - self.slots + np.flatnonzero(~filled)
-            location[:, :, empty] = mixed(self.weights(state, LEADS), location)[:, :, None]
-        made = zip(
-            state.pending,
-            location,
-            self.scales(state, own, cycle, LEADS, None, factor),
-            factor,
-            strict=True,
-        )
-        pending = tuple(pushed(queue, np.array(forecast, np.float32)) for queue, *forecast in made)
-        cycles = tuple(
-            pushed(queue, np.array(pair)) for queue, *pair in zip(state.cycles, cycle.mean, cycle.sd, strict=True)
-        )
-        return replace(state, pending=pending, cycles=cycles, served=state.served + filled)
+    def _weights_given(
+        self, state: CalibratedState, leads: Array, own: Predictive, place: Callable[[Array], Array]
+    ) -> Array:
+        """The weights for a forecast, with none on a component that abstains. `place` takes them to its sites."""
+        weights = place(self.weights(state, leads))
+        if own.present is None:
+            return weights
+        preferred = place(self._spec.leads.between(self._by_lead(state.weigher.preferred), leads))
+        return redistributed(weights, preferred, own.present.swapaxes(1, 2))
 
 
-def _settling(served: Array, own: Array, blend: Array, share: Array) -> Array:
-    """A factor that brings a newcomer's spread to the size of its own errors within its first few forecasts."""
-    ratio = ((own * share[:, :, None]).sum(-1) + 1e-3) / ((blend * share).sum(-1, keepdims=True) + 1e-3)
-    judged = served - LEADS[:, None]
-    gain = (judged >= 0) / (np.maximum(judged, 0) + 3.0 * LEADS[:, None])
-    return (ratio ** gain[:, None])[..., None]
+def _scales(own: Predictive, root_factor: Array, shared: Array | None = None) -> Array:
+    """The calibrated scales, given √f, which is overwritten, and the factors on the variance that all share."""
+    if own.present is not None:
+        # Where all abstain the forecast is climatology, and their own errors say nothing of it.
+        np.copyto(root_factor, 1.0, where=~np.any(own.present, 1)[:, :, None])
+    if shared is not None:
+        root_factor *= np.sqrt(shared)[:, :, None]
+    root_factor *= own.scale.swapaxes(1, 2)
+    return root_factor
 
 
-def mixed(weights: Array, values: Array) -> Array:
-    """The weighted sum over the members, which are the last axis but one."""
-    return (weights.mT @ values)[..., 0, :] if weights.shape[-1] == 1 else (weights * values).sum(-2)
-
-
-def bounded(log_factor: Array) -> Array:
-    return np.minimum(np.maximum(log_factor, -3.0), 5.0)
+def _weigher_for(spec: Specification, components: int, late: int) -> Weigher:
+    problems, stacking = len(spec.leads) * len(spec.variables), spec.settings.stacking
+    if spec.settings.weighting != "online":
+        return LogScoreWeights(spec.settings.weighting, stacking.window, (problems, components, spec.sample.size))
+    memory = WEIGHT_YEARS * spec.schema.calendar.per_year
+    if 0 < late < components:
+        return LateMemberWeights(CrpsWeights(memory, (problems, components - late)), late)
+    return CrpsWeights(memory, (problems, components))

@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, FiniteFloat, StringConstraints
 
 from streamst.archives.regions import NAMED_BOXES
-from streamst.engine.queries import arguments, score
+from streamst.engine.queries import arguments
 from streamst.errors import InputError
 from streamst.service.http import limits
 
@@ -20,6 +20,7 @@ Text = Annotated[str, StringConstraints(max_length=limits.TEXT)]
 # A heading becomes a name in NetCDF, which takes 256 bytes, and not every character.
 Heading = Annotated[str, StringConstraints(strip_whitespace=True, max_length=64, pattern=r"^\w[^\x7f]*$")]
 Ahead = Annotated[int, Field(ge=1, le=limits.HORIZON)]
+Member = Annotated[Text | None, Field(description="One member's own forecast, in place of the stack's.")]
 Commas = BeforeValidator(_at_commas)
 Column = Annotated[list[int | FiniteFloat | Text | None], Field(min_length=1, max_length=limits.PLACES)]
 
@@ -64,6 +65,7 @@ class Elsewhere(Query):
 
 class Forecast(Joint):
     horizon: Ahead = 1
+    member: Member = None
 
 
 class Smooth(Joint, Span):
@@ -80,13 +82,16 @@ class SmoothAt(Smooth, Elsewhere):
 
 class Hindcast(Marginals, Span):
     lead: Ahead = 1
+    member: Member = None
 
 
 class Score(Span):
-    lead: Annotated[list[Ahead], Field(min_length=1, max_length=limits.LEADS), Commas] = list(score.LEADS)
+    lead: Annotated[list[Ahead], Field(min_length=1, max_length=limits.LEADS), Commas] = Field(
+        [], description="By default, those that have weights."
+    )
 
     def arguments(self) -> dict[str, Any]:
-        return {"start": self.start, "end": self.end, "leads": self.lead}
+        return {"start": self.start, "end": self.end, "leads": self.lead or None}
 
 
 def _regions(specs: list[str]) -> dict[str, str | tuple[float, ...]]:

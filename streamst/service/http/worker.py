@@ -55,7 +55,7 @@ class Answerer:
         return status, reason.encode(errors="replace")
 
     def _answer(self, job: Job) -> bytes:
-        from streamst.engine.stream import open_stream
+        from streamst.engine.stream import open_stream, view_of
         from streamst.service.http import encoding
 
         stream = self.streams.get(job.store) or open_stream(job.store)
@@ -70,8 +70,8 @@ class Answerer:
             from streamst.views.dashboard.answers import Answers
             from streamst.views.dashboard.packing import pack
 
-            with stream._reading() as (runner, head):
-                return pack(getattr(Answers(runner, head), job.method)(**job.arguments))
+            with view_of(stream) as view:
+                return pack(getattr(Answers(view), job.method)(**job.arguments))
         if job.method == "status":
             status = stream.status()
             del status["store"]["path"]

@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib import colormaps
 
-from streamst.engine.state.log import Checkpoint
-from streamst.engine.state.runner import Runner
+from streamst.engine.state.runner import StreamView
 from streamst.errors import InputError
 from streamst.inference.climate_normals import normals
 from streamst.maths.arrays import Array
@@ -22,12 +21,11 @@ _COLOURS = 255  # odd, so that one of them is zero's
 
 
 class Answers:
-    def __init__(self, runner: Runner, latest: Checkpoint) -> None:
-        self._runner, self._latest = runner, latest
-        self._log, self._schema, self._model = runner.log, runner.log.schema, runner.model(latest.plan)
+    def __init__(self, view: StreamView) -> None:
+        self._view = view
+        self._log, self._schema, self._model = view.log, view.log.schema, view.model
         # A forecast that needs the covariates' future values cannot be made here.
-        blind = self._model.design.variables and not self._model.settings.dynbps.covariate_lag
-        self._forecast = () if blind else self._model.variables
+        self._forecast = () if view.spec.needs_future else self._view.spec.variables
         self._horizon = HORIZON[self._schema.calendar.frequency]
 
     def about(self) -> dict[str, Any]:
@@ -45,8 +43,8 @@ class Answers:
                     "name": each.name,
                     "title": each.attrs.get("long_name", each.name),
                     "units": each.units,
-                    "seasonal": self._model.seasons is not None,
-                    "smoothed": each.name in self._model.variables,
+                    "seasonal": self._model.preprocessor.seasons is not None,
+                    "smoothed": each.name in self._view.spec.variables,
                     "forecast": each.name in self._forecast,
                 }
                 for each in self._schema.variables
@@ -87,17 +85,17 @@ class Answers:
             "start": window.start,
             "labels": self._labels(periods),
             "observed": observed,
-            "normal": self._normal(variable, periods, sites)[:, 0] if self._model.seasons else None,
+            "normal": self._normal(variable, periods, sites)[:, 0] if self._model.preprocessor.seasons else None,
             "forecast": forecast,
         }
 
     def smoothing(self, variable: str, site: int, end: int | None, span: int) -> dict[str, Any]:
         window, (site,) = self._window(end, span), self._site(site)
-        if variable not in self._model.variables:
+        if variable not in self._view.spec.variables:
             raise InputError(f"'{variable}' is not smoothed in this stream; choose another variable")
-        if not self._latest.state.known[self._model.variables.index(variable), site]:
+        if not self._view.state.known[self._view.spec.variables.index(variable), site]:
             return {"start": window.start, "mean": np.empty(0), "bands": [np.empty(0)] * 2}
-        found = smoothed_at(self._runner, self._latest, window, site)
+        found = smoothed_at(self._view, window, site)
         return {
             "start": window.start,
             "mean": found[f"{variable}_mean"].values,
@@ -107,13 +105,13 @@ class Answers:
     def _ahead(self, variable: str, leads: Array, sites: Array | None) -> list[Mixture]:
         if variable not in self._forecast:
             raise InputError(f"'{variable}' cannot be forecast here; choose another variable")
-        model, state = self._model, self._latest.state
+        model, state = self._model, self._view.state
         stacked = model.forecast(state, replace(model.request(state, leads), sites=sites))
-        return [stacked.marginal(lead, model.variables.index(variable)) for lead in range(len(leads))]
+        return [stacked.marginal(lead, model.spec.variables.index(variable)) for lead in range(len(leads))]
 
     def _normal(self, variable: str, periods: range, sites: Array | None) -> Array:
-        row = self._model.order.index(self._column(variable))
-        return normals(self._model, self._latest.state, np.array(periods), sites)[:, row]
+        row = self._view.spec.order.index(self._column(variable))
+        return normals(self._model, self._view.state, np.array(periods), sites)[:, row]
 
     def _column(self, variable: str) -> int:
         if variable not in self._schema.names:
@@ -121,7 +119,7 @@ class Answers:
         return self._schema.names.index(variable)
 
     def _site(self, site: int) -> Array:
-        if site >= self._model.plan.sites:
+        if site >= self._view.spec.plan.sites:
             raise InputError("this stream has no such place; choose another")
         return np.array([site])
 

@@ -8,8 +8,7 @@ import numpy as np
 
 from streamst.engine.queries.smooth import smooth
 from streamst.engine.queries.targets import Targets
-from streamst.engine.state.log import Checkpoint
-from streamst.engine.state.runner import Runner
+from streamst.engine.state.runner import StreamView
 from streamst.fields import Domain
 from streamst.inference.dynbps.smoothed_moments import SmoothingRequest
 from streamst.maths.arrays import Array
@@ -20,23 +19,23 @@ if TYPE_CHECKING:
 
 KEPT_VALUES = 300_000  # periods × sites × variables
 
-_kept: "WeakKeyDictionary[Runner, tuple[Checkpoint, range, xr.Dataset]]" = WeakKeyDictionary()
+_kept: "WeakKeyDictionary[StreamView, tuple[range, xr.Dataset]]" = WeakKeyDictionary()
 
 
-def smoothed_at(runner: Runner, latest: Checkpoint, window: range, site: int) -> "xr.Dataset":
+def smoothed_at(view: StreamView, window: range, site: int) -> "xr.Dataset":
     """The mean, and the 5% and 95% quantiles."""
-    known = latest.state.known
-    if latest.plan.backend != "whole" or len(window) * known.size > KEPT_VALUES:
-        return _smoothed(runner, latest, window, np.array([site])).sel(site=site)
-    kept = _kept.get(runner)
-    if kept is None or kept[0] is not latest or kept[1] != window:
-        kept = _kept[runner] = latest, window, _smoothed(runner, latest, window, np.flatnonzero(np.any(known, 0)))
-    return kept[2].sel(site=site)
+    known = view.state.known
+    if view.spec.plan.backend != "whole" or len(window) * known.size > KEPT_VALUES:
+        return _smoothed(view, window, np.array([site])).sel(site=site)
+    kept = _kept.get(view)
+    if kept is None or kept[0] != window:
+        kept = _kept[view] = window, _smoothed(view, window, np.flatnonzero(np.any(known, 0)))
+    return kept[1].sel(site=site)
 
 
-def _smoothed(runner: Runner, latest: Checkpoint, window: range, sites: Array) -> "xr.Dataset":
-    schema = runner.log.schema
+def _smoothed(view: StreamView, window: range, sites: Array) -> "xr.Dataset":
+    schema = view.log.schema
     places, numbered = Places.own(schema.domain)[sites], Domain(("site",), (len(sites),), {}, {})
-    where = Targets(replace(schema, domain=numbered), places, latest.state.known[:, sites])
-    found = smooth(runner, latest, where, SmoothingRequest(window, places), np.array([0.05, 0.95]), False, (), None)
+    where = Targets(replace(schema, domain=numbered), places, view.state.known[:, sites])
+    found = smooth(view, where, SmoothingRequest(window, places), np.array([0.05, 0.95]), False, (), None)
     return found.assign_coords(site=sites)

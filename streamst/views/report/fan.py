@@ -50,7 +50,7 @@ def fan(axes: Axes, found: Findings, subject: Subject) -> Caption:
 
 def _horizon(found: Findings, subject: Subject) -> int:
     """A stream with covariates can see only as far as they lag."""
-    lag = found.model.settings.dynbps.covariate_lag if found.model.design.variables else 0
+    lag = found.spec.settings.lag if found.spec.covariates else 0
     return lag or max(HORIZON, subject.lead)
 
 

@@ -7,9 +7,9 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from streamst.archives import check_page, write_page
-from streamst.engine.config import left_out
+from streamst.engine.config import notes_on
 from streamst.engine.fitting import schedule
-from streamst.engine.ingest.replay import Progress
+from streamst.engine.state.runner import Progress
 from streamst.engine.stream import Stream
 from streamst.errors import InputError
 from streamst.views import coastlines
@@ -82,8 +82,8 @@ def _page(found: Findings, names: list[str]) -> str:
         standings=[(name, summary.standing(found, name)) for name in names],
         warnings=summary.warnings(found),
         scoring=summary.scoring(found),
-        notes=left_out(log.config, log.schema),
-        undrawn=len(found.model.variables) - len(names),
+        notes=notes_on(log.config, log.schema),
+        undrawn=len(found.spec.variables) - len(names),
         sections=sections,
         alerts=Gallery(found, Subject(names[0])).add("alerts", "alert-map") if log.alerts else None,
         alert_table=summary.alert_table(found),

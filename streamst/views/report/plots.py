@@ -50,7 +50,7 @@ def plot(
     """
     arguments.one_of("kind", kind, list(_KINDS))
     with findings_of(stream) as found:
-        name = found.model.variables[0] if variable is None else found.checked(variable)
+        name = found.spec.variables[0] if variable is None else found.checked(variable)
         subject = Subject(name, arguments.periods_ahead("lead", lead, found.log), site)
         axes, caption = draw(found, kind, subject, ax)
     axes.set_title(caption.title, loc="left", fontsize="medium")

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from streamst.engine.queries.score import LEADS, WARM_UP_YEARS
-from streamst.engine.state.log import StreamLog
+from streamst.engine.queries.score import WARM_UP_YEARS
+from streamst.engine.state.log import FIELDS, StreamLog
 from streamst.fields.areas import relative_areas
 from streamst.maths.arrays import Array
 
@@ -18,7 +18,7 @@ OVERHEAD, SCORED, LEAD_IN = 4_000, 4_000_000, 40_000_000
 def sites(log: StreamLog, recent: range, known: Array) -> Array:
     """Those that reported in the recent periods, or so many of them at random, evenly by area."""
     lately = np.zeros(log.schema.domain.size, bool)
-    for _, values in log.rows("log", recent.start, recent.stop):
+    for _, values in log.rows(FIELDS, recent.start, recent.stop):
         lately[: len(values)] |= np.isfinite(values).any(1)
     found = np.flatnonzero(lately if lately.any() else known.any(0))
     if len(found) <= MOST_SITES:
@@ -33,7 +33,8 @@ def first_period(log: StreamLog) -> int:
     mature = log.last + 1 - log.first > (WARM_UP_YEARS + 1) * calendar.per_year
     earliest = log.first + mature * round(WARM_UP_YEARS * calendar.per_year)
     first = max(log.last + 1 - int(np.clip(SCORED / step, fewest, most)), earliest)
-    saved, origin = log.commit.snapshot_periods if log.commit else [], first - max(LEADS)
+    longest = log.config.stacking.leads[-1]
+    saved, origin = log.commit.snapshot_periods if log.commit else [], first - longest
     if origin - max((at for at in saved if at <= origin), default=log.first) > LEAD_IN / step:
-        return min((at + max(LEADS) for at in saved if origin < at <= log.last - max(LEADS)), default=first)
+        return min((at + longest for at in saved if origin < at <= log.last - longest), default=first)
     return first

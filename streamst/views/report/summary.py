@@ -76,7 +76,7 @@ def scoring(found: Findings) -> str:
         count, known = len(found.scored_sites), int(np.any(list(found.known.values()), 0).sum())
         sites = f", at {count:,} of the {known:,} sites" if count < known else ""
         said = f"Scores are of the forecasts that stood before each {found.step} from {first} to {last}{sites}."
-        if (drivers := found.model.design.variables) and not found.model.settings.dynbps.covariate_lag:
+        if (drivers := found.spec.covariates) and not found.spec.settings.lag:
             said += f" They were given the coming values of {', '.join(drivers)}."
         return said
     return ""

@@ -26,7 +26,7 @@ def weights(axes: Axes, found: Findings, subject: Subject) -> Caption:
     )
     periods = range(found.log.last + 1 - history.sizes["time"], found.log.last + 1)
     reading = f"Each member's share of the forecast {counted(subject.lead, found.step)} ahead, averaged over the sites."
-    if found.model.settings.dynbps_alone:
+    if found.spec.settings.dynbps_alone:
         bands, colours = _leading(shares), list(PALETTE)
         reading += " The members are DYNBPS's candidates."
     else:
@@ -40,7 +40,7 @@ def weights(axes: Axes, found: Findings, subject: Subject) -> Caption:
     axes.stackplot(along, means, labels=list(bands), colors=colours, edgecolor="white", linewidth=0.3)
     axes.set(xlim=(periods[0], periods[-1]), ylim=(0, 1), ylabel="weight")
     label_time(axes.xaxis, found.calendar, periods)
-    key(axes, 2 if found.model.settings.dynbps_alone else 5 if len(bands) <= 5 else 4)
+    key(axes, 2 if found.spec.settings.dynbps_alone else 5 if len(bands) <= 5 else 4)
     return Caption(f"{subject.variable} member weights", reading)
 
 

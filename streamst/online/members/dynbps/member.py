@@ -25,7 +25,7 @@ from streamst.online.places import Places
 from streamst.online.settings import DynbpsSettings
 
 
-def grid(settings: DynbpsSettings, positions: Array, alpha: Sequence[float], rho: Sequence[float]) -> Array:
+def candidate_grid(settings: DynbpsSettings, positions: Array, alpha: Sequence[float], rho: Sequence[float]) -> Array:
     """Candidates (J, 3) as α, range and ρ, with these defaults for what the settings leave open."""
     alphas, ranges = settings.given("alpha") or alpha, settings.given("range") or default_ranges(positions)
     return np.array([(a, each, r) for each in ranges for a, r in product(alphas, settings.rho or rho)])
@@ -64,7 +64,7 @@ class Filters:
     merges_repeats: bool = True  # whether a grid's repeated column is left out of `VariableGroup.active`
 
     @cached_property
-    def names(self) -> tuple[str, ...]:
+    def components(self) -> tuple[str, ...]:
         return tuple(f"dynbps(alpha={a:g}, range={range_:g}, rho={rho:g})" for a, range_, rho in self.candidates)
 
     @cached_property
@@ -161,7 +161,7 @@ class Filters:
         )
 
     def design_now(self, covariates: Array, observation: Observation) -> tuple[Array, Array]:
-        """The period's design (p, n), and the drivers to carry on. A gap in a driver keeps its last value."""
+        """The period's design (p, n), and the covariates to carry on. A gap in a covariate keeps its last value."""
         latest = np.where(np.isfinite(observation.covariates), observation.covariates, covariates)
         used = covariates if self.settings.covariate_lag else latest
         return self.design.at(np.array([observation.period]), self.design.site_values, used)[0], latest
@@ -211,6 +211,9 @@ Reach = tuple[Array, list[ObservationOperator] | None]
 class Dynbps(Filters):
     """What the filters forecast: at their own sites or at other places, one by one or as joint draws."""
 
+    version = 1
+    state_type = DynbpsState
+
     def operators(self, group: VariableGroup, places: Places) -> list[ObservationOperator]:
         """How each of the group's batches is read at some places."""
         sites = self.among(group, places.sites)
@@ -241,7 +244,7 @@ class Dynbps(Filters):
             for supplied in request.covariates:
                 path.append(np.where(np.isfinite(supplied), supplied, path[-1]))
             covariates = np.array(path)[np.minimum(request.leads - self.settings.covariate_lag, len(path) - 1)]
-        return design.at(request.period + request.leads, design.site_values, covariates)
+        return design.at(request.origin + request.leads, design.site_values, covariates)
 
     def reach_at(self, group: VariableGroup, places: Places) -> Reach:
         """All of some places, with their operators."""
@@ -284,7 +287,7 @@ class Dynbps(Filters):
         designs: Array,
         reaches: Sequence[Reach],
     ) -> Predictive:
-        shape, dof = (len(leads), len(self.names), self.variables, designs.shape[-1]), np.empty(self.variables)
+        shape, dof = (len(leads), len(self.components), self.variables, designs.shape[-1]), np.empty(self.variables)
         parts = []
         for variables, group, (known, operators) in zip(self.groups, state.groups, reaches, strict=True):
             mean, spread = self.marginals(group, leads, designs[..., known], operators)
@@ -309,8 +312,8 @@ class Dynbps(Filters):
         Also each candidate's errors over its scales, (J, q, n).
         """
         design = self.design_now(state.covariates, observation)[0]
-        errors = np.full((len(self.names), *observation.target.shape), np.nan)
-        out = np.full((len(self.groups), len(self.names), len(self.positions)), np.nan)
+        errors = np.full((len(self.components), *observation.target.shape), np.nan)
+        out = np.full((len(self.groups), len(self.components), len(self.positions)), np.nan)
         for scores, variables, group in zip(out, self.groups, state.groups, strict=True):
             known, operators = self.reach(group)
             mean, spread = self.marginals(group, np.array([1]), design[None][..., known], operators)

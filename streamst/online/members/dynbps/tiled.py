@@ -6,7 +6,6 @@ reported, so that a new report changes no tile; one that has had no value costs 
 """
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextvars import ContextVar
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -40,13 +39,13 @@ class TileFilters(Dynbps):
 @dataclass(frozen=True, eq=False)
 class Tile:
     member: Dynbps
-    sites: Array  # among the shard's
+    sites: Array  # among the group's
     weights: Array
 
 
 @dataclass(frozen=True)
 class PartialForecast:
-    """A shard's part of a forecast: sums over its tiles, each times its weight, at the sites that have reported."""
+    """A group's part of a forecast: sums over its tiles, each times its weight, at the sites that have reported."""
 
     location: Array  # (leads, J, q, sites asked for)
     variance: Array
@@ -63,13 +62,13 @@ class TileGroupState:
 
 def observed_at(observation: Observation, sites: Array) -> Observation:
     """What DYNBPS reads of an observation, at some sites."""
-    parts = (observation.anomaly, observation.target, observation.weight, observation.covariates)
+    parts = (observation.anomaly, observation.covariates, observation.target, observation.weight)
     return Observation(observation.period, *(part.take(sites, 1) for part in parts))
 
 
 @dataclass(frozen=True, eq=False)
 class TileGroup:
-    """Observations and outlooks are over the shard's own sites."""
+    """Observations and requests are over the group's own sites."""
 
     sites: Array  # among the domain's, ascending
     tiles: tuple[Tile, ...]
@@ -148,8 +147,8 @@ class TileGroup:
         """Weighted sums of the tiles' `joint_scores`. NaN where a tile has none."""
         model, n = self._model, len(self.sites)
         scores, errors = (
-            np.zeros((len(model.groups), len(model.names), n)),
-            np.zeros((len(model.names), model.variables, n)),
+            np.zeros((len(model.groups), len(model.components), n)),
+            np.zeros((len(model.components), model.variables, n)),
         )
         for tile, own in zip(self.tiles, state.tiles, strict=True):
             found = (
@@ -177,10 +176,8 @@ def _moments(member: Dynbps, group: VariableGroup) -> Array:
 TILE_GROUPS = 8
 
 TiledState = tuple[TileGroupState, ...]
-# What steps the shards, if not this process.
-stepper: ContextVar[Callable[[Sequence[TileGroup], TiledState, Sequence[Observation]], TiledState] | None] = ContextVar(
-    "stepper", default=None
-)
+# What steps the groups of tiles, if not this process.
+TileExecutor = Callable[[Sequence[TileGroup], TiledState, Sequence[Observation]], TiledState]
 
 
 @dataclass(frozen=True, eq=False)
@@ -193,6 +190,10 @@ class Tiled:
     groups: tuple[Array, ...]
     candidates: Array
     tile: int  # the most sites in one
+    executor: TileExecutor | None = None
+
+    version = Dynbps.version
+    state_type = TiledState
 
     @cached_property
     def whole(self) -> Dynbps:
@@ -201,8 +202,8 @@ class Tiled:
         return Dynbps(settings, self.design, self.positions, self.groups, self.candidates, merges_repeats=False)
 
     @property
-    def names(self) -> tuple[str, ...]:
-        return self.whole.names
+    def components(self) -> tuple[str, ...]:
+        return self.whole.components
 
     @property
     def variables(self) -> int:
@@ -233,14 +234,14 @@ class Tiled:
 
     def step(self, state: TiledState, observation: Observation) -> TiledState:
         observations = [observed_at(observation, part.sites) for part in self.tile_groups]
-        if elsewhere := stepper.get():
-            return elsewhere(self.tile_groups, state, observations)
+        if self.executor:
+            return self.executor(self.tile_groups, state, observations)
         return tuple(map(TileGroup.step, self.tile_groups, state, observations))
 
     def asked(self, part: TileGroup, request: ForecastRequest) -> tuple[Array, ForecastRequest]:
-        """Where a shard's share goes in the answer, and the outlook over its own sites."""
+        """Where a group's share goes in the answer, and the request over its own sites."""
         covariates = None if request.covariates is None else request.covariates[..., part.sites]
-        local = ForecastRequest(request.period, request.leads, covariates)
+        local = ForecastRequest(request.origin, request.leads, covariates)
         if request.sites is None:
             return part.sites, local
         among = np.searchsorted(part.sites, request.sites).clip(max=len(part.sites) - 1)
@@ -255,7 +256,7 @@ class Tiled:
     def blended(self, request: ForecastRequest, shares: Iterable[tuple[Array, PartialForecast]]) -> Predictive:
         """Tiles that overlap have nearly the same errors, so their variances are averaged, as their means are."""
         n = len(self.positions if request.sites is None else request.sites)
-        location, variance = np.zeros((2, len(request.leads), len(self.names), self.variables, n))
+        location, variance = np.zeros((2, len(request.leads), len(self.components), self.variables, n))
         weight, tails = np.zeros((self.variables, n)), np.zeros((2, self.variables))
         for where, share in shares:
             location[..., where] += share.location
@@ -269,7 +270,7 @@ class Tiled:
 
     def joint_scores(self, state: TiledState, observation: Observation) -> tuple[Array, Array]:
         """The blend of the tiles' log densities (groups, J, n), and of their errors over their scales (J, q, n)."""
-        count, n = len(self.names), len(self.positions)
+        count, n = len(self.components), len(self.positions)
         scores, errors = np.zeros((len(self.groups), count, n)), np.zeros((count, self.variables, n))
         for part, own in zip(self.tile_groups, state, strict=True):
             found = part.joint_scores(own, observed_at(observation, part.sites))

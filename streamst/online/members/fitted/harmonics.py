@@ -35,7 +35,7 @@ class Harmonics:
         shape = (len(request.leads), *self._shape)
         if (cycle := request.cycle) is None:
             return Predictive.about(np.zeros(shape)[:, None])
-        days = request.period + np.asarray(request.leads, np.int64)
+        days = request.origin + np.asarray(request.leads, np.int64)
         january = months_and_days(self._calendar, days)[0] // 12 * 12 + np.array([[0], [12]])
         start, stop = day_numbers(self._calendar, january, np.ones_like(january))
         angle = 2 * np.pi * (days - start) / (stop - start)

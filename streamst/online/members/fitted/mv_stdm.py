@@ -79,7 +79,7 @@ class MvStdm:
             location[index, 0] = (basis @ state.mean.T).T
             for i, noise in enumerate(state.sigma2):
                 variance[index, 0, i] = basis.multiply(basis @ state.covariance[i, :, i]).sum(1) + noise
-        return Predictive(location, np.sqrt(variance), np.full(self._variables, np.inf))
+        return Predictive(location, np.sqrt(variance))
 
     def _ahead(self, state: MvStdmState, steps: int) -> MvStdmState:
         power, spread = repeated(state.transition, self._geometry(state).innovation(state.tau2), steps)

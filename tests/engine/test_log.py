@@ -1,11 +1,10 @@
-"""What a journal holds between commits."""
+"""What a log holds between commits."""
 
 import numpy as np
 import pytest
 import xarray as xr
 
 import streamst
-from streamst.engine.state import log
 from streamst.store import Commit
 
 FIELDS = xr.Dataset(
@@ -16,9 +15,8 @@ CONFIG = {"members": ["climatology"]}
 
 
 def test_a_commit_of_a_large_state_writes_one_snapshot_and_a_revision_still_rewinds(tmp_path, monkeypatch):
-    monkeypatch.setattr(log, "CHECKPOINT_BYTES", 100)
-    monkeypatch.setattr(log.StreamLog, "due", lambda *_: False)
-    monkeypatch.setattr("streamst.engine.ingest.replay.COMMIT_SECONDS", np.inf)
+    monkeypatch.setattr("streamst.engine.state.snapshots.CHECKPOINT_BYTES", 100)
+    monkeypatch.setattr("streamst.engine.ingest.writer.COMMIT_SECONDS", np.inf)
     stream = streamst.replay(FIELDS, tmp_path, config=CONFIG)
     with Commit.open(tmp_path) as view:
         assert len(view.snapshot_periods) == 1
@@ -30,5 +28,6 @@ def test_a_commit_of_a_large_state_writes_one_snapshot_and_a_revision_still_rewi
 
 @pytest.mark.parametrize(("limit", "due"), [(40 * 32 - 1, True), (40 * 32, False)])
 def test_a_commit_is_due_when_too_many_fields_wait(monkeypatch, limit, due):
-    monkeypatch.setattr(log, "UNSAVED_BYTES", limit)
-    assert streamst.replay(FIELDS, config=CONFIG)._current().log.due(0.0, 10.0) is due
+    monkeypatch.setattr("streamst.engine.ingest.writer.UNSAVED_BYTES", limit)
+    with streamst.replay(FIELDS, config=CONFIG)._session.writing({}) as writer:
+        assert writer.commit_due is due

@@ -3,8 +3,7 @@
 A change rebuilds the state from the log, so it goes one way only: whole or zonal, then large tiles, then small ones.
 """
 
-from dataclasses import dataclass, field, replace
-from typing import Literal
+from dataclasses import replace
 
 import numpy as np
 
@@ -13,29 +12,17 @@ from streamst.maths.arrays import Array
 from streamst.maths.dynbps.filtering import FEW_SITES, GAP_MEMORY
 from streamst.maths.dynbps.zonal_grid import Rings
 from streamst.maths.variogram import DEFAULT_RANGES
-from streamst.online.covariates import Design
-from streamst.online.members.dynbps.member import Dynbps
-from streamst.online.members.dynbps.tiled import Tiled
+from streamst.online.plan import BackendChoice
 from streamst.online.settings import MOST_SITES, DynbpsSettings
-
-Backend = Literal["whole", "zonal", "tiles"]
 
 # Where gaps stay put a tile's filter is spectral, and where they move it is dense.
 LARGE_TILE, SMALL_TILE = 256, 64
-# Each gap costs the zonal filter a row over the whole grid for years. This is their fading count.
+# Each gap costs the zonal filter a row over the whole grid for years. This is their decaying count.
 ZONAL_GAPS, ZONAL_MEMORY = 8.0, 50
-# The fading count, as a share of the sites, at which large tiles start to turn dense.
+# The decaying count, as a share of the sites, at which large tiles start to turn dense.
 MOVING_GAPS = 0.03
-# Alive at once: the head, the one being made, and two to rewind to.
+# Alive at once: the latest state, the one being made, and two to rewind to.
 STATES = 4
-
-
-@dataclass(frozen=True)
-class BackendChoice:
-    backend: Backend = "whole"
-    tile: int = 0
-    known: Array | None = field(default=None, compare=False)  # (q, n), packed: the cells that have had a value
-    gaps: float = field(default=0.0, compare=False)  # a fading count of the sites whose gaps burden this back end
 
 
 def for_domain(settings: DynbpsSettings, positions: Array, before: BackendChoice | None = None) -> BackendChoice:
@@ -57,7 +44,7 @@ def for_domain(settings: DynbpsSettings, positions: Array, before: BackendChoice
     return tiles
 
 
-def after(choice: BackendChoice, settings: DynbpsSettings, present: Array, grid: bool) -> BackendChoice:
+def after_gaps(choice: BackendChoice, settings: DynbpsSettings, present: Array, grid: bool) -> BackendChoice:
     """The choice once a field has come, in which the mask (q, n) has values."""
     came, sites = present.any(1), present.shape[1]
     if not came.any():
@@ -94,18 +81,3 @@ def footprint(choice: BackendChoice, settings: DynbpsSettings, positions: Array,
     # A site is in about 2.4 tiles, which are about four fifths full.
     matrices = ranges + (STATES * candidates if tile <= FEW_SITES else 0)
     return share * sites * (2 * tile * matrices + STATES * candidates * (5.4 * variables + 4.8))
-
-
-def build(
-    choice: BackendChoice,
-    settings: DynbpsSettings,
-    design: Design,
-    positions: Array,
-    groups: tuple[Array, ...],
-    candidates: Array,
-) -> Dynbps | Tiled:
-    if choice.backend == "tiles":
-        return Tiled(settings, design, positions, groups, candidates, choice.tile)
-    if choice.backend == "zonal":
-        settings = settings.model_copy(update={"backend": "zonal"})
-    return Dynbps(settings, design, positions, groups, candidates)

@@ -1,0 +1,161 @@
+"""From a logged field to what the members see: its rows in order, transformed, as standardised anomalies.
+
+An anomaly is (y − m) / s, for the seasonal mean m and sd s of its site and variable, with any level shift added to m.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from streamst.maths.arrays import Array
+from streamst.online.anomalies import transforms
+from streamst.online.anomalies.level_shifts import LevelShifts, follow
+from streamst.online.anomalies.seasonal_fit import SeasonalState
+from streamst.online.anomalies.seasonal_fit_compact import seasonal_fit_for
+from streamst.online.cycle import Cycle, Cycles, Sites
+from streamst.online.events import Event, MonitorInput
+from streamst.online.leads import NEXT
+from streamst.online.member import Observation
+from streamst.online.plan import Specification
+
+# Members are not shown anomalies further out than this many sds.
+ANOMALY_BOUND = 12.0
+
+
+@dataclass(frozen=True)
+class SeasonalBaseline:
+    """What anomalies are measured against: the seasonal cycle, and any level shifts on top of it."""
+
+    seasons: SeasonalState
+    expected: Cycle  # the plain cycle of the next period
+    shifts: LevelShifts | None = None
+
+    @cached_property
+    def next_cycle(self) -> Cycle:
+        """The next period's cycle, with its shifts."""
+        return self.shifts.applied(self.expected, NEXT) if self.shifts else self.expected
+
+
+@dataclass(frozen=True)
+class Standardised:
+    """A field against the baseline that stood before it. Nothing has learned from it yet."""
+
+    values: Array  # (q, n), transformed
+    observation: Observation  # enough to score forecasts by
+    departure: Array | None  # (q, n), the anomalies against the cycle without its shifts
+    latent: Array  # (q + c, n): the values, with each censored zero replaced by its expectation
+    latent_variance: Array | float = 0.0
+
+    @cached_property
+    def present(self) -> Array:
+        return np.isfinite(self.values)
+
+    def for_monitor(self, innovation: Array) -> MonitorInput:
+        seen = self.observation
+        return MonitorInput(seen.period, innovation, self.departure, seen.weight, self.present, seen.censored)
+
+
+class Preprocessor:
+    """Arrays have a row for each variable that is forecast, and then one for each covariate.
+
+    A field meets the baseline in two stages, `standardise` and `update`, since the alerts that it raises in between
+    decide how far the baseline moves. With `anomalies = "none"` there is no baseline, and values pass as they are.
+    """
+
+    def __init__(self, spec: Specification, only: Array | None = None) -> None:
+        """With `only`, the baseline is that of these sites alone."""
+        self._spec, self._q = spec, len(spec.variables)
+        self._floored = np.array([*spec.plan.roots, *[0] * len(spec.covariates)])[:, None] > 0
+        self._sample = spec.sample.sites if only is None else None
+        # Where the stack learns on a sample, the whole domain's cycle is needed only for now and the next period.
+        self._steps = np.r_[0, spec.leads.values if self._sample is None else NEXT]
+        self.seasons = None
+        if spec.settings.anomalies == "seasonal":
+            positions = spec.positions if only is None else spec.positions[only]
+            self.seasons = seasonal_fit_for(spec.schema.calendar, positions, len(spec.order))
+
+    def transformed(self, field: Array | None) -> Array:
+        """A logged field as rows over the plan's sites, on the scale of the transforms."""
+        return transforms.apply(self._spec.readings(field), self._spec.plan.roots)
+
+    def censored(self, rows: Array) -> Array | None:
+        """A mask of the transformed values that are on their variable's floor, if any are."""
+        if not any(self._spec.plan.roots):
+            return None
+        mask = (rows == 0) & self._floored
+        return mask if mask.any() else None
+
+    def start(self, period: int) -> SeasonalBaseline | None:
+        if self.seasons is None:
+            return None
+        state = self.seasons.start(period)
+        return SeasonalBaseline(state, self.seasons.cycle(state, np.array([period])))
+
+    def cycle(self, baseline: SeasonalBaseline | None, period: int, leads: Array, sites: Sites = None) -> Cycle | None:
+        """The cycle with its shifts at some leads after a period, at all the sites or at these."""
+        if self.seasons is None or baseline is None:
+            return None
+        shifts = baseline.shifts
+        if sites is not None and shifts and shifts.strength is None:
+            return shifts.applied(self.seasons.cycle(baseline.seasons, period + leads), leads)[..., sites]
+        cycle = self.seasons.cycle(baseline.seasons, period + leads, sites)
+        return shifts.applied(cycle, leads, sites) if shifts else cycle
+
+    def standardise(self, baseline: SeasonalBaseline | None, period: int, rows: Array) -> Standardised:
+        """Transformed rows against the baseline that stood before their period."""
+        q = self._q
+        if baseline is None:
+            return Standardised(rows[:q], Observation.plain(period, rows[:q], rows[q:]), None, rows)
+        cycle, censored = baseline.next_cycle[0], self.censored(rows)
+        latent, variance = cycle.uncensored(rows, censored)
+        anomalies = cycle.anomalies(latent)
+        # A site that has never varied has no scale to score an error by.
+        varied = baseline.seasons.varied | (latent != cycle.mean) | (variance > 0)
+        weight = (cycle.weight(rows) * varied)[:q]
+        observation = Observation(
+            period=period,
+            anomaly=anomalies[:q],
+            covariates=_bounded(anomalies[q:]),
+            target=anomalies[:q],
+            weight=weight,
+            floor=None
+            if censored is None
+            else np.where(censored[:q] & (weight > 0), cycle.anomalies(rows)[:q], np.nan),
+            loss_weight=cycle[:q].loss_weight(weight),
+        )
+        departure = baseline.expected[0].anomalies(latent) if baseline.shifts else anomalies
+        return Standardised(rows[:q], observation, departure[:q], latent, variance)
+
+    def update(
+        self, before: SeasonalBaseline | None, new: Standardised, events: Sequence[Event]
+    ) -> tuple[SeasonalBaseline | None, Observation, Cycles | None]:
+        """The baseline once it has learned from a field, the field's anomalies against that, and its coming cycles."""
+        if self.seasons is None or before is None:
+            return None, new.observation, None
+        period, q, steps = new.observation.period, self._q, self._steps
+        passing = before.shifts.passing(self.seasons.calendar.per_year) if before.shifts else 0.0
+        centre = before.next_cycle.mean[0] - passing
+        values = new.latent - passing
+        seasons = self.seasons.step(before.seasons, period, values, new.latent_variance, before.expected[0], centre)
+        plain = self.seasons.cycle(seasons, period + steps)
+        # The paper's model is left as it is, whatever the alerts say.
+        events = () if self._spec.settings.dynbps_alone else events
+        shifts = follow(before.shifts, events, period, new.latent, plain[0])
+        baseline = SeasonalBaseline(seasons, plain[1:2], shifts)
+
+        wanted = len(steps) if self._sample is None else 1
+        cycle = shifts.applied(plain[:wanted], steps[:wanted]) if shifts else plain
+        anomaly = _bounded(cycle[0].anomalies(new.latent))
+        anomaly[~self.seasons.established(seasons)] = np.nan
+        observation = replace(new.observation, anomaly=anomaly[:q], covariates=anomaly[q:])
+        if self._sample is None:
+            return baseline, observation, Cycles(cycle[1:, :q])
+        ahead = self.cycle(baseline, period, self._spec.leads.values, self._sample)
+        assert ahead
+        return baseline, observation, Cycles(ahead[:, :q], baseline.next_cycle[:, :q])
+
+
+def _bounded(anomalies: Array) -> Array:
+    return np.minimum(np.maximum(anomalies, -ANOMALY_BOUND), ANOMALY_BOUND)

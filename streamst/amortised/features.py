@@ -23,15 +23,15 @@ class Inputs(NamedTuple):
 
 
 @dataclass(frozen=True)
-class _View:
+class _KernelFeatures:
     """A window as one range's kernel sees it."""
 
     changes: Array  # (periods, 1 + smoothers, q, n), as they are and then smoothed
     energy: Array  # (periods, q, n), of each mode's change over its variance
     bands: Array  # (smoothers + 1, n), weights on the modes, from the smoothest to the roughest
     trend: Array  # (q, n), XB in the next period
-    doubt: Array  # (2, n), the row variance of XB in the next period and in the last
-    solitude: Array  # (n,), the weight of a site in its own smoothing
+    trend_variance: Array  # (2, n), the row variance of XB in the next period and in the last
+    self_weight: Array  # (n,), the weight of a site in its own smoothing
 
 
 def inputs_of(teacher: Teacher, window: Window) -> tuple[Inputs, Array]:
@@ -39,7 +39,9 @@ def inputs_of(teacher: Teacher, window: Window) -> tuple[Inputs, Array]:
     (periods, q, n), designs = window.values.shape, teacher.designs(window)
     noise, rho = np.exp(np.log(teacher.member.noise).mean()), teacher.member.candidates[:, 2].mean()
     batches = sorted(teacher.batches, key=lambda batch: batch.kernel.range)
-    views = [_view(batch, noise, rho, window.values, designs) for batch in batches[:: max(len(batches) - 1, 1)]]
+    views = [
+        _kernel_features(batch, noise, rho, window.values, designs) for batch in batches[:: max(len(batches) - 1, 1)]
+    ]
     prior = teacher.settings.dynbps.scale_prior / (periods * n)
     unit = np.sqrt(prior + np.mean([view.energy.mean((0, 2)) for view in views], 0))
 
@@ -54,10 +56,10 @@ def inputs_of(teacher: Teacher, window: Window) -> tuple[Inputs, Array]:
     # The stack's weights answer to a site's errors in all the variables together.
     surprise = np.log1p(np.square(changes[:, :1]).mean(2, keepdims=True))
     steps = zip(np.arcsinh(changes.astype(np.float32)), np.log(bands + 1e-3)[..., None] / 2, surprise, strict=True)
-    spread = np.sqrt(np.mean([view.doubt for view in views], 0) + np.array([[1 + noise], [1]]))[:, None]
+    spread = np.sqrt(np.mean([view.trend_variance for view in views], 0) + np.array([[1 + noise], [1]]))[:, None]
     fixed = rows(
         np.log(spread),
-        np.array([view.solitude for view in views])[:, None],
+        np.array([view.self_weight for view in views])[:, None],
         np.log(bands.mean(0) + 1e-3)[..., None],
         np.log(bands.mean((0, 2)) + 1e-3)[:, None, None],
         np.arcsinh(trends - trends.mean(0)),
@@ -67,7 +69,7 @@ def inputs_of(teacher: Teacher, window: Window) -> tuple[Inputs, Array]:
     return Inputs(np.stack([rows(*step) for step in steps], 1), fixed, terms, rows(spread)), unit
 
 
-def _view(batch: Dynamics, noise: float, rho: float, values: Array, designs: Array) -> _View:
+def _kernel_features(batch: Dynamics, noise: float, rho: float, values: Array, designs: Array) -> _KernelFeatures:
     kernel, modes = batch.kernel, batch.kernel.eigenvalues
     variance = np.tile(modes + (1 + rho**2) * noise, (len(values), 1))
     variance[0] = (1 + batch.state_prior * rho**2) * modes + noise
@@ -78,7 +80,7 @@ def _view(batch: Dynamics, noise: float, rho: float, values: Array, designs: Arr
     plain = _changes(values - coefficients @ designs[:-1], rho)
     bands = np.diff(gains[::-1], axis=0, prepend=0.0, append=1.0)
     ahead = last + batch.drift * np.eye(len(last))
-    return _View(
+    return _KernelFeatures(
         np.concatenate([plain[:, None], kernel.to_sites(change[:, None] * gains[:, None])], 1),
         change**2 / variance[:, None],
         bands / bands.sum(1, keepdims=True),

@@ -13,30 +13,32 @@ from streamst.maths.arrays import Array, Generator
 ROWS = 128
 
 
-class Lessons(NamedTuple):
+class Examples(NamedTuple):
     """In each window's own unit."""
 
     inputs: Inputs
     targets: Array  # (rows, 2, levels)
     sd: Array  # (rows, 2)
 
-    def rows(self, chosen: Array) -> "Lessons":
-        return Lessons(Inputs(*(each[chosen] for each in self.inputs)), self.targets[chosen], self.sd[chosen])
+    def rows(self, chosen: Array) -> "Examples":
+        return Examples(Inputs(*(each[chosen] for each in self.inputs)), self.targets[chosen], self.sd[chosen])
 
 
-def joined(parts: Sequence[Lessons]) -> Lessons:
+def joined(parts: Sequence[Examples]) -> Examples:
     inputs, targets, sd = zip(*parts, strict=True)
-    return Lessons(Inputs(*map(np.concatenate, zip(*inputs, strict=True))), np.concatenate(targets), np.concatenate(sd))
+    return Examples(
+        Inputs(*map(np.concatenate, zip(*inputs, strict=True))), np.concatenate(targets), np.concatenate(sd)
+    )
 
 
-def labelled(teacher: Teacher, window: Window, levels: Array, rng: Generator) -> Lessons:
+def labelled(teacher: Teacher, window: Window, levels: Array, rng: Generator) -> Examples:
     inputs, unit = inputs_of(teacher, window)
     exact = [
         [np.vstack([each.moments()[1], each.quantiles(levels)]) for each in pair] for pair in teacher.forecast(window)
     ]
     table = np.moveaxis(np.array(exact) / unit[:, None, None, None], -1, 1).reshape(-1, 2, 1 + len(levels))
     table = table.astype(np.float32)
-    return Lessons(inputs, table[..., 1:], table[..., 0]).rows(rng.permutation(len(table))[:ROWS])
+    return Examples(inputs, table[..., 1:], table[..., 0]).rows(rng.permutation(len(table))[:ROWS])
 
 
 def simulated(teacher: Teacher, like: Window, rng: Generator) -> Window:

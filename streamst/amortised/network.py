@@ -51,8 +51,8 @@ class Network:
         until: str | None = None,
     ) -> "xr.Dataset":
         """`V_quantile` and `V_latent_quantile` for the period after the last, from the latest window."""
-        teacher, hints = self._teacher, ReadOptions.of(select, aggregate, sites, dates, decimal)
-        window, schema, order = latest_window(teacher, self._length, archives, until, hints)
+        teacher, options = self._teacher, ReadOptions.of(select, aggregate, sites, dates, decimal)
+        window, schema, order = latest_window(teacher, self._length, archives, until, options)
         names, period = teacher.model.variables, window.first + self._length
         found = np.full((len(names), 2, len(self._levels), 1, len(teacher.covered)), np.nan)
         found[..., 0, teacher.covered] = self._quantiles(window)

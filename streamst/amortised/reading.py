@@ -33,11 +33,11 @@ def periods_until(archive: Archive, until: str | None, length: int) -> range:
 
 
 def latest_window(
-    teacher: Teacher, length: int, sources: Sources, until: str | None, hints: ReadOptions
+    teacher: Teacher, length: int, sources: Sources, until: str | None, options: ReadOptions
 ) -> tuple[Window, Schema, Array]:
     """The window in the network's order of sites, the archive's own schema, and the network's index of its sites."""
     known = teacher.schema
-    with _opened(sources, known, hints) as archive:
+    with _opened(sources, known, options) as archive:
         name, found, periods = archive.name, archive.schema, periods_until(archive, until, length)[-length:]
         _check_variables(name, known, found)
         sites = _matched(name, teacher, found.domain)
@@ -55,9 +55,9 @@ def latest_window(
     return teacher.window(periods.start, fields), found, sites
 
 
-def _opened(sources: Sources, known: Schema, hints: ReadOptions) -> Archive:
+def _opened(sources: Sources, known: Schema, options: ReadOptions) -> Archive:
     try:
-        return open_archive(sources, known.names, hints=with_selection_of(known, hints))
+        return open_archive(sources, known.names, options=with_selection_of(known, options))
     except InputError as error:
         problem, asked, _ = str(error).partition("; choose among those with --var")
         if not asked:

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from streamst.amortised import gru
-from streamst.amortised.lessons import ROWS, Lessons, joined, labelled, simulated
+from streamst.amortised.lessons import ROWS, Examples, joined, labelled, simulated
 from streamst.amortised.network import Network
 from streamst.amortised.reading import periods_until
 from streamst.amortised.settings import checked, spelled_out
@@ -59,8 +59,8 @@ def amortise(
     simulations = arguments.whole_number("simulations", simulations, 10)
     rng, given = arguments.generator(arguments.whole_number("seed", seed, 0)), checked(config)
     check_memory(simulations * ROWS * (45 * length + 60), "ask for fewer simulations or a shorter window")
-    hints = ReadOptions.of(select, aggregate, sites, dates, decimal)
-    with open_archive(archives, variables, frequency=given.frequency, hints=hints) as archive:
+    options = ReadOptions.of(select, aggregate, sites, dates, decimal)
+    with open_archive(archives, variables, frequency=given.frequency, options=options) as archive:
         name, schema, periods = archive.name, archive.schema, periods_until(archive, until, length)
         schema.domain.require_places("a network")
         if schema.domain.size > MOST_SITES:
@@ -78,21 +78,21 @@ def amortise(
         if progress:
             progress(next(done), total)
 
-    def lesson(start: int, real: bool) -> Lessons:
+    def example(start: int, real: bool) -> Examples:
         found = teacher.window(record.first + start, record.values[start : start + length])
         advance()
         return labelled(teacher, found if real else simulated(teacher, found, rng), ascending, rng)
 
     with threads_for(int(teacher.covered.sum())):
         groups = {
-            "simulations": [lesson(start, False) for start in rng.choice(starts, simulations).tolist()],
-            "archive": [lesson(start, True) for start in own.tolist()],
+            "simulations": [example(start, False) for start in rng.choice(starts, simulations).tolist()],
+            "archive": [example(start, True) for start in own.tolist()],
         }
         held = {key: [each.pop() for _ in range(int(HELD_OUT * len(each)))] for key, each in groups.items()}
         from streamst.amortised.descent import descend
 
-        taught = joined([*groups["simulations"], *groups["archive"]])
-        weights = descend(taught, simulations, rng, advance)
+        training = joined([*groups["simulations"], *groups["archive"]])
+        weights = descend(training, simulations, rng, advance)
     errors = {key: _error(weights, joined(each)) for key, each in held.items() if each}
     return Network(teacher, length, levels, weights, errors)
 
@@ -111,6 +111,6 @@ def _covered(name: str, record: Record, length: int) -> Array:
     return covered
 
 
-def _error(weights: Mapping[str, Array], lessons: Lessons) -> dict[str, float]:
-    distance = (gru.quantiles(weights, lessons.inputs) - lessons.targets) / lessons.sd[..., None]
+def _error(weights: Mapping[str, Array], examples: Examples) -> dict[str, float]:
+    distance = (gru.quantiles(weights, examples.inputs) - examples.targets) / examples.sd[..., None]
     return dict(zip(("reading", "latent"), np.sqrt(np.square(distance).mean((0, 2))).tolist(), strict=True))

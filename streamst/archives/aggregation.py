@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from streamst.archives.archive import Archive
-from streamst.archives.cadence import DAY, Cadence
+from streamst.archives.cadence import DAY, SamplingInterval
 from streamst.archives.hints import Aggregation
 from streamst.errors import InputError
 from streamst.fields import Field
@@ -18,12 +18,12 @@ LEAST_SHARE = 0.8  # of a period's steps, for a mean, minimum or maximum; a sum 
 _COMBINE = {"mean": np.add, "sum": np.add, "min": np.fmin, "max": np.fmax}
 
 
-class Aggregated(Archive):
-    """Over `steps`, an archive whose periods are the ticks of the `cadences`."""
+class ResampledArchive(Archive):
+    """Over `steps`, an archive whose periods are the ticks of the `intervals`."""
 
-    def __init__(self, steps: Archive, cadences: Mapping[str, Cadence], how: Aggregation) -> None:
+    def __init__(self, steps: Archive, intervals: Mapping[str, SamplingInterval], how: Aggregation) -> None:
         self.name, self.schema, self.notes, self._steps = steps.name, steps.schema, steps.notes, steps
-        self._cadences = [cadences[name] for name in self.schema.names]
+        self._intervals = [intervals[name] for name in self.schema.names]
         self._methods = [how.method(name) for name in self.schema.names]
         self._owners = self._period_of(steps.periods)
         self._kept = [self._whole_periods(column) for column in range(len(self._methods))]
@@ -32,8 +32,8 @@ class Aggregated(Archive):
             raise InputError(
                 f"{self.name}: no {self._unit} has enough steps for --aggregate; give all the files that cover one"
             )
-        for column, cadence in enumerate(self._cadences):
-            if cadence.backward and cadence.per_day >= 8 and self._methods[column] in ("sum", "mean"):
+        for column, interval in enumerate(self._intervals):
+            if interval.backward and interval.per_day >= 8 and self._methods[column] in ("sum", "mean"):
                 self._refuse_running_totals(column)
 
     def fields(self, periods: ArrayLike | None = None) -> Iterator[Field]:
@@ -68,11 +68,11 @@ class Aggregated(Archive):
         return ticks // DAY if self._unit == "day" else months_and_days(self.schema.calendar.name, ticks // DAY)[0]
 
     def _ticks(self, column: int) -> Array:
-        return np.unique(np.concatenate(list(self._cadences[column].ticks.values())))
+        return np.unique(np.concatenate(list(self._intervals[column].ticks.values())))
 
     def _full(self, column: int, periods: Array) -> Array:
         """The number of steps in each whole period."""
-        per_day, ones = self._cadences[column].per_day, np.ones_like(periods)
+        per_day, ones = self._intervals[column].per_day, np.ones_like(periods)
         if self._unit == "day" or not per_day:
             return ones * max(per_day, 1)
         start, end = (day_numbers(self.schema.calendar.name, periods + ahead, ones) for ahead in (0, 1))
@@ -82,18 +82,18 @@ class Aggregated(Archive):
         return 1.0 if self._methods[column] == "sum" else LEAST_SHARE
 
     def _whole_periods(self, column: int) -> Array:
-        name, cadence, ticks = self.schema.names[column], self._cadences[column], self._ticks(column)
+        name, interval, ticks = self.schema.names[column], self._intervals[column], self._ticks(column)
         periods, counts = np.unique(self._period_of(ticks), return_counts=True)
         full = self._full(column, periods)
         enough = counts >= self._share(column) * full - 1e-9
         # A period that the files begin or end in the middle of would lean to one side, and its rest may yet come.
-        step = DAY // max(cadence.per_day, 1)
+        step = DAY // max(interval.per_day, 1)
         for end, beyond in ((0, ticks[0] - step), (-1, ticks[-1] + step)):
             enough[end] &= counts[end] >= full[end] or self._period_of(np.array(beyond)) != periods[end]
-        if cadence.per_day > (self._unit == "day"):
+        if interval.per_day > (self._unit == "day"):
             self.notes.append(
-                f"'{name}' is the {self._methods[column]} of each {self._unit}, from {cadence.words}"
-                + (", each of which ends at its stamp" if cadence.backward else "")
+                f"'{name}' is the {self._methods[column]} of each {self._unit}, from {interval.words}"
+                + (", each of which ends at its stamp" if interval.backward else "")
             )
         if short := np.flatnonzero(~enough).tolist():
             shown = [
@@ -111,7 +111,7 @@ class Aggregated(Archive):
         full = int(self._full(column, np.array(period)))
         enough = count >= self._share(column) * full - 1e-9
         if np.any((count > 0) & (count < full)):
-            self._steps.tell(
+            self._steps.add_note(
                 f"'{name}' lacks steps at some sites, where a {self._unit}'s {method} needs "
                 f"{self._share(column):.0%} of them, and is otherwise missing"
             )
@@ -124,7 +124,7 @@ class Aggregated(Archive):
         ticks, name = self._ticks(column), self.schema.names[column]
         days, counts = np.unique(ticks // DAY, return_counts=True)
         growing = []
-        for day in days[counts == self._cadences[column].per_day][:10]:
+        for day in days[counts == self._intervals[column].per_day][:10]:
             steps = self._steps.fields(ticks[ticks // DAY == day])
             sizes = [np.nansum(np.abs(each.values[:, column])) for each in steps]
             rises = np.diff(sizes) / (max(sizes) or 1)

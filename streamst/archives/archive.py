@@ -10,14 +10,14 @@ from numpy.typing import ArrayLike
 from streamst.archives.blocks import StepReader
 from streamst.archives.formats import reading
 from streamst.archives.parts import Part
-from streamst.archives.screening import Screen
+from streamst.archives.screening import FillValueMask
 from streamst.errors import InputError
 from streamst.fields import Field, Schema
 from streamst.maths.arrays import Array
 
 
 @dataclass(frozen=True, eq=False)
-class Layer:
+class Segment:
     """What one file gives of one variable, and where that goes in the fields."""
 
     part: Part
@@ -26,9 +26,9 @@ class Layer:
     steps: Array  # the index of each along the file's time axis
     sites: Array | slice
 
-    def rows(self, chosen: Array, label: Callable[[int], str], tell: Callable[[str], None]) -> Iterator[Array]:
+    def rows(self, chosen: Array, label: Callable[[int], str], add_note: Callable[[str], None]) -> Iterator[Array]:
         variable, dim = self.part.dataset.variables[self.variable], self.part.time.dim
-        reader = StepReader(variable, dim, self.part.domain.dims, Screen(self.variable, variable, dim, tell))
+        reader = StepReader(variable, dim, self.part.domain.dims, FillValueMask(self.variable, variable, dim, add_note))
         with reading(self.part.name):
             for period, row in zip(self.periods[chosen], reader.read(self.steps[chosen]), strict=True):
                 if np.isinf(row).any():
@@ -46,14 +46,14 @@ class Archive:
     """
 
     def __init__(
-        self, name: str, schema: Schema, layers: Sequence[Layer], notes: list[str], label: Callable[[int], str]
+        self, name: str, schema: Schema, segments: Sequence[Segment], notes: list[str], label: Callable[[int], str]
     ) -> None:
         self.label = label
         self.name, self.schema, self.notes = name, schema, notes
-        self.periods: Array = np.unique(np.concatenate([layer.periods for layer in layers]))
-        self._layers = layers  # where they overlap, the later one is written over the earlier
-        self._spans = np.array([layer.periods[[0, -1]] for layer in layers]).T
-        dtypes = {layer.part.dataset.variables[layer.variable].dtype for layer in layers}
+        self.periods: Array = np.unique(np.concatenate([segment.periods for segment in segments]))
+        self._segments = segments  # where they overlap, the later one is written over the earlier
+        self._spans = np.array([segment.periods[[0, -1]] for segment in segments]).T
+        dtypes = {segment.part.dataset.variables[segment.variable].dtype for segment in segments}
         self._dtype = np.result_type(np.float32, *dtypes)
 
     def fields(self, periods: ArrayLike | None = None) -> Iterator[Field]:
@@ -61,11 +61,11 @@ class Archive:
         wanted = self.periods if periods is None else np.intersect1d(self.periods, periods).astype(np.int64)
         starts = defaultdict(list)
         ends: dict[Part, int] = {}
-        for rank, layer in enumerate(self._layers):
-            indices = _among(layer.periods, wanted)
+        for rank, segment in enumerate(self._segments):
+            indices = _among(segment.periods, wanted)
             if indices.size:
-                starts[int(layer.periods[indices[0]])].append((rank, layer, indices))
-                ends[layer.part] = max(layer.periods[indices[-1]], ends.get(layer.part, layer.periods[0]))
+                starts[int(segment.periods[indices[0]])].append((rank, segment, indices))
+                ends[segment.part] = max(segment.periods[indices[-1]], ends.get(segment.part, segment.periods[0]))
 
         shape = (self.schema.domain.size, len(self.schema.variables))
         active: list[_Cursor] = []
@@ -91,18 +91,18 @@ class Archive:
         mask = np.zeros((self.schema.domain.size, len(self.schema.variables)), bool)
         first, last = self._spans
         near = (first <= periods.max()) & (last >= periods.min()) if len(periods) else ()
-        for layer in (self._layers[index] for index in np.flatnonzero(near).tolist()):
-            if _among(periods, layer.periods).size:
-                mask[layer.sites, self.schema.names.index(layer.variable)] = True
+        for segment in (self._segments[index] for index in np.flatnonzero(near).tolist()):
+            if _among(periods, segment.periods).size:
+                mask[segment.sites, self.schema.names.index(segment.variable)] = True
         return mask
 
-    def tell(self, note: str) -> None:
+    def add_note(self, note: str) -> None:
         if note not in self.notes:
             self.notes.append(note)
 
     def close(self) -> None:
-        for layer in self._layers:
-            layer.part.release()
+        for segment in self._segments:
+            segment.part.release()
 
     def __enter__(self) -> "Archive":
         return self
@@ -119,11 +119,11 @@ def _among(periods: Array, ascending: Array) -> Array:
 class _Cursor:
     """A layer that is being read."""
 
-    def __init__(self, rank: int, layer: Layer, chosen: Array, archive: Archive) -> None:
-        self.rank, self.part = rank, layer.part
-        self._place = (layer.sites, archive.schema.names.index(layer.variable))
-        self._rows = layer.rows(chosen, archive.label, archive.tell)
-        self._periods = map(int, layer.periods[chosen])
+    def __init__(self, rank: int, segment: Segment, chosen: Array, archive: Archive) -> None:
+        self.rank, self.part = rank, segment.part
+        self._place = (segment.sites, archive.schema.names.index(segment.variable))
+        self._rows = segment.rows(chosen, archive.label, archive.add_note)
+        self._periods = map(int, segment.periods[chosen])
         self.next_period = next(self._periods, None)
 
     def fill(self, period: int, values: Array) -> None:

@@ -10,20 +10,20 @@ _PACKING = ("scale_factor", "add_offset")
 _KNOWN = (*_PACKING, "units", "calendar", "missing_value")
 
 
-def needs_mending(dataset: "xr.Dataset") -> bool:
-    return any(_mends({**each.encoding, **each.attrs}) for each in dataset.variables.values())
+def _needs_repair(dataset: "xr.Dataset") -> bool:
+    return any(_repairs({**each.encoding, **each.attrs}) for each in dataset.variables.values())
 
 
-def mended(packed: "xr.Dataset") -> "xr.Dataset":
+def _repaired(packed: "xr.Dataset") -> "xr.Dataset":
     """Unpack a dataset that was opened with its values as they are stored."""
     import xarray as xr
 
     for variable in packed.variables.values():
-        variable.attrs.update(_mends(variable.attrs))
+        variable.attrs.update(_repairs(variable.attrs))
     return xr.decode_cf(packed, decode_times=False, decode_timedelta=False)
 
 
-def _mends(attrs: dict[Any, Any]) -> dict[str, Any]:
+def _repairs(attrs: dict[Any, Any]) -> dict[str, Any]:
     found = {name: attrs[key] for key in attrs if (name := str(key).lower()) in _KNOWN and name not in attrs}
     for name in _PACKING:
         if isinstance(text := found.get(name, attrs.get(name)), str):

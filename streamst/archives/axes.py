@@ -42,7 +42,7 @@ def find_axes(
     found: dict[str, dict[str, int]] = {axis: {} for axis in USUAL_NAMES}
     for name, variable in dataset.variables.items():
         moves = time_dim in variable.dims and dataset.sizes[time_dim] > 1
-        if variable.dtype.kind in "fiu" and not moves and (role := _role(name, variable)):
+        if variable.dtype.kind in "fiu" and not moves and (role := _axis_role(name, variable)):
             found[role[0]][str(name)] = role[1]
 
     ranked = []
@@ -72,9 +72,9 @@ def find_axes(
     return max(ranked, key=lambda entry: entry[0])[1]
 
 
-def speaks_of_places(dataset: "xr.Dataset", time_dim: str | None) -> bool:
+def has_axes(dataset: "xr.Dataset", time_dim: str | None) -> bool:
     """Whether anything looks like an axis. If so, a file whose axes are of no use is at fault, and not unplaced."""
-    roles = [(_role(name, each), time_dim in each.dims) for name, each in dataset.variables.items()]
+    roles = [(_axis_role(name, each), time_dim in each.dims) for name, each in dataset.variables.items()]
     # A field may well be called x or y.
     return any(role and not (moves and role[0] in "xy") for role, moves in roles)
 
@@ -83,7 +83,7 @@ def site_dims(dataset: "xr.Dataset", time_dim: str | None, axis_names: Sequence[
     return {str(dim) for name in axis_names for dim in dataset.variables[name].dims if dim != time_dim}
 
 
-def _role(name: Hashable, variable: "xr.Variable") -> tuple[str, int] | None:
+def _axis_role(name: Hashable, variable: "xr.Variable") -> tuple[str, int] | None:
     """Which axis a variable is, and how sure that is."""
     standard_name = str(variable.attrs.get("standard_name", ""))
     units = str(variable.attrs.get("units", "")).lower()

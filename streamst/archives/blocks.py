@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from streamst.archives.formats import decoding
-from streamst.archives.versions import EXPVER, merged
+from streamst.archives.versions import EXPVER, merge_versions
 from streamst.errors import WriteError
 from streamst.maths.arrays import Array
 
@@ -24,9 +24,9 @@ class StepReader:
     """Reads `variable` as rows of sites, flattened in the order of `dims`. Any others but `expver` have length 1."""
 
     def __init__(
-        self, variable: "xr.Variable", time_dim: str | None, dims: tuple[str, ...], screen: Callable[[Array], Array]
+        self, variable: "xr.Variable", time_dim: str | None, dims: tuple[str, ...], mask: Callable[[Array], Array]
     ) -> None:
-        self._screen = screen
+        self._mask = mask
         self._variable, self._time_dim, self._dims = variable, time_dim, dims
         self._shape = tuple(variable.sizes[dim] for dim in dims)
         self._dtype = np.result_type(np.float32, variable.dtype)
@@ -56,8 +56,8 @@ class StepReader:
             piece = self._variable.isel(index)
             values = np.asarray(piece.values)
         values = values.transpose(piece.get_axis_num((*versions, *order)))
-        values = self._screen(np.ascontiguousarray(values, dtype=self._dtype))
-        return merged(values) if versions else values
+        values = self._mask(np.ascontiguousarray(values, dtype=self._dtype))
+        return merge_versions(values) if versions else values
 
     def _through_disk(self, span: slice, steps: Array, length: int) -> Iterator[Array]:
         """For chunks that are long in time: unpack them tile by tile to a scratch file, then read across the tiles."""

@@ -18,7 +18,7 @@ _TOTALS = {"tp", "cp", "lsp", "sf", "e", "pev", "ro", "sro", "ssro", "ssrd", "st
 
 
 @dataclass(frozen=True, eq=False)
-class Cadence:
+class SamplingInterval:
     """`ticks` names each step of each part by a second within it. `per_day` is 0 for a monthly variable."""
 
     ticks: dict[Part, Array]
@@ -30,7 +30,7 @@ class Cadence:
         return {0: "months", 1: "days"}.get(self.per_day, f"{self.per_day} steps a day")
 
 
-def cadence_of(variable: str, parts: Sequence[Part], target: Frequency, summed: bool) -> Cadence:
+def sampling_interval(variable: str, parts: Sequence[Part], target: Frequency, summed: bool) -> SamplingInterval:
     """Of the parts that hold `variable`."""
     calendar = parts[0].time.calendar
     shown = {part: part.time.bounded or spacing(part.time.days, calendar) for part in parts}
@@ -45,11 +45,13 @@ def cadence_of(variable: str, parts: Sequence[Part], target: Frequency, summed: 
         if other := next((part for part in parts if shown[part] == "daily"), None):
             raise InputError(f"{other.name}: '{variable}' is daily, but monthly in {monthly[0].name}; read them apart")
         months = {part: months_and_days(calendar, each)[0] for part, each in days.items()}
-        return Cadence({part: day_numbers(calendar, m, np.ones_like(m)) * DAY for part, m in months.items()}, 0)
-    return Cadence({part: each * DAY for part, each in days.items()}, 1)
+        return SamplingInterval(
+            {part: day_numbers(calendar, m, np.ones_like(m)) * DAY for part, m in months.items()}, 0
+        )
+    return SamplingInterval({part: each * DAY for part, each in days.items()}, 1)
 
 
-def _within_days(variable: str, parts: Sequence[Part], summed: bool) -> Cadence:
+def _within_days(variable: str, parts: Sequence[Part], summed: bool) -> SamplingInterval:
     # To the minute, since times in float32 are no better.
     ticks = {part: np.round(part.time.days * 1440).astype(np.int64) * 60 for part in parts}
     own = {part: _per_day(each) for part, each in ticks.items() if each.size > 2}
@@ -68,7 +70,7 @@ def _within_days(variable: str, parts: Sequence[Part], summed: bool) -> Cadence:
     per_day = _per_day(np.concatenate([ticks[part] for part in alike]))
     if (width := parts[0].time.width) and (summed or per_day == 1):
         per_day = max(per_day, round(1 / width))
-    return Cadence(ticks, per_day, bool(backward))
+    return SamplingInterval(ticks, per_day, bool(backward))
 
 
 def _per_day(ticks: Array) -> int:

@@ -6,18 +6,18 @@ from dataclasses import replace
 from streamst.archives.hints import Aggregation, ReadOptions
 from streamst.archives.parts import Part
 from streamst.archives.periods import is_finer
-from streamst.archives.selection import clash
+from streamst.archives.selection import _differing_levels
 from streamst.errors import InputError
 from streamst.fields import Schema, Variable
 
 
-def with_selection_of(like: Schema | None, hints: ReadOptions) -> ReadOptions:
+def with_selection_of(like: Schema | None, options: ReadOptions) -> ReadOptions:
     """What was selected for a store need not be said again."""
     known = {
         dim: value for each in (like.variables if like else ()) for dim, value in each.reading.get("select", {}).items()
     }
-    said = {dim.lower() for dim in hints.select}
-    return replace(hints, select={**{dim: known[dim] for dim in known if dim.lower() not in said}, **hints.select})
+    said = {dim.lower() for dim in options.select}
+    return replace(options, select={**{dim: known[dim] for dim in known if dim.lower() not in said}, **options.select})
 
 
 def aggregate_of(like: Schema) -> str | None:
@@ -30,15 +30,15 @@ def aggregate_of(like: Schema) -> str | None:
     return f"{like.calendar.frequency}:{','.join(words)}"
 
 
-def aggregation_for(name: str, parts: Sequence[Part], like: Schema | None, hints: ReadOptions) -> Aggregation | None:
+def aggregation_for(name: str, parts: Sequence[Part], like: Schema | None, options: ReadOptions) -> Aggregation | None:
     """The one that was asked for or, if the files need one, the store's."""
-    how, kept = hints.aggregation, aggregate_of(like) if like else None
+    how, kept = options.aggregation, aggregate_of(like) if like else None
     held = dict.fromkeys(each for part in parts for each in part.names)
     if how and (unknown := [each for each in how.methods if each not in held]):
         raise InputError(f"{name}: --aggregate names '{unknown[0]}', which is not read; choose among {', '.join(held)}")
     if like and how and how.frequency != like.calendar.frequency:
         raise InputError(
-            f"{name}: the store is {like.calendar.frequency}; use another for --aggregate {hints.aggregate}"
+            f"{name}: the store is {like.calendar.frequency}; use another for --aggregate {options.aggregate}"
         )
     if not (like and (before := ReadOptions(aggregate=kept).aggregation)):
         return how
@@ -55,6 +55,6 @@ def aggregation_for(name: str, parts: Sequence[Part], like: Schema | None, hints
 
 
 def check_level(name: str, variable: Variable, first: Variable, owner: str) -> None:
-    if found := clash(variable.reading.get("levels", {}), first.reading.get("levels", {})):
+    if found := _differing_levels(variable.reading.get("levels", {}), first.reading.get("levels", {})):
         cure = "use a store for each" if owner == "the store" else f"choose one, as with --select {found[1]}"
         raise InputError(f"{name}: '{variable.name}' is at {found[0]}, but at {found[1]} in {owner}; {cure}")

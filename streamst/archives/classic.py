@@ -9,10 +9,10 @@ from streamst.errors import InputError
 _TYPE_BYTES = {1: 1, 2: 1, 3: 2, 4: 4, 5: 4, 6: 8, 7: 1, 8: 2, 9: 4, 10: 8, 11: 8}
 
 
-def check_length(path: Path) -> None:
+def _check_not_truncated(path: Path) -> None:
     found = path.stat().st_size
     with path.open("rb") as file:
-        declared = _Header(file).data_end()
+        declared = _ClassicHeader(file).data_end()
     if found < declared:
         raise InputError(f"the file is cut off at {found:,} of {declared:,} bytes; fetch it again")
 
@@ -21,7 +21,7 @@ def _padded(size: int) -> int:
     return size + -size % 4
 
 
-class _Header:
+class _ClassicHeader:
     """Walks the header of the classic, 64-bit offset and 64-bit data formats, whose integers differ in width."""
 
     def __init__(self, file: BinaryIO) -> None:

@@ -34,7 +34,7 @@ def expand(name: str, sites: str | None, notes: list[str]) -> list[str]:
     return files
 
 
-def is_aside(name: str) -> bool:
+def is_sidecar(name: str) -> bool:
     """Whether a file is of the kind that lies beside data: hidden, an index, or words for people."""
     base = Path(name).name
     hidden = base.startswith((".", "~$", "__MACOSX")) and base != ".."
@@ -59,7 +59,7 @@ def _sift(names: list[str], sites: str | None) -> tuple[list[str], list[str]]:
             seen.add(real)
             continue
         seen.add(real)
-        if is_aside(name) or (path / "manifest.json").exists():
+        if is_sidecar(name) or (path / "manifest.json").exists():
             skipped.append(name)
         elif path.is_dir() and not is_zarr(path):
             waiting += [os.path.join(name, each) for each in _listing(name, path)[::-1]]  # noqa: PTH118

@@ -10,8 +10,8 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
-from streamst.archives.attributes import mended, needs_mending
-from streamst.archives.classic import check_length
+from streamst.archives.attributes import _needs_repair, _repaired
+from streamst.archives.classic import _check_not_truncated
 from streamst.errors import InputError
 from streamst.fields.limits import check_length_of
 
@@ -75,7 +75,7 @@ def open_file(path: Path) -> tuple["xr.Dataset", Callable[[], None]]:
         warnings.simplefilter("ignore")
         opener, close = (_zarr_opener if _recognise(path) == "zarr" else _netcdf_opener)(path)
         dataset = opener(**_LAZY)
-        return mended(opener(mask_and_scale=False, **_LAZY)) if needs_mending(dataset) else dataset, close
+        return _repaired(opener(mask_and_scale=False, **_LAZY)) if _needs_repair(dataset) else dataset, close
 
 
 def _zarr_opener(path: Path) -> tuple[Callable[..., "xr.Dataset"], Callable[[], None]]:
@@ -181,7 +181,7 @@ def _recognise(path: Path) -> Literal["netcdf", "zarr"]:
     if _is_tar(head):
         raise InputError("is a tar file; unpack it with `tar xf`, and give the folder")
     if head.startswith(_CLASSIC):
-        check_length(path)
+        _check_not_truncated(path)
     elif not any(head.startswith(_HDF5, offset) for offset in _HDF5_OFFSETS):
         known = (advice for magic, advice in _OTHER_FORMATS.items() if head.startswith(magic))
         raise InputError(next(known, "is not NetCDF, Zarr, GRIB or CSV; convert it to one of them, or fetch it again"))

@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 from xarray.core import indexing
 
-from streamst.archives.grib_messages import Grid, Message, read_values, scan
+from streamst.archives.grib_messages import _GribGrid, _GribMessage, _read_values, _scan
 from streamst.archives.hints import ReadOptions
 from streamst.archives.selection import listing
 from streamst.errors import InputError
@@ -20,9 +20,9 @@ _DAY = 86400
 _TIME = {"standard_name": "time", "units": "seconds since 1970-01-01", "bounds": "time_bnds"}
 
 
-def open_grib(path: Path, wanted: Sequence[str] | None, hints: ReadOptions) -> Iterator[tuple[xr.Dataset, list[str]]]:
+def open_grib(path: Path, wanted: Sequence[str] | None, options: ReadOptions) -> Iterator[tuple[xr.Dataset, list[str]]]:
     """Each variable, with notes on it. Nothing is written beside the file."""
-    messages, grids = scan(path)
+    messages, grids = _scan(path)
     kinds = defaultdict(list)
     for message in messages:
         kinds[message.name, message.surface, message.statistic, message.grid].append(message)
@@ -33,7 +33,7 @@ def open_grib(path: Path, wanted: Sequence[str] | None, hints: ReadOptions) -> I
         marks = [mark for at, mark in ((1, surface), (2, statistic)) if len({kind[at] for kind in namesakes}) > 1]
         name, notes = "_".join([name, *marks]), list[str]()
         if wanted is None or name in wanted:
-            group = _one_lead(name, group, hints.select.get("step"))
+            group = _one_lead(name, group, options.select.get("step"))
             if group[0].end > group[0].start:
                 notes.append(f"'{name}' is dated by the time that it covers")
             elif all(each.lead and (each.end, each.lead) in days for each in group):
@@ -43,10 +43,10 @@ def open_grib(path: Path, wanted: Sequence[str] | None, hints: ReadOptions) -> I
                 )
             elif group[0].lead:
                 notes.append(f"'{name}' is dated by the moment at which it is valid, not by the start of its forecast")
-        yield _dataset(path, name, group, grids[grid], "step" in hints.select, notes), notes
+        yield _dataset(path, name, group, grids[grid], "step" in options.select, notes), notes
 
 
-def _one_lead(name: str, group: list[Message], step: str | None) -> list[Message]:
+def _one_lead(name: str, group: list[_GribMessage], step: str | None) -> list[_GribMessage]:
     """Forecasts from several starts, or totals that run on from one, speak of the same time more than once."""
     leads = sorted({each.lead for each in group})
     if step is not None:
@@ -62,7 +62,9 @@ def _one_lead(name: str, group: list[Message], step: str | None) -> list[Message
     return group
 
 
-def _dataset(path: Path, name: str, group: list[Message], grid: Grid, stepped: bool, notes: list[str]) -> xr.Dataset:
+def _dataset(
+    path: Path, name: str, group: list[_GribMessage], grid: _GribGrid, stepped: bool, notes: list[str]
+) -> xr.Dataset:
     first = group[0]
     keys = [((each.start, each.end, each.version), each.member, each.level) for each in group]
     axes: list[list[Any]] = [sorted(set(column)) for column in zip(*keys, strict=True)]
@@ -105,5 +107,5 @@ class _Fields(xr.backends.BackendArray):
         with self._path.open("rb") as file:
             for field, offset in zip(fields, offsets.flat, strict=True):
                 if offset is not None:
-                    field[...] = read_values(file, offset).reshape(self._grid)
+                    field[...] = _read_values(file, offset).reshape(self._grid)
         return fields.reshape(*offsets.shape, *self._grid)[(..., *key[3:])]

@@ -21,7 +21,7 @@ _STDERR = Lock()
 _MISSING = float(np.finfo(np.float32).max)
 
 
-class Message(NamedTuple):
+class _GribMessage(NamedTuple):
     offset: Any
     name: str
     surface: str
@@ -36,13 +36,13 @@ class Message(NamedTuple):
     attrs: dict[str, str]
 
 
-class Grid(NamedTuple):
+class _GribGrid(NamedTuple):
     dims: tuple[str, ...]
     shape: tuple[int, ...]
     coordinates: dict[str, Any]
 
 
-def scan(path: Path) -> tuple[list[Message], dict[str, Grid]]:
+def _scan(path: Path) -> tuple[list[_GribMessage], dict[str, _GribGrid]]:
     messages, grids, described = [], {}, dict[str, dict[str, str]]()
     stream = _library().FileStream(str(path), errors="raise")
     with decoding(), _quiet():
@@ -54,7 +54,7 @@ def scan(path: Path) -> tuple[list[Message], dict[str, Grid]]:
                 described[name] = {ours: str(raw.get(theirs, "")) for ours, theirs in keys.items()}
             kind = (name, raw.get("typeOfLevel", "level"), raw["stepType"], grid)
             which = (raw.get("level:float", 0.0), raw.get("number:int", 0), raw.get("expver:str", "0001"))
-            messages.append(Message(offset, *kind, *_times(raw), *which, described[name]))
+            messages.append(_GribMessage(offset, *kind, *_times(raw), *which, described[name]))
     # The library passes over a last message that is cut within its first bytes.
     with path.open("rb") as file:
         file.seek(max(0, path.stat().st_size - 4096))
@@ -63,7 +63,7 @@ def scan(path: Path) -> tuple[list[Message], dict[str, Grid]]:
     return messages, grids
 
 
-def read_values(file: BinaryIO, offset: Any) -> Array:
+def _read_values(file: BinaryIO, offset: Any) -> Array:
     file.seek(0)
     with _quiet():
         message = _library().Message.from_file(file, offset=offset)
@@ -122,7 +122,7 @@ def _times(raw: Any) -> tuple[int, int, float]:
     return min(start, end), end, (end - issued) / 3600
 
 
-def _grid(raw: Any) -> Grid:
+def _grid(raw: Any) -> _GribGrid:
     if raw["gridType"] == "sh" or raw.get("alternativeRowScanning:int"):
         raise InputError("is spectral, or its rows run in alternate directions; save it on a plain grid, as with CDO")
     check_size("", 1, raw["numberOfPoints"], 1)
@@ -130,12 +130,12 @@ def _grid(raw: Any) -> Grid:
     north, east = {"units": "degrees_north"}, {"units": "degrees_east"}
     shape, dims = (raw.get("Nj:int", 0), raw.get("Ni:int", 0)), ("y", "x")
     if shape[0] * shape[1] != lat.size:
-        return Grid(("cell",), lat.shape, {"latitude": ("cell", lat, north), "longitude": ("cell", lon, east)})
+        return _GribGrid(("cell",), lat.shape, {"latitude": ("cell", lat, north), "longitude": ("cell", lon, east)})
     if by_column := raw.get("jPointsAreConsecutive:int"):
         shape, dims = shape[::-1], dims[::-1]
     lat, lon = lat.reshape(shape), lon.reshape(shape)
     rows, columns = (lat.T, lon.T) if by_column else (lat, lon)
     if np.ptp(rows, axis=1).max() > 1e-9 or np.ptp(columns, axis=0).max() > 1e-9:
-        return Grid(dims, shape, {"latitude": (dims, lat, north), "longitude": (dims, lon, east)})
+        return _GribGrid(dims, shape, {"latitude": (dims, lat, north), "longitude": (dims, lon, east)})
     axes = {"latitude": ("latitude", rows[:, 0], north), "longitude": ("longitude", columns[0], east)}
-    return Grid(tuple(axes)[:: -1 if by_column else 1], shape, axes)
+    return _GribGrid(tuple(axes)[:: -1 if by_column else 1], shape, axes)

@@ -19,11 +19,11 @@ def _at_risk(text: str) -> bool:
     return bare.lower() in ("true", "false") or bool(_NUMBER_OR_DATE.fullmatch(bare) and not _UNCHANGED.fullmatch(text))
 
 
-def guarded(text: str) -> str:
+def escape_formula(text: str) -> str:
     """With an apostrophe first, if a spreadsheet would run it or change it, or if it already starts with one."""
     return f"'{text}" if _at_risk(text) else text
 
 
-def unguarded(text: str) -> str:
-    """The inverse of `guarded`. An apostrophe that guards nothing, as in 's-Hertogenbosch, stays."""
+def unescape_formula(text: str) -> str:
+    """The inverse of `escape_formula`. An apostrophe that guards nothing, as in 's-Hertogenbosch, stays."""
     return text[1:] if text.startswith("'") and _at_risk(text[1:]) else text

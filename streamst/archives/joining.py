@@ -6,16 +6,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from streamst.archives.aggregation import Aggregated
+from streamst.archives.aggregation import ResampledArchive
 from streamst.archives.archive import Archive
-from streamst.archives.cadence import DAY, Cadence, cadence_of
+from streamst.archives.cadence import DAY, SamplingInterval, sampling_interval
 from streamst.archives.choices import aggregation_for, check_level
 from streamst.archives.hints import Aggregation, ReadOptions
 from streamst.archives.matching import describe, match_sites
 from streamst.archives.networks import match_all
-from streamst.archives.overlaps import layers_of
+from streamst.archives.overlaps import _segments_of
 from streamst.archives.parts import Part
-from streamst.archives.periods import by_variable, check_calendars, check_repeats, periods_of, settle_calendar
+from streamst.archives.periods import by_variable, check_calendars, check_repeats, common_calendar, periods_of
 from streamst.archives.units import same_units
 from streamst.errors import InputError
 from streamst.fields import Calendar, Domain, Frequency, Schema, Variable
@@ -25,13 +25,13 @@ from streamst.maths.arrays import Array
 _PER_DAY = re.compile(r"(.+?)\s*(/\s*d(ay)?|[ .]d(ay)?(\^|\*\*)?-1|per day)")
 
 
-def join(
+def merge_parts(
     name: str,
     parts: Sequence[Part],
     wanted: Sequence[str] | None,
     like: Schema | None,
     frequency: Frequency | None,
-    hints: ReadOptions,
+    options: ReadOptions,
     notes: list[str],
 ) -> Archive:
     # The order in which the files were named must not matter.
@@ -39,24 +39,25 @@ def join(
     for part in parts:
         check_repeats(part)
     holders = by_variable(parts)
-    if how := aggregation_for(name, parts, like, hints):
+    if how := aggregation_for(name, parts, like, options):
         calendar = like.calendar if like else Calendar(how.frequency, parts[0].time.calendar)
         if frequency and frequency != how.frequency:
             raise InputError(f"frequency is set to {frequency}, but --aggregate makes {how.frequency} fields; drop one")
         check_calendars(parts, calendar, "the store" if like else parts[0].name, "read them apart")
-        cadences = {
-            each: cadence_of(each, held, how.frequency, how.method(each) == "sum") for each, held in holders.items()
+        intervals = {
+            each: sampling_interval(each, held, how.frequency, how.method(each) == "sum")
+            for each, held in holders.items()
         }
-        periods = {(part, each): cadences[each].ticks[part] for part in parts for each in part.names}
+        periods = {(part, each): intervals[each].ticks[part] for part in parts for each in part.names}
     else:
-        calendar = settle_calendar(parts, like.calendar if like else None, frequency, notes)
+        calendar = common_calendar(parts, like.calendar if like else None, frequency, notes)
         of_parts = {part: periods_of(part, calendar) for part in parts}
         periods = {(part, each): of_parts[part] for part in parts for each in part.names}
     parts.sort(key=lambda part: (periods[part, part.names[0]].min(), periods[part, part.names[0]].max(), part.name))
 
     domain, sites = _join_sites(parts, like.domain if like else None, name, notes)
     described = [
-        (part.name, _combined(each, how, cadences[each.name]) if how else each)
+        (part.name, _combined(each, how, intervals[each.name]) if how else each)
         for part in parts
         for each in part.variables
     ]
@@ -68,9 +69,9 @@ def join(
         schema = Schema(calendar, domain, tuple(variables[each] for each in wanted or variables))
     parts.sort(key=lambda part: not part.preliminary)
     label = (lambda tick: Calendar("daily", calendar.name).label(tick // DAY)) if how else calendar.label
-    archive = Archive(name, schema, layers_of(parts, periods, sites, schema, label, notes), notes, label)
+    archive = Archive(name, schema, _segments_of(parts, periods, sites, schema, label, notes), notes, label)
     if how:
-        archive = Aggregated(archive, cadences, how)
+        archive = ResampledArchive(archive, intervals, how)
     else:
         count = archive.periods.size
         for each, held in holders.items():
@@ -122,17 +123,17 @@ def _join_sites(
     return domain, {part: matched[id(part.domain)] for part in parts}
 
 
-def _combined(variable: Variable, how: Aggregation, cadence: Cadence) -> Variable:
+def _combined(variable: Variable, how: Aggregation, interval: SamplingInterval) -> Variable:
     method, attrs = how.method(variable.name), dict(variable.attrs)
     if (
         method == "sum"
         and how.frequency == "monthly"
-        and cadence.per_day == 1
+        and interval.per_day == 1
         and (rate := _PER_DAY.fullmatch(variable.units))
     ):
         attrs["units"] = rate[1]
         attrs.pop("standard_name", None)
-    return Variable(variable.name, attrs, {**variable.reading, "aggregate": method, "steps": cadence.words})
+    return Variable(variable.name, attrs, {**variable.reading, "aggregate": method, "steps": interval.words})
 
 
 def _join_variables(

@@ -7,7 +7,7 @@ import numpy as np
 
 from streamst.archives.axes import USUAL_NAMES
 from streamst.archives.formats import decoding
-from streamst.archives.ragged import unravel
+from streamst.archives.ragged import _densified
 from streamst.archives.times import find_time
 from streamst.errors import InputError
 
@@ -15,15 +15,15 @@ if TYPE_CHECKING:
     import xarray as xr
 
 
-def plain(dataset: "xr.Dataset", notes: list[str]) -> "xr.Dataset":
+def normalise_layout(dataset: "xr.Dataset", notes: list[str]) -> "xr.Dataset":
     if "valid_time" in dataset.variables and (valid := dataset.variables["valid_time"]).ndim == 2:
         # From a forecast's start and its step, of which one may be single.
         dataset = dataset.isel({dim: 0 for dim in valid.dims[::-1] if dataset.sizes[dim] == 1})
     with decoding():
-        return _unrotated(_in_degrees(unravel(_dated(dataset), notes)), notes)
+        return _unrotated(_with_degree_units(_densified(_with_time_from_parts(dataset), notes)), notes)
 
 
-def still(dataset: "xr.Dataset", time_dim: str | None) -> "xr.Dataset":
+def with_static_coordinates(dataset: "xr.Dataset", time_dim: str | None) -> "xr.Dataset":
     """Coordinates that are repeated for every time, as by WRF or by xarray's concat, are taken once."""
     for name, variable in dataset.variables.items():
         usual = str(name).lower() in USUAL_NAMES["lat"] | USUAL_NAMES["lon"]
@@ -37,7 +37,7 @@ def still(dataset: "xr.Dataset", time_dim: str | None) -> "xr.Dataset":
     return dataset
 
 
-def _dated(dataset: "xr.Dataset") -> "xr.Dataset":
+def _with_time_from_parts(dataset: "xr.Dataset") -> "xr.Dataset":
     """Where only the variables year, month and perhaps day tell the time, spell it as 199106 or 19910615."""
     names = {str(name).lower(): name for name, each in dataset.variables.items() if each.dtype.kind in "fiu"}
     if not {"year", "month"} <= names.keys():
@@ -53,7 +53,7 @@ def _dated(dataset: "xr.Dataset") -> "xr.Dataset":
     return dataset.drop_vars(used).assign_coords(time=(parts[0].dims, spelled))
 
 
-def _in_degrees(dataset: "xr.Dataset") -> "xr.Dataset":
+def _with_degree_units(dataset: "xr.Dataset") -> "xr.Dataset":
     """A raster's x and y may have no units, and only its grid mapping say that they are longitude and latitude."""
     if not any(each.attrs.get("grid_mapping_name") == "latitude_longitude" for each in dataset.variables.values()):
         return dataset

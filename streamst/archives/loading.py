@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 from streamst.archives.formats import kind_of, open_file, reading
 from streamst.archives.hints import ReadOptions
-from streamst.archives.unpacking import Scratch, unpacked
+from streamst.archives.unpacking import ScratchFile, unpacked
 from streamst.errors import InputError
 
 if TYPE_CHECKING:
@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
 
 def datasets(
-    items: Sequence[object], wanted: Sequence[str] | None, hints: ReadOptions, calendar: str | None, passed: list[str]
+    items: Sequence[object], wanted: Sequence[str] | None, options: ReadOptions, calendar: str | None, passed: list[str]
 ) -> Iterator[tuple[str, "xr.Dataset", Callable[[], None], list[str]]]:
     """Each dataset with its name, what closes its file, and the notes on it so far."""
     tables = []
@@ -31,7 +31,7 @@ def datasets(
                     if kind_of(path) == "grib":
                         from streamst.archives.grib import open_grib
 
-                        for dataset, notes in open_grib(path, wanted, hints):
+                        for dataset, notes in open_grib(path, wanted, options):
                             yield name, dataset, partial(_release, lambda: None, scratch), notes
                     else:
                         dataset, close = open_file(path)
@@ -39,7 +39,7 @@ def datasets(
     if tables:
         from streamst.archives.csv import read_tables
 
-        for name, dataset in read_tables(tables, wanted, hints, calendar):
+        for name, dataset in read_tables(tables, wanted, options, calendar):
             yield name, dataset, lambda: None, list(dataset.attrs.get("notes", ()))
 
 
@@ -47,7 +47,7 @@ def name_of(item: object) -> str:
     return os.fspath(item) if isinstance(item, str | os.PathLike) else "the dataset"
 
 
-def _release(close: Callable[[], None], _: Scratch | None) -> None:
+def _release(close: Callable[[], None], _: ScratchFile | None) -> None:
     """Whoever holds this keeps the unpacked file on disk."""
     close()
 

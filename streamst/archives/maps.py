@@ -30,7 +30,7 @@ def opened(path: str | os.PathLike[str]) -> Iterator["xr.Dataset"]:
         release()
 
 
-def sites_of(dataset: "xr.Dataset", like: Domain) -> Domain:
+def read_static_domain(dataset: "xr.Dataset", like: Domain) -> Domain:
     """With every variable that has one value for each site and no time. The axes are of the kind that `like` has."""
     import xarray as xr
 

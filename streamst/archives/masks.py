@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from streamst.archives.formats import decoding
-from streamst.archives.maps import sites_of
+from streamst.archives.maps import read_static_domain
 from streamst.archives.matching import describe, match_sites
 from streamst.errors import InputError
 from streamst.fields import Domain
@@ -15,11 +15,11 @@ if TYPE_CHECKING:
     import xarray as xr
 
 
-def mask_in(dataset: "xr.Dataset", domain: Domain) -> Array:
+def _mask_shares(dataset: "xr.Dataset", domain: Domain) -> Array:
     """The variable `mask`, or else the only one along the sites. NaN counts as 0, as do stations that are left out."""
     numeric = {str(name): each for name, each in dataset.data_vars.items() if each.dtype.kind in "fiub"}
     try:
-        found = sites_of(dataset, domain)
+        found = read_static_domain(dataset, domain)
     except InputError:
         if len(numeric) != 1 or not set(next(iter(numeric.values())).dims) <= set(domain.dims):
             raise

@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from streamst.archives.ids import find_ids
-from streamst.archives.unplaced import match_unplaced
+from streamst.archives.ids import _find_ids
+from streamst.archives.unplaced import _match_unplaced
 from streamst.errors import InputError
 from streamst.fields import EARTH_RADIUS, Coordinate, Domain
 from streamst.fields.domain import kilometres_per
@@ -27,7 +27,7 @@ def match_sites(known: Domain, found: Domain, owner: str) -> tuple[Domain, Array
             "give both the same kind of coordinates"
         )
     if not placed:
-        sites = match_unplaced(known, found, owner)
+        sites = _match_unplaced(known, found, owner)
     else:
         sites = _by_id(known, found, owner) if known.id_name and found.id_name else _by_place(known, found)
     new = sites < 0
@@ -50,7 +50,7 @@ def describe(domain: Domain) -> str:
 
 
 def _by_id(known: Domain, found: Domain, owner: str) -> Array:
-    sites = find_ids(known.identities, found.identities)
+    sites = _find_ids(known.identities, found.identities)
     moves = np.where(sites < 0, 0.0, np.linalg.norm(found.positions - known.positions[sites], axis=1))
     extent = np.linalg.norm(np.ptp(known.positions, axis=0))
     if moves.max() > max(min(_LARGEST_MOVE, extent / 10 or _LARGEST_MOVE), _tolerance(known)):

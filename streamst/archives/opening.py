@@ -7,15 +7,15 @@ from typing import TYPE_CHECKING, TypeAlias
 
 from streamst.archives.archive import Archive
 from streamst.archives.choices import with_selection_of
-from streamst.archives.finding import expand, is_aside
+from streamst.archives.finding import expand, is_sidecar
 from streamst.archives.formats import reading
 from streamst.archives.hints import ReadOptions
-from streamst.archives.joining import join
-from streamst.archives.layouts import plain
+from streamst.archives.joining import merge_parts
+from streamst.archives.layouts import normalise_layout
 from streamst.archives.loading import datasets, name_of
-from streamst.archives.parts import Part, understand
-from streamst.archives.selection import Elsewhere, select
-from streamst.archives.times import Timeless
+from streamst.archives.parts import Part, parse_source
+from streamst.archives.selection import OtherLevel, select
+from streamst.archives.times import NoTimeAxis
 from streamst.errors import InputError
 from streamst.fields import Frequency, Schema
 
@@ -32,25 +32,25 @@ def open_archive(
     *,
     like: Schema | None = None,
     frequency: Frequency | None = None,
-    hints: ReadOptions | None = None,
+    options: ReadOptions | None = None,
 ) -> Archive:
     """Understand files, folders, globs or xarray objects, without reading their fields.
 
     With `like`, a store's schema, the fields come in its order of sites and variables, and whatever cannot continue
     it is refused. The archive's schema is then `like` itself, unless there are new stations, which go at the end.
     """
-    asked = hints or ReadOptions()
-    hints = with_selection_of(like, asked)
+    asked = options or ReadOptions()
+    options = with_selection_of(like, asked)
     wanted = _wanted([variables] if isinstance(variables, str) else variables, like)
     passed: list[str] = []
     given = list(sources) if isinstance(sources, Sequence | Iterator) and not isinstance(sources, str) else [sources]
-    items, named = _items(given, hints, passed), {name_of(each) for each in given}
+    items, named = _items(given, options, passed), {name_of(each) for each in given}
     parts: list[Part] = []
     offered: list[str] = []
     remarks: dict[str, str] = {}
     unused, dims = set(asked.select), set[str]()
     aside: list[tuple[str, InputError, set[object]]] = []
-    for name, dataset, release, notes in datasets(items, wanted, hints, like.calendar.name if like else None, passed):
+    for name, dataset, release, notes in datasets(items, wanted, options, like.calendar.name if like else None, passed):
         if (
             len(items) > 1
             and name not in named
@@ -65,10 +65,10 @@ def open_archive(
                 selected: dict[str, str] = {}
                 dims |= {str(dim) for dim, size in dataset.sizes.items() if size > 1}
                 if wanted is None or dataset.variables.keys() & set(wanted):
-                    dataset, selected = select(dataset, hints.select, notes)
+                    dataset, selected = select(dataset, options.select, notes)
                 unused -= selected.keys()
-                found = understand(name, plain(dataset, notes), release, wanted, selected, offered, notes)
-            except (Elsewhere, Timeless) as error:
+                found = parse_source(name, normalise_layout(dataset, notes), release, wanted, selected, offered, notes)
+            except (OtherLevel, NoTimeAxis) as error:
                 aside.append((name, error, set(dataset.data_vars)))
                 continue
             finally:
@@ -82,7 +82,7 @@ def open_archive(
 
     for name, cause, held in aside:
         # A file of another level, or of fixed maps such as a land mask, may lie among the rest.
-        needed = held & {*offered} if isinstance(cause, Timeless) else held & {*(wanted or ())} - {*offered}
+        needed = held & {*offered} if isinstance(cause, NoTimeAxis) else held & {*(wanted or ())} - {*offered}
         if needed or not parts:
             raise InputError(f"{name}: {cause}")
         passed.append(f"passed over {', '.join(map(str, held))} in {name}: {str(cause).partition(';')[0]}")
@@ -103,10 +103,10 @@ def open_archive(
         raise InputError(
             f"{title}: there is no '{min(unused)}' to --select; its dimensions are {', '.join(sorted(dims)) or 'none'}"
         )
-    return join(title, parts, wanted, like, frequency, hints, notes)
+    return merge_parts(title, parts, wanted, like, frequency, options, notes)
 
 
-def _items(given: Sequence[object], hints: ReadOptions, notes: list[str]) -> list[object]:
+def _items(given: Sequence[object], options: ReadOptions, notes: list[str]) -> list[object]:
     """Each file once, as text, and each object."""
     if not given:
         raise InputError("no archive was given; name at least one file or folder")
@@ -117,10 +117,10 @@ def _items(given: Sequence[object], hints: ReadOptions, notes: list[str]) -> lis
             continue
         name = os.fspath(item)
         # A shell expands a glob before it gets here.
-        if len(given) > 1 and os.path.isfile(name) and (is_aside(name) or name == hints.sites):  # noqa: PTH113
+        if len(given) > 1 and os.path.isfile(name) and (is_sidecar(name) or name == options.sites):  # noqa: PTH113
             notes.append(f"passed over {name}, as not data")
             continue
-        for each in expand(name, hints.sites, notes):
+        for each in expand(name, options.sites, notes):
             items.setdefault(os.path.realpath(os.path.expanduser(each)), each)
     if not items:
         raise InputError(f"{name_of(given[0])} and the other files hold no data; give NetCDF, Zarr, GRIB or CSV files")

@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
-from streamst.archives.archive import Layer
+from streamst.archives.archive import Segment
 from streamst.archives.parts import Part
 from streamst.fields import Schema
 from streamst.maths.arrays import Array
@@ -13,28 +13,28 @@ from streamst.maths.arrays import Array
 logger = logging.getLogger("streamst")
 
 
-def layers_of(
+def _segments_of(
     parts: Sequence[Part],
     periods: Mapping[tuple[Part, str], Array],
     sites: Mapping[Part, Array],
     schema: Schema,
     label: Callable[[int], str],
     notes: list[str],
-) -> list[Layer]:
+) -> list[Segment]:
     """What to read from each file. A later part hides an earlier one, at the sites that it has."""
     every = np.unique(np.concatenate(list(periods.values())))
     # For each variable, the rank of the part that wins each period, and the same for each site of a network.
     winners = {name: np.full(every.size, -1) for name in schema.names}
     holders = {name: np.full(schema.domain.size, -1, np.int32) for name in schema.names}
     hidden = {name: np.zeros(every.size, bool) for name in schema.names}
-    wholes: dict[tuple[int, str], Layer] = {}
-    layers, overlaps = [], dict[tuple[str, str], list[tuple[Layer, Layer, Array]]]()
+    wholes: dict[tuple[int, str], Segment] = {}
+    segments, overlaps = [], dict[tuple[str, str], list[tuple[Segment, Segment, Array]]]()
     for rank, part in reversed(list(enumerate(parts))):
         partial = sites[part].size < schema.domain.size
         place = sites[part] if partial or np.any(np.diff(sites[part]) != 1) else slice(None)
         for name in reversed(part.names):
             steps = np.argsort(periods[part, name])
-            whole = wholes[rank, name] = Layer(part, name, periods[part, name][steps], steps, place)
+            whole = wholes[rank, name] = Segment(part, name, periods[part, name][steps], steps, place)
             slots = np.searchsorted(every, whole.periods)
             rivals = {*np.unique(winners[name][slots]).tolist()}
             if partial:
@@ -45,16 +45,16 @@ def layers_of(
                 if shared.size and (not partial or np.isin(sites[part], sites[rival.part]).any()):
                     overlaps.setdefault((part.name, rival.part.name), []).append((whole, rival, shared))
             if (shown := ~hidden[name][slots]).any():
-                layers.append(Layer(part, name, whole.periods[shown], steps[shown], place))
+                segments.append(Segment(part, name, whole.periods[shown], steps[shown], place))
             winners[name][slots[winners[name][slots] < 0]] = rank
             hidden[name][slots] |= not partial
     for (loser, winner), pairs in overlaps.items():
-        notes.append(_compare(loser, winner, pairs, schema.domain.size, label))
-    return layers[::-1]
+        notes.append(_compare_overlap(loser, winner, pairs, schema.domain.size, label))
+    return segments[::-1]
 
 
-def _compare(
-    loser: str, winner: str, pairs: list[tuple[Layer, Layer, Array]], size: int, label: Callable[[int], str]
+def _compare_overlap(
+    loser: str, winner: str, pairs: list[tuple[Segment, Segment, Array]], size: int, label: Callable[[int], str]
 ) -> str:
     every = np.concatenate([shared for _, _, shared in pairs])
     span = " to ".join(dict.fromkeys([label(every.min()), label(every.max())]))
@@ -62,11 +62,13 @@ def _compare(
         return f"{loser} has preliminary data for {span}; the final values of {winner} are used"
     differences = []
     for old, new, shared in pairs:
-        packed = (layer.part.dataset.variables[layer.variable].encoding.get("scale_factor", 0) for layer in (old, new))
+        packed = (
+            segment.part.dataset.variables[segment.variable].encoding.get("scale_factor", 0) for segment in (old, new)
+        )
         slack, largest, differing = sum(float(np.abs(each).max()) for each in packed), 0.0, []
         both = np.zeros((2, size), bool)
         both[0, old.sites] = both[1, new.sites] = True
-        rows = (layer.rows(np.searchsorted(layer.periods, shared), label, lambda _: None) for layer in (old, new))
+        rows = (segment.rows(np.searchsorted(segment.periods, shared), label, lambda _: None) for segment in (old, new))
         for period, before, after in zip(shared, *rows, strict=True):
             values = np.full((2, size), np.nan)
             values[0, old.sites], values[1, new.sites] = before, after

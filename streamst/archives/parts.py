@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from streamst.archives.axes import find_axes, site_dims, speaks_of_places
-from streamst.archives.layouts import still
+from streamst.archives.axes import find_axes, has_axes, site_dims
+from streamst.archives.layouts import with_static_coordinates
 from streamst.archives.selection import choices, how_to_choose, levels_of
 from streamst.archives.sites import read_domain
-from streamst.archives.staggering import own_steps
+from streamst.archives.staggering import staggered_steps
 from streamst.archives.times import TimeAxis, find_time
 from streamst.archives.unplaced import unplaced_dims
 from streamst.archives.versions import EXPVER, by_version, final_first
@@ -64,7 +64,7 @@ def field_names(dataset: "xr.Dataset", time: TimeAxis, wanted: Collection[str] =
     return names
 
 
-def understand(
+def parse_source(
     name: str,
     dataset: "xr.Dataset",
     release: Callable[[], None],
@@ -78,7 +78,7 @@ def understand(
     The names of all its fields are added to `offered`.
     """
     time = find_time(dataset)
-    dataset = final_first(still(dataset, time.dim))
+    dataset = final_first(with_static_coordinates(dataset, time.dim))
     fields = field_names(dataset, time, wanted or ())
     if not fields:
         raise InputError(f"no variable varies along the time axis '{time.name}'; give a file that holds fields")
@@ -86,12 +86,12 @@ def understand(
     candidates = fields if wanted is None else [each for each in wanted if each in fields]
     if not candidates:
         return []
-    axis_names = find_axes(dataset, time.dim, candidates) if speaks_of_places(dataset, time.dim) else {}
+    axis_names = find_axes(dataset, time.dim, candidates) if has_axes(dataset, time.dim) else {}
     dims = site_dims(dataset, time.dim, list(axis_names.values()))
     if not axis_names:
         dims = unplaced_dims(dataset, time.dim, candidates)
     candidates = [each for each in candidates if each not in axis_names.values()]
-    chosen = _choose(dataset, time, dims, candidates, wanted is not None, notes)
+    chosen = _choose_variables(dataset, time, dims, candidates, wanted is not None, notes)
 
     first = dataset.variables[chosen[0]]
     notes += [
@@ -105,10 +105,10 @@ def understand(
     domain = read_domain(dataset, tuple(str(dim) for dim in first.dims if dim in dims), axis_names, fixed, notes)
     # The height of a lone station is a property of the site, and not a level.
     own = {time.dim, *dims, *(dataset.coords if domain.size == 1 and not domain.is_grid else ())}
-    variables = tuple(_describe(each, dataset, selected, levels_of(dataset, each, own), notes) for each in chosen)
-    _doubt_stamps(name, dataset, time)
+    variables = tuple(_read_variable(each, dataset, selected, levels_of(dataset, each, own), notes) for each in chosen)
+    _warn_of_end_stamps(name, dataset, time)
     groups = [(dataset, time, variables)]
-    if own_hours := own_steps(dataset, time, chosen):
+    if own_hours := staggered_steps(dataset, time, chosen):
         notes.append("its variables are stamped at different hours of the same months, and each is read at its own")
         groups = [
             (dataset.isel({time.dim: steps}), replace(time, days=time.days[steps]), (each,))
@@ -121,7 +121,7 @@ def understand(
     ]
 
 
-def _doubt_stamps(name: str, dataset: "xr.Dataset", time: TimeAxis) -> None:
+def _warn_of_end_stamps(name: str, dataset: "xr.Dataset", time: TimeAxis) -> None:
     """CESM stamps a month on the first of the next, and a subset made with xarray loses the bounds that say so."""
     axis = dataset.variables[time.name]
     if time.bounded or time.days.size < 12 or not (axis.attrs.get("bounds") or time.calendar == "noleap"):
@@ -135,7 +135,7 @@ def _doubt_stamps(name: str, dataset: "xr.Dataset", time: TimeAxis) -> None:
         )
 
 
-def _choose(
+def _choose_variables(
     dataset: "xr.Dataset", time: TimeAxis, dims: set[str], candidates: list[str], asked: bool, notes: list[str]
 ) -> list[str]:
     ancillary = {
@@ -173,7 +173,7 @@ def _choose(
     return chosen
 
 
-def _describe(
+def _read_variable(
     name: str, dataset: "xr.Dataset", selected: Mapping[str, str], levels: Mapping[str, str], notes: list[str]
 ) -> Variable:
     if (

@@ -11,11 +11,11 @@ from streamst.fields import Calendar, Frequency
 from streamst.fields.days import day_numbers, months_and_days
 from streamst.maths.arrays import Array
 
-_SETTLE = 'set frequency = "monthly" or "daily"'
+_SET_FREQUENCY = 'set frequency = "monthly" or "daily"'
 _ENOUGH = 4  # fewer times than this may be far apart by chance
 
 
-def settle_calendar(
+def common_calendar(
     parts: Sequence[Part], like: Calendar | None, frequency: Frequency | None, notes: list[str]
 ) -> Calendar:
     """The one calendar of all the parts, which is `like` if that is given."""
@@ -145,12 +145,14 @@ def _guess(parts: Sequence[Part], notes: list[str]) -> Frequency:
     if days.size >= _ENOUGH:
         raise InputError(
             f"{name}: its times are about {np.median(np.diff(days)):.0f} days apart, which is neither monthly nor "
-            f"daily; if they are months or days with gaps between them, {_SETTLE}"
+            f"daily; if they are months or days with gaps between them, {_SET_FREQUENCY}"
         )
     months, day_of_month = months_and_days(calendar, days)
     last = days + 1 == day_numbers(calendar, months + 1, np.ones_like(months))
     monthly = np.all(last | np.isin(day_of_month, (1, 15, 16))) and np.unique(months).size == days.size
     guess: Frequency = "monthly" if monthly else "daily"
     date = Calendar("daily", calendar).label(days[0])
-    notes.append(f"{name}: too few times to show a frequency, so {guess} is a guess from {date}; to be sure, {_SETTLE}")
+    notes.append(
+        f"{name}: too few times to show a frequency, so {guess} is a guess from {date}; to be sure, {_SET_FREQUENCY}"
+    )
     return guess

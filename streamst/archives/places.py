@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
-from streamst.archives.columns import names_axes, own_name, places_in
-from streamst.archives.csv.headings import writable
-from streamst.archives.csv.sheets import Sheet, read_sheet
+from streamst.archives.columns import _names_axes_of, own_name, places_in
+from streamst.archives.csv.headings import writable_name
+from streamst.archives.csv.sheets import SmallTable, _read_small_table
 from streamst.archives.formats import kind_of, reading
-from streamst.archives.maps import opened, sites_of
+from streamst.archives.maps import opened, read_static_domain
 from streamst.archives.matching import describe
 from streamst.errors import InputError
 from streamst.fields import Coordinate, Domain
@@ -40,25 +40,25 @@ def read_places(source: PlacesLike, domain: Domain) -> Domain:
     domain.require_places("--at")
     name = os.fspath(source) if isinstance(source, str | os.PathLike) else "the places"
     with reading(name):
-        places = _in_terms_of(domain, _found(source, domain))
+        places = _in_terms_of(domain, _read_domain(source, domain))
     _warn_if_far(name, places, domain)
     return places
 
 
-def _found(source: PlacesLike, domain: Domain) -> Domain:
+def _read_domain(source: PlacesLike, domain: Domain) -> Domain:
     import pandas as pd
     import xarray as xr
 
     if isinstance(source, str | os.PathLike):
         path = Path(os.path.expanduser(source))
         if kind_of(path) == "text" or (path.is_file() and not path.stat().st_size):
-            return places_in(read_sheet(path, lambda cells: names_axes(cells, domain)), domain)
+            return places_in(_read_small_table(path, lambda cells: _names_axes_of(cells, domain)), domain)
         with opened(path) as dataset:
-            return sites_of(dataset, domain)
+            return read_static_domain(dataset, domain)
     if isinstance(source, xr.DataArray):
-        return sites_of(source.to_dataset(name=source.name or "value"), domain)
+        return read_static_domain(source.to_dataset(name=source.name or "value"), domain)
     if isinstance(source, xr.Dataset):
-        return sites_of(source, domain)
+        return read_static_domain(source, domain)
     if isinstance(source, pd.DataFrame):
         named = [level for level in source.index.names if level is not None and level not in source.columns]
         source = source.reset_index(named) if named else source
@@ -69,7 +69,9 @@ def _found(source: PlacesLike, domain: Domain) -> Domain:
     columns = [(str(heading), np.ravel(cells)) for heading, cells in source.items()]
     if len(sizes := {len(cells) for _, cells in columns}) > 1:
         raise InputError("the columns differ in length; give each one value for each place")
-    return places_in(Sheet([(h, cells.tolist()) for h, cells in columns], range(1, max(sizes, default=0) + 1)), domain)
+    return places_in(
+        SmallTable([(h, cells.tolist()) for h, cells in columns], range(1, max(sizes, default=0) + 1)), domain
+    )
 
 
 def _in_terms_of(domain: Domain, found: Domain) -> Domain:
@@ -81,7 +83,7 @@ def _in_terms_of(domain: Domain, found: Domain) -> Domain:
         if name not in roles and own and own not in names.values():
             names[name] = own
         elif name not in roles and not clashes:
-            names[name] = writable(name)
+            names[name] = writable_name(name)
     if found.is_grid:
         dims, shape = tuple(names.get(dim, dim) for dim in found.dims), found.shape
     else:

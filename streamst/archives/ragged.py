@@ -17,11 +17,11 @@ if TYPE_CHECKING:
 _MOST_VALUES = 250_000_000  # these are laid out in memory
 
 
-def unravel(dataset: "xr.Dataset", notes: list[str]) -> "xr.Dataset":
+def _densified(dataset: "xr.Dataset", notes: list[str]) -> "xr.Dataset":
     """The dataset along (time, station), or as it is if it is not ragged."""
     import xarray as xr
 
-    if not (found := _owners(dataset)):
+    if not (found := _station_index(dataset)):
         return dataset
     station, dims, owners, helper = found
     flat = xr.Dataset()
@@ -32,7 +32,7 @@ def unravel(dataset: "xr.Dataset", notes: list[str]) -> "xr.Dataset":
             values = ordered.values.reshape(owners.size, *ordered.shape[len(dims) :])[kept]
             flat[name] = xr.Variable(("\0", *ordered.dims[len(dims) :]), values, each.attrs, each.encoding)
     time, owners = find_time(flat), owners[kept].astype(np.int64)
-    moments, slots = np.unique(_shared(time.days, owners, time.calendar, time.bounded), return_inverse=True)
+    moments, slots = np.unique(_shared_times(time.days, owners, time.calendar, time.bounded), return_inverse=True)
     shape = (moments.size, dataset.sizes[station])
     check_size("", np.unique(np.floor(moments)).size, shape[1], 1)
     fields = {name: each.variable for name, each in flat.data_vars.items() if each.dtype.kind in "fiu"}
@@ -58,7 +58,7 @@ def unravel(dataset: "xr.Dataset", notes: list[str]) -> "xr.Dataset":
     return result.assign_coords(time=("time", moments, {"units": "days since 1970-01-01", "calendar": time.calendar}))
 
 
-def _owners(dataset: "xr.Dataset") -> tuple[str, tuple[str, ...], Array, str] | None:
+def _station_index(dataset: "xr.Dataset") -> tuple[str, tuple[str, ...], Array, str] | None:
     """The stations' dimension, those of the readings, each reading's station or -1, and the variable that said so."""
     for name, each in dataset.variables.items():
         if each.ndim == 1 and (sample := each.attrs.get("sample_dimension")) in dataset.dims:
@@ -90,7 +90,7 @@ def _owners(dataset: "xr.Dataset") -> tuple[str, tuple[str, ...], Array, str] | 
     return None
 
 
-def _shared(days: Array, owners: Array, calendar: str, bounded: str | None) -> Array:
+def _shared_times(days: Array, owners: Array, calendar: str, bounded: str | None) -> Array:
     """Stations stamp the same day at different hours, and the same month on different days."""
     whole = np.floor(days).astype(np.int64)
     months = months_and_days(calendar, whole)[0]

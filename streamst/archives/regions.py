@@ -10,7 +10,7 @@ import numpy as np
 
 from streamst.archives.formats import reading
 from streamst.archives.maps import opened
-from streamst.archives.masks import mask_in
+from streamst.archives.masks import _mask_shares
 from streamst.archives.matching import describe
 from streamst.errors import InputError
 from streamst.fields import Domain
@@ -88,7 +88,7 @@ def _shares(spec: Any, domain: Domain) -> Array:
     import xarray as xr
 
     if isinstance(spec, xr.DataArray):
-        return mask_in(spec.to_dataset(name="mask"), domain)
+        return _mask_shares(spec.to_dataset(name="mask"), domain)
     if _is_box(spec):
         return _box([float(each) for each in spec], domain)
     if not isinstance(spec, str | os.PathLike):
@@ -104,7 +104,7 @@ def _shares(spec: Any, domain: Domain) -> Array:
             return _box(edges, domain)
     if _is_file(text) or key.endswith((".nc", ".nc4", ".zarr")):
         with opened(text) as dataset:
-            return mask_in(dataset, domain)
+            return _mask_shares(dataset, domain)
     try:
         numbers = [float(part) for part in text.replace("−", "-").split(",")]
     except ValueError:

@@ -20,11 +20,13 @@ _SAMPLE = 100_000  # values from each of the start, middle and end of a file
 _STRAY = 0.01  # a range that shuts out a larger share of the values, other than a few codes, is not believed
 
 
-class Screen:
-    """For one variable of one file, as xarray has unpacked it. `tell` is given a note on whatever is decided."""
+class FillValueMask:
+    """For one variable of one file, as xarray has unpacked it. `add_note` is given a note on whatever is decided."""
 
-    def __init__(self, name: str, variable: "xr.Variable", time_dim: str | None, tell: Callable[[str], None]) -> None:
-        self._name, self._variable, self._time_dim, self._tell = name, variable, time_dim, tell
+    def __init__(
+        self, name: str, variable: "xr.Variable", time_dim: str | None, add_note: Callable[[str], None]
+    ) -> None:
+        self._name, self._variable, self._time_dim, self._add_note = name, variable, time_dim, add_note
         said = {**variable.encoding, **variable.attrs}
         self._stored = np.dtype(said.get("dtype", variable.dtype))
         self._scale, self._offset = (
@@ -57,7 +59,7 @@ class Screen:
                 self._judge()
             if self._ranges and (outside := self._outside(values, self._ranges[0])).any():
                 span = f"{self._ranges[0][0] + self._slack:.6g} to {self._ranges[0][1] - self._slack:.6g}"
-                self._tell(f"values of '{self._name}' outside its valid range, {span}, count as missing")
+                self._add_note(f"values of '{self._name}' outside its valid range, {span}, count as missing")
                 values = np.where(outside, np.nan, values)
         return values
 
@@ -69,13 +71,15 @@ class Screen:
             near = self._slack if self._packed and declared else abs(fill) * 1e-7
             if abs(fill) < _HUGE and low - near <= fill <= high + near and (hit := np.abs(values - fill) <= near).any():
                 if fill == self._unwritten:
-                    self._tell(f"'{self._name}' holds NetCDF's default fill value, which counts as missing")
+                    self._add_note(f"'{self._name}' holds NetCDF's default fill value, which counts as missing")
                 if not declared:
                     # A code stands apart from the data, whereas a real value has neighbours.
                     ratios = np.concatenate([values.ravel(), self._sample()]) / fill
                     if np.any((ratios > 0.5) & (ratios < 2) & (np.abs(ratios - 1) > 1e-3)):
                         continue
-                    self._tell(f"{fill:g} in '{self._name}' counts as missing, although the file does not declare it")
+                    self._add_note(
+                        f"{fill:g} in '{self._name}' counts as missing, although the file does not declare it"
+                    )
                 values = np.where(hit, np.nan, values)
         return values
 
@@ -108,7 +112,7 @@ class Screen:
                 self._ranges = [span]
                 return
         self._ranges = []
-        self._tell(f"ignored the valid range of '{self._name}', since its values do not keep to it")
+        self._add_note(f"ignored the valid range of '{self._name}', since its values do not keep to it")
 
     def _sample(self) -> Array:
         if not hasattr(self, "_sampled"):

@@ -18,7 +18,7 @@ _MEMBERS = {"number", "realization", "member", "member_id", "ensemble", "ens"}
 _LEVELS = {"depth", "height", "zlev", *_PRESSURES, *_MEMBERS}
 
 
-class Elsewhere(InputError):
+class OtherLevel(InputError):
     """A file holds one level, and not the one that was asked for. Another file may."""
 
 
@@ -38,7 +38,7 @@ def select(dataset: "xr.Dataset", asked: Mapping[str, str], notes: list[str]) ->
             if found := [index for index, label in enumerate(offered) if same_label(label, value)]:
                 break
         else:
-            kind = Elsewhere if len(own) == 1 else InputError
+            kind = OtherLevel if len(own) == 1 else InputError
             raise kind(f"there is no {name}={value}; choose among {choices(dataset, name)}")
         if len(found) > 1:
             raise InputError(f"{name}={value} occurs {len(found)} times; give each its own value")
@@ -91,7 +91,7 @@ def levels_of(dataset: "xr.Dataset", variable: str, not_these: Collection[str | 
     return levels
 
 
-def clash(first: Mapping[str, str], second: Mapping[str, str]) -> tuple[str, str] | None:
+def _differing_levels(first: Mapping[str, str], second: Mapping[str, str]) -> tuple[str, str] | None:
     """Two levels that differ, as DIM=VALUE. Producers rename their axes, and give pressure in Pa or hPa."""
     for a, here in first.items():
         for b, there in second.items():

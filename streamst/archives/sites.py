@@ -20,7 +20,7 @@ _ID_ROLES = {"timeseries_id", "station_id"}
 ID_NAMES = {"station_id", "stationid", "stid", "site_id", "wmo_id", "id", "station", "site"}
 # Others are dropped: they describe how the input was packed, or point at variables that the output lacks.
 _KEPT_ATTRIBUTES = ("units", "long_name", "standard_name", "axis", "positive", "cf_role", "comment")
-_DEGREES = {"lat": "degrees_north", "lon": "degrees_east"}
+_DEGREE_UNITS = {"lat": "degrees_north", "lon": "degrees_east"}
 
 
 def read_domain(
@@ -42,7 +42,7 @@ def read_domain(
             if coordinate is not None:
                 coordinates[name] = coordinate
     for axis, name in axis_names.items():
-        if axis in _DEGREES:
+        if axis in _DEGREE_UNITS:
             coordinates[name] = _in_degrees(axis, name, coordinates[name], notes)
 
     shape = tuple(dataset.sizes[dim] for dim in dims)
@@ -78,7 +78,9 @@ def _in_degrees(axis: str, name: str, coordinate: Coordinate, notes: list[str]) 
     if not in_radians(units):
         return coordinate
     notes.append(f"'{name}' was turned from radians into degrees")
-    return Coordinate(coordinate.dims, np.degrees(coordinate.values), {**coordinate.attrs, "units": _DEGREES[axis]})
+    return Coordinate(
+        coordinate.dims, np.degrees(coordinate.values), {**coordinate.attrs, "units": _DEGREE_UNITS[axis]}
+    )
 
 
 def _text(item: Any) -> str:

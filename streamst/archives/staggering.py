@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
 
-def own_steps(dataset: "xr.Dataset", time: TimeAxis, names: Sequence[str]) -> dict[str, Array] | None:
+def staggered_steps(dataset: "xr.Dataset", time: TimeAxis, names: Sequence[str]) -> dict[str, Array] | None:
     """The steps of each variable, if there is one day a month and each has values at just one of its hours."""
     days = np.floor(time.days).astype(np.int64)
     distinct = np.unique(days)

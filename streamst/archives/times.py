@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from streamst.archives.formats import decoding
-from streamst.archives.spellings import spelled_days
+from streamst.archives.spellings import _written_days
 from streamst.errors import InputError
 from streamst.fields import Frequency, canonical_calendar
 from streamst.fields.days import day_numbers, months_and_days
@@ -44,7 +44,7 @@ _MONTH_NAMES = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "
 _MONTHS = {"month": 1, "year": 12, "yr": 12}
 
 
-class Timeless(InputError):
+class NoTimeAxis(InputError):
     """A dataset has no time axis at all."""
 
 
@@ -117,7 +117,7 @@ def _time_name(dataset: "xr.Dataset") -> str:
         if str(key).lower() in _USUAL_NAMES:
             raise InputError(f"the time axis '{key}' holds no dates; give it units such as 'days since 1970-01-01'")
     dims = ", ".join(map(str, dataset.dims)) or "none"
-    raise Timeless(f"there is no time axis (dimensions: {dims}); add a coordinate 'time' that holds dates")
+    raise NoTimeAxis(f"there is no time axis (dimensions: {dims}); add a coordinate 'time' that holds dates")
 
 
 def _holds_dates(variable: "xr.Variable") -> bool:
@@ -163,7 +163,7 @@ def _decode(name: str, variable: "xr.Variable", time: "xr.Variable") -> tuple[Ar
         elif values.dtype.kind in "fiu" and _SINCE.match(units):
             days = _count_days(values, units, calendar)
         else:
-            days, months = spelled_days(values, units, calendar)
+            days, months = _written_days(values, units, calendar)
     except (ValueError, TypeError, KeyError, OverflowError) as error:
         raise InputError(
             f"the times in '{name}' (units: {attrs.get('units')}) are not understood; "

@@ -9,14 +9,14 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import IO
 
-from streamst.archives.finding import is_aside
+from streamst.archives.finding import is_sidecar
 from streamst.archives.formats import decoding, kind_of
 from streamst.errors import InputError, WriteError
 
 _SPARE_BYTES = 256 << 20
 
 
-class Scratch:
+class ScratchFile:
     """A file in TMPDIR that lasts as long as this object."""
 
     def __init__(self, source: IO[bytes] | gzip.GzipFile) -> None:
@@ -39,7 +39,7 @@ class Scratch:
             ) from error
 
 
-def unpacked(name: str, path: Path, notes: list[str]) -> Iterator[tuple[str, Path, Scratch | None]]:
+def unpacked(name: str, path: Path, notes: list[str]) -> Iterator[tuple[str, Path, ScratchFile | None]]:
     """The files that `path` holds, or itself, each with its name and what keeps it on disk."""
     with decoding():
         magic = b""
@@ -48,7 +48,7 @@ def unpacked(name: str, path: Path, notes: list[str]) -> Iterator[tuple[str, Pat
                 magic = file.read(4)
     if magic.startswith(b"\x1f\x8b"):
         with gzip.open(path) as stream:
-            scratch = Scratch(stream)
+            scratch = ScratchFile(stream)
         yield name, scratch.path, scratch
     elif magic == b"PK\x03\x04":
         yield from _members(name, path, notes)
@@ -56,19 +56,19 @@ def unpacked(name: str, path: Path, notes: list[str]) -> Iterator[tuple[str, Pat
         yield name, path, None
 
 
-def _members(name: str, path: Path, notes: list[str]) -> list[tuple[str, Path, Scratch]]:
+def _members(name: str, path: Path, notes: list[str]) -> list[tuple[str, Path, ScratchFile]]:
     found = []
     with decoding():
         bundle = zipfile.ZipFile(path)
     with bundle:
         for member in bundle.infolist():
-            if member.is_dir() or is_aside(member.filename):
+            if member.is_dir() or is_sidecar(member.filename):
                 continue
             if Path(member.filename).suffix.lower().startswith((".nc", ".grib", ".grb")):
                 with decoding():
                     stream = bundle.open(member)
                 with stream:
-                    scratch = Scratch(stream)
+                    scratch = ScratchFile(stream)
                 if kind_of(scratch.path) not in ("netcdf", "grib"):
                     raise InputError(f"{member.filename} in it is not NetCDF or GRIB; fetch it again")
                 found.append((f"{name}/{member.filename}", scratch.path, scratch))

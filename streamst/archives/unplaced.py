@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from streamst.archives.ids import find_ids
+from streamst.archives.ids import _find_ids
 from streamst.errors import InputError
 from streamst.fields import Domain
 from streamst.maths.arrays import Array
@@ -36,10 +36,10 @@ def unplaced_dims(dataset: "xr.Dataset", time_dim: str | None, fields: Sequence[
     return set(dims)
 
 
-def match_unplaced(known: Domain, found: Domain, owner: str) -> Array:
+def _match_unplaced(known: Domain, found: Domain, owner: str) -> Array:
     """The index in `known` of each site of `found`, or −1, where one of them has no coordinates."""
     if known.id_name and found.id_name:
-        sites = find_ids(known.identities, found.identities)
+        sites = _find_ids(known.identities, found.identities)
         if known.placed and (sites < 0).any():
             raise InputError(
                 f"station {found.identities[sites.argmin()]} is new to {owner}, whose stations have places, but it has "

@@ -25,7 +25,7 @@ def final_first(dataset: "xr.Dataset") -> "xr.Dataset":
     return dataset.isel({EXPVER: np.argsort(early, kind="stable")})
 
 
-def merged(values: Array) -> Array:
+def merge_versions(values: Array) -> Array:
     """The first value that is not missing, along the first axis."""
     result = values[0]
     for other in values[1:]:

@@ -27,7 +27,7 @@ def inspect(
     from streamst.archives import ReadOptions, open_archive, summarise
 
     given = reading.keywords(select, aggregate, sites, dates, decimal)
-    with open_archive(archives, variables, hints=ReadOptions.of(**given)) as archive:
+    with open_archive(archives, variables, options=ReadOptions.of(**given)) as archive:
         summary = summarise(archive)
     if as_json:
         say_json(summary | {"notes": archive.notes})

@@ -33,7 +33,7 @@ def explore(
     check_destination(output, [*archives, *([sites] if sites else [])], page=True)
     given = reading.keywords(select, aggregate, sites, dates, decimal)
     with (
-        open_archive(archives, variables, hints=ReadOptions.of(**given)) as archive,
+        open_archive(archives, variables, options=ReadOptions.of(**given)) as archive,
         progress_bar("Reading") as progress,
     ):
         found = survey(archive, until, progress)

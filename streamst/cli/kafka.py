@@ -62,7 +62,7 @@ def publish(
     _check_seconds({"--pace": pace})
     cluster = Cluster.of(bootstrap, client or [], os.environ)
     hints = ReadOptions.of(**reading.keywords(select, aggregate, sites, dates, decimal))
-    archive = open_archive(archives, variables or None, frequency=frequency, hints=hints)
+    archive = open_archive(archives, variables or None, frequency=frequency, options=hints)
     with archive, progress_bar("Sending") as progress:
         sent = publish_archive(archive, cluster, topic, stream, (start, until), form, pace, partitions, progress)
     say(

@@ -11,7 +11,7 @@ from streamst.errors import InputError
 from streamst.maths.arrays import Array
 from streamst.views.colours import centred
 from streamst.views.maps import SiteMap
-from streamst.views.sheets import Sheet, keep_literal
+from streamst.views.sheets import NotebookFigure, keep_literal
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -31,7 +31,7 @@ def draw(tree: "xr.DataTree") -> Figure:
     early, late = cycle["span"].values
 
     height = float(np.clip(0.17 * _WIDTH * sites.proportion, 1.1, 3.3)) + 0.7
-    figure = Sheet(figsize=(_WIDTH, 2 * len(names) * height + 0.6), dpi=130)
+    figure = NotebookFigure(figsize=(_WIDTH, 2 * len(names) * height + 0.6), dpi=130)
     for name, rows in zip(names, figure.subplots(2 * len(names), 4).reshape(-1, 2, 4), strict=True):
         keys = ("peak_shift", "trough_shift", "annual_shift", "peak_shift_semiannual", "trough_shift_semiannual")
         shifts = {key: _where_clear(cycle, f"{name}_{key}") for key in keys}

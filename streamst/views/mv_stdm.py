@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from streamst.archives import open_archive
 from streamst.errors import InputError
 from streamst.views.maps import SiteMap
-from streamst.views.sheets import Sheet, keep_literal
+from streamst.views.sheets import NotebookFigure, keep_literal
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -41,7 +41,7 @@ def draw(tree: "xr.DataTree") -> Figure:
 
     columns = 3 if len(spans) > 1 else len(names)
     rows, height = len(panels) // columns, float(np.clip(0.75 * _PANEL * sites.proportion, 1.1, 3.8)) + 0.7
-    figure = Sheet(figsize=(max(columns * _PANEL, 7), rows * height + 0.8), dpi=130)
+    figure = NotebookFigure(figsize=(max(columns * _PANEL, 7), rows * height + 0.8), dpi=130)
     grid = figure.subplots(rows, columns, squeeze=False)
     for axes, (part, key, title, itself) in zip(grid.flat, panels, strict=True):
         mean, lower, upper = (part[f"{key}_{each}"].values.ravel() for each in ("mean", "lower", "upper"))

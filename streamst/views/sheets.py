@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.text import Text
 
 
-class Sheet(Figure):
+class NotebookFigure(Figure):
     """A notebook shows a plain Figure only once pyplot has started. It shows this one regardless."""
 
     def __init__(self, **options: Any) -> None:
@@ -28,7 +28,7 @@ class Sheet(Figure):
 
 def panel(height: float = 3.6, width: float = 5.8) -> tuple[Figure, Axes]:
     """A figure of one picture, in inches, whose lettering can still be read on a telephone."""
-    figure = Sheet(figsize=(width, height))
+    figure = NotebookFigure(figsize=(width, height))
     return figure, figure.add_subplot()
 
 

@@ -24,9 +24,9 @@ def months(count, start="2000-01"):
     return pd.date_range(start, periods=count, freq="MS")
 
 
-def read(sources, variables=None, **hints):
+def read(sources, variables=None, **options):
     """The periods' labels, the first variable as (periods, sites), and the notes."""
-    with open_archive(sources, variables, hints=ReadOptions.of(**hints)) as archive:
+    with open_archive(sources, variables, options=ReadOptions.of(**options)) as archive:
         values = np.array([field.values[:, 0] for field in archive.fields()])
         return [archive.schema.calendar.label(each) for each in archive.periods], values, "\n".join(archive.notes)
 

@@ -27,8 +27,8 @@ def write(path, messages, edition=2):
     return path
 
 
-def read(path, variables=None, **hints):
-    with open_archive(path, variables, hints=ReadOptions.of(**hints)) as archive:
+def read(path, variables=None, **options):
+    with open_archive(path, variables, options=ReadOptions.of(**options)) as archive:
         labels = [archive.schema.calendar.label(each) for each in archive.periods]
         values = np.array([field.values for field in archive.fields()])
         return labels, dict(zip(archive.schema.names, values.transpose(2, 0, 1), strict=True))

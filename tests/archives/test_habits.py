@@ -25,8 +25,8 @@ def table(tmp_path, content, name="a.csv"):
     return tmp_path / name
 
 
-def read(sources, variables=None, like=None, **hints):
-    with open_archive(sources, variables, like=like, hints=ReadOptions.of(**hints)) as archive:
+def read(sources, variables=None, like=None, **options):
+    with open_archive(sources, variables, like=like, options=ReadOptions.of(**options)) as archive:
         values = np.array([field.values for field in archive.fields()])
         labels = [archive.schema.calendar.label(each) for each in archive.periods]
         return archive, labels, values.ravel().tolist()

@@ -37,7 +37,7 @@ def test_files_are_read_as_their_users_saved_them(expected):
     if flag := expected.get("needs"):
         with pytest.raises(InputError, match=f"--{flag}"):
             open_archive(folder)
-    with open_archive(folder, list(variables), hints=ReadOptions.of(**NEEDS.get(flag, {}))) as archive:
+    with open_archive(folder, list(variables), options=ReadOptions.of(**NEEDS.get(flag, {}))) as archive:
         summary = summarise(archive)
     for key in ("frequency", "calendar", "steps", "first", "last", "sites"):
         assert summary[key] == expected[key]

@@ -26,11 +26,11 @@ Site closed
 ALIGNED = "year    jan    feb    mar    win\n2001    1.0    2.0    3.0    9.0\n2002    4.0                  8.0\n"
 
 
-def read(tmp_path, *contents, variables=None, **hints):
+def read(tmp_path, *contents, variables=None, **options):
     paths = [tmp_path / f"{letter}.csv" for letter, _ in zip("abc", contents, strict=False)]
     for path, content in zip(paths, contents, strict=True):
         path.write_bytes(content.encode() if isinstance(content, str) else content)
-    return read_tables(paths, variables, ReadOptions(**hints))[0][1]
+    return read_tables(paths, variables, ReadOptions(**options))[0][1]
 
 
 @pytest.mark.parametrize(
@@ -194,7 +194,7 @@ def test_a_later_table_that_lost_its_zeros_continues_the_same_stations(tmp_path,
 def test_hours_from_1_to_24_belong_to_the_date_that_is_written(tmp_path):
     rows = "".join(f"1991-06-{day:02},{hour},{day}\n" for day in (1, 2) for hour in range(1, 25))
     (tmp_path / "a.csv").write_text("date,hour,rain\n" + rows)
-    with open_archive(tmp_path / "a.csv", hints=ReadOptions(aggregate="daily:sum")) as archive:
+    with open_archive(tmp_path / "a.csv", options=ReadOptions(aggregate="daily:sum")) as archive:
         totals = {archive.schema.calendar.label(each.period): each.values.item() for each in archive.fields()}
     assert totals == {"1991-06-01": 24, "1991-06-02": 48}
 

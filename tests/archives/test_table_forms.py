@@ -70,9 +70,9 @@ def save(folder, files):
     return [folder / name for name in files if name != table.name], str(table) if table.exists() else None
 
 
-def check(folder, files, data, names=("tmax", "tmin"), **hints):
+def check(folder, files, data, names=("tmax", "tmin"), **options):
     paths, table = save(folder, files if isinstance(files, dict) else {"data.csv": files})
-    ((_, found),) = read_tables(paths, names, ReadOptions(sites=table, **hints))
+    ((_, found),) = read_tables(paths, names, ReadOptions(sites=table, **options))
     for name in (*names, "time", "station", "lat", "lon"):
         np.testing.assert_array_equal(found[name], data[name], err_msg=name)
 

@@ -11,7 +11,7 @@ if TYPE_CHECKING:
 
 
 def read_tables(
-    paths: Sequence[Path], variables: Sequence[str] | None, hints: ReadOptions, calendar: str | None = None
+    paths: Sequence[Path], variables: Sequence[str] | None, options: ReadOptions, calendar: str | None = None
 ) -> list[tuple[str, "xr.Dataset"]]:
     """The fields in all the tables, with a name for messages. `attrs["notes"]` says how they were understood.
 
@@ -19,4 +19,4 @@ def read_tables(
     """
     from streamst.archives.csv.assembly import assemble  # it imports pandas and xarray
 
-    return [assemble(paths, variables, hints, calendar)] if paths else []
+    return [assemble(paths, variables, options, calendar)] if paths else []

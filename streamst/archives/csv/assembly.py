@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from streamst.archives.csv.dates import GREGORIAN, settle
-from streamst.archives.csv.filling import Filler
+from streamst.archives.csv.dates import GREGORIAN, resolve_dates
+from streamst.archives.csv.filling import _ArrayFiller
 from streamst.archives.csv.layout import listed
-from streamst.archives.csv.network import gather
+from streamst.archives.csv.network import merge_sites
 from streamst.archives.csv.scanning import Table
 from streamst.archives.csv.spool import RECORD, Spool
 from streamst.archives.csv.stations import SiteTable
@@ -29,17 +29,17 @@ _SPARSEST = 1000  # cells for each value
 
 
 def assemble(
-    paths: Sequence[Path], wanted: Sequence[str] | None, hints: ReadOptions, calendar: str | None
+    paths: Sequence[Path], wanted: Sequence[str] | None, options: ReadOptions, calendar: str | None
 ) -> tuple[str, xr.Dataset]:
     paths = sorted(paths)
     title = str(paths[0]) + (f" and {len(paths) - 1} more" if paths[1:] else "")
-    with reading(hints.sites or ""):
-        sites = SiteTable(hints.sites, hints.decimal) if hints.sites else None
+    with reading(options.sites or ""):
+        sites = SiteTable(options.sites, options.decimal) if options.sites else None
     with closing(Spool()) as spool:
 
         def scan(path: Path, calendar: str | None) -> Table:
             with reading(str(path)):
-                return Table(path, wanted, hints, sites, spool, calendar)
+                return Table(path, wanted, options, sites, spool, calendar)
 
         tables = [scan(path, GREGORIAN if calendar == "standard" else calendar) for path in paths]
         # One file may show a calendar that the others leave open.
@@ -50,10 +50,10 @@ def assemble(
         tables = [table for table in tables if table.batches]
         if len(kinds := {table.dates.monthly: table.name for table in tables}) > 1:
             raise InputError(f"{kinds[True]} has months, but {kinds[False]} has days; give only files of one kind")
-        moments = settle([table.dates for table in tables], notes)
-        network = gather(tables, sites, notes)
+        moments = resolve_dates([table.dates for table in tables], notes)
+        network = merge_sites(tables, sites, notes)
         _check_size(title, tables, np.concatenate(moments), math.prod(network.sizes.values()), len(variables))
-        filler = Filler(tables, moments, network, spool)
+        filler = _ArrayFiller(tables, moments, network, spool)
         dims = ("time", *network.sizes)
         if taken := {names[0] for names in variables} & {*dims, "time_bnds", "bnds"}:
             raise InputError(f"{title}: a variable cannot be called '{taken.pop()}'; give it another name")

@@ -11,7 +11,7 @@ import pandas as pd
 from streamst.archives.csv.header import Header
 from streamst.archives.csv.numbers import is_blank, is_number
 from streamst.archives.csv.sheets import too_many_cells
-from streamst.archives.csv.spellings import from_columns
+from streamst.archives.csv.spellings import date_from_columns
 from streamst.archives.csv.text import split, word_ends
 from streamst.errors import InputError
 from streamst.maths.arrays import Array
@@ -21,7 +21,7 @@ ROWS_FOR_EACH_COLUMN = 20  # with fewer, pandas spends longer on making columns 
 _QUOTED = re.compile(r'"[^"\n]*"')
 
 
-class Chunks:
+class RowChunks:
     def __init__(self, header: Header, remarks: dict[str, str]) -> None:
         self._header, self._remarks = header, remarks
         self._width = len(header.headings)
@@ -79,7 +79,7 @@ class Chunks:
         header, width = self._header, self._width
         spaced = header.separator == " "
         padded = (cells + [""] * width)[:width]
-        dated = header.time and from_columns({role: padded[index] for role, index in header.time.items()})
+        dated = header.time and date_from_columns({role: padded[index] for role, index in header.time.items()})
         words = sum(not is_number(cell) and not is_blank(cell) for cell in cells)
         prose = not dated and words > len(cells) / 2 if spaced else len(cells) == 1 and words
         if not dated and (prose or cells[0].lstrip().startswith("#")):

@@ -6,7 +6,7 @@ from datetime import date
 
 import numpy as np
 
-from streamst.archives.csv.spellings import Spelling
+from streamst.archives.csv.spellings import WrittenDate
 from streamst.errors import InputError
 from streamst.fields.days import day_numbers, months_and_days
 from streamst.maths.arrays import Array
@@ -15,11 +15,11 @@ _ORDERS = {"dmy": (2, 1, 0), "mdy": (2, 0, 1), "ymd": (0, 1, 2)}
 _WORDS = {"dmy": "day, month, year", "mdy": "month, day, year", "ymd": "year, month, day"}
 _YEARS = (1000, 2500)
 GREGORIAN = "proleptic_gregorian"  # that of NumPy's dates
-_STRAYS = 3  # so few lines, far from all the others, are slips
+_MOST_TYPOS = 3  # so few lines, far from all the others, are slips
 
 
 @dataclass(frozen=True, eq=False)
-class Dates:
+class DateColumn:
     """One file's distinct dates, in each order in which they all exist."""
 
     name: str
@@ -31,14 +31,14 @@ class Dates:
 
 
 def read_dates(
-    name: str, found: Sequence[tuple[Spelling, int, str]], order: str | None, calendar: str | None, notes: list[str]
-) -> Dates:
+    name: str, found: Sequence[tuple[WrittenDate, int, str]], order: str | None, calendar: str | None, notes: list[str]
+) -> DateColumn:
     """`found` has each date with its line and its text. With no `calendar`, the dates may show one of 360 days."""
-    spellings, lines, texts = zip(*found, strict=True)
-    kinds = np.array([each.kind for each in spellings])
-    parts = np.array([[int(part or 1) for part in each.parts] for each in spellings])
-    digits = np.array([[len(part) for part in each.parts] for each in spellings])
-    seconds = np.array([each.seconds for each in spellings], "timedelta64[s]")
+    dates, lines, texts = zip(*found, strict=True)
+    kinds = np.array([each.kind for each in dates])
+    parts = np.array([[int(part or 1) for part in each.parts] for each in dates])
+    digits = np.array([[len(part) for part in each.parts] for each in dates])
+    seconds = np.array([each.seconds for each in dates], "timedelta64[s]")
     is_open = np.isin(kinds, ("open", "dotted"))
     if not digits[:, 2].any() and digits[:, 0].max() <= 2 and _are_days(parts[:, 0], parts[:, 1]):
         raise InputError(f"line {lines[0]} has {texts[0]!r}, which seems to be a day with no year; write dates in full")
@@ -73,10 +73,10 @@ def read_dates(
     if "serial" in kinds:
         notes.append("dates are spreadsheet day numbers, in which 36526 is 2000-01-01")
     example = f"line {lines[is_open.argmax()]} has {texts[is_open.argmax()]!r}"
-    return Dates(name, readings, np.array(lines), not digits[:, 2].any(), example, calendar or GREGORIAN)
+    return DateColumn(name, readings, np.array(lines), not digits[:, 2].any(), example, calendar or GREGORIAN)
 
 
-def settle(files: Sequence[Dates], notes: list[str]) -> list[Array]:
+def resolve_dates(files: Sequence[DateColumn], notes: list[str]) -> list[Array]:
     """Each file's moments. One that leaves the order open follows the others, or else the only regular reading."""
     shown = {order for each in files if len(each.readings) == 1 for order in each.readings} - {""}
     doubtful = [each for each in files if len({moments.tobytes() for moments in each.readings.values()}) > 1]
@@ -96,7 +96,7 @@ def settle(files: Sequence[Dates], notes: list[str]) -> list[Array]:
         chosen = regular[0]
     notes += [f"dates were read as {_WORDS[order]}" for order in sorted((shown | {chosen}) - {""})]
     moments = [each.readings.get(chosen, next(iter(each.readings.values()))) for each in files]
-    _check_strays(files, moments)
+    _check_outlying_years(files, moments)
     return moments
 
 
@@ -120,7 +120,7 @@ def _with_century(years: Array, short: Array) -> Array:
     return years + (2000 if distinct[-1] <= date.today().year % 100 else 1900)
 
 
-def _fill(moments: Array) -> float:
+def _coverage(moments: Array) -> float:
     """The share of the days, or the months, from first to last that are there."""
     days = np.unique(moments.astype("datetime64[D]"))
     months = np.unique(days.astype("datetime64[M]"))
@@ -130,12 +130,12 @@ def _fill(moments: Array) -> float:
 
 def _is_likelier(one: Array, other: Array) -> bool:
     ordered = [bool(np.all(each[1:] >= each[:-1])) for each in (one, other)]
-    if np.unique(one).size <= 12 or _fill(one) < 0.8:
+    if np.unique(one).size <= 12 or _coverage(one) < 0.8:
         return False
-    return _fill(other) < 0.25 or (ordered[0] and not ordered[1] and _fill(other) < _fill(one))
+    return _coverage(other) < 0.25 or (ordered[0] and not ordered[1] and _coverage(other) < _coverage(one))
 
 
-def _check_strays(files: Sequence[Dates], moments: Sequence[Array]) -> None:
+def _check_outlying_years(files: Sequence[DateColumn], moments: Sequence[Array]) -> None:
     days = np.concatenate(moments).astype("datetime64[D]").astype(np.int64)
     years = months_and_days(files[0].calendar, days)[0] // 12
     lines = np.concatenate([each.lines + (index << 40) for index, each in enumerate(files)])
@@ -145,7 +145,7 @@ def _check_strays(files: Sequence[Dates], moments: Sequence[Array]) -> None:
         inside = (years >= run[0]) & (years <= run[-1])
         own, others = np.unique(lines[inside]), np.setdiff1d(distinct, run)
         gap = np.abs(others[:, None] - run[[0, -1]]).min()
-        if own.size <= _STRAYS and np.unique(lines).size > 3 * own.size and gap > min(others.size, 25):
+        if own.size <= _MOST_TYPOS and np.unique(lines).size > 3 * own.size and gap > min(others.size, 25):
             file, line = divmod(int(own[0]), 1 << 40)
             raise InputError(
                 f"{files[file].name}: line {line} has the year {years[lines == own[0]][0]}, {gap} years from any "

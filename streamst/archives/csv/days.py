@@ -6,7 +6,7 @@ from collections import defaultdict
 from dataclasses import replace
 
 from streamst.archives.csv.header import Header
-from streamst.archives.csv.spellings import Spelling, from_columns
+from streamst.archives.csv.spellings import WrittenDate, date_from_columns
 from streamst.archives.csv.stations import SiteTable
 
 _NUMBERED = re.compile(r"(?!site|station|stn|cell|point)(\D*?)0?([1-9]\d?)(\.|st|nd|rd|th|日)?")
@@ -16,7 +16,7 @@ def with_days_across(header: Header, sites: SiteTable | None) -> Header:
     """Where rows are months, columns numbered from 1 to 31 are days, unless --sites lists them."""
     if header.across or not header.sample or len(row := header.sample[0]) <= max(header.time.values()):
         return header
-    first = from_columns({role: row[index] for role, index in header.time.items()})
+    first = date_from_columns({role: row[index] for role, index in header.time.items()})
     if not first or first.parts[2]:
         return header
     runs: dict[str, dict[int, str]] = defaultdict(dict)  # flags may be numbered too, under another word
@@ -29,7 +29,7 @@ def with_days_across(header: Header, sites: SiteTable | None) -> Header:
     return replace(header, across=days, across_role="day")
 
 
-def is_padding(spelling: Spelling) -> bool:
+def is_padding(date: WrittenDate) -> bool:
     """Whether it is a day such as 30 February, which a table of days against months must have a cell for."""
-    year, month, day = (int(part or 1) for part in spelling.parts)
+    year, month, day = (int(part or 1) for part in date.parts)
     return 1 <= month <= 12 and 28 < day <= 31 and 0 < year < 9999 and day > monthrange(year, month)[1]

@@ -17,7 +17,7 @@ _MAC = re.compile(rb"[A-Za-z][\x8a\x8e\x8f\x9f][a-z]")  # ä, é, è and ü, whe
 _FOREIGN = re.compile(r"(?<![A-Za-z])[^\x00-\x7f](?![A-Za-z])")
 
 
-def encoding_of(start: bytes) -> tuple[str, str]:
+def _encoding_of(start: bytes) -> tuple[str, str]:
     """The codec, and its handler of errors. Only names can be misread: digits are the same in every code page."""
     if start.startswith(_WORKBOOKS):
         raise InputError("is a workbook or a zip file, not text; unpack it, or save its sheet as CSV")

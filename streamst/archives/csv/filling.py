@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from streamst.archives.csv.fills import Fills
-from streamst.archives.csv.network import Network
+from streamst.archives.csv.fills import FillCodes
+from streamst.archives.csv.network import MergedSites
 from streamst.archives.csv.scanning import Table
-from streamst.archives.csv.spool import Spool, parked
+from streamst.archives.csv.spool import Spool, as_variable_data
 from streamst.errors import InputError
 from streamst.fields import Calendar
 from streamst.maths.arrays import Array
@@ -18,8 +18,8 @@ from streamst.maths.arrays import Array
 logger = logging.getLogger("streamst")
 
 
-class Filler:
-    def __init__(self, tables: Sequence[Table], moments: Sequence[Array], network: Network, spool: Spool) -> None:
+class _ArrayFiller:
+    def __init__(self, tables: Sequence[Table], moments: Sequence[Array], network: MergedSites, spool: Spool) -> None:
         self._tables, self._network, self._spool = tables, network, spool
         self._size = math.prod(network.sizes.values())
         self.times = np.unique(np.concatenate(moments))
@@ -64,7 +64,7 @@ class Filler:
         """One variable, which has `names` in the tables, along time and the network's dimensions."""
         seen = [table.fills[name] for table in self._tables for name in names if name in table.batches]
         low, high = min(each.low for each in seen), max(each.high for each in seen)
-        missing = Fills(low, high, {nine for each in seen for nine in each.nines}).settle(names[0], notes)
+        missing = FillCodes(low, high, {nine for each in seen for nine in each.nines}).settle(names[0], notes)
         dense = self._spool.dense((self.times.size * self._size,), np.nan)
         # The start of the table that each value came from: only one that starts later may revise it.
         since = self._spool.dense(dense.shape, 0, "i4") if len(set(self._starts)) > 1 else None
@@ -87,7 +87,7 @@ class Filler:
         if revised:
             notes.append(f"{example}; for this and {revised - 1} more, the file that starts later is believed")
             logger.warning("%s", notes[-1])
-        return parked(dense, (self.times.size, *self._network.sizes.values()))
+        return as_variable_data(dense, (self.times.size, *self._network.sizes.values()))
 
     def _records(self, names: Sequence[str], missing: list[float]) -> Iterator[tuple[int, Array, Array]]:
         for index in self._order:

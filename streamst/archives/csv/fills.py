@@ -30,7 +30,7 @@ def _among(values: Array, codes: Sequence[float]) -> Array:
 
 
 @dataclass
-class Fills:
+class FillCodes:
     """What has been seen of one variable's values."""
 
     low: float = math.inf

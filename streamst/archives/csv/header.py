@@ -5,10 +5,10 @@ from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
-from streamst.archives.csv.headings import SITE_ROLES, month_of, plain, role_of
+from streamst.archives.csv.headings import SITE_ROLES, month_of, normalise_name, role_of
 from streamst.archives.csv.numbers import is_blank, is_number
-from streamst.archives.csv.spellings import from_columns, spell
-from streamst.archives.csv.text import SEPARATORS, Row, filled, split
+from streamst.archives.csv.spellings import date_from_columns, parse_date
+from streamst.archives.csv.text import SEPARATORS, Row, non_blank, split
 from streamst.errors import InputError
 
 HEAD_LINES = 500
@@ -87,7 +87,7 @@ def find_header(head: Sequence[str]) -> Header:
 def _rows(head: Sequence[str], separator: str) -> Iterator[Row]:
     for number, line in enumerate(head, 1):  # singly, so that a stray quote in a title hides nothing
         with suppress(InputError):
-            yield from filled(split([line.lstrip("#") if separator == " " else line], separator, number))
+            yield from non_blank(split([line.lstrip("#") if separator == " " else line], separator, number))
 
 
 def _by_name(rows: Iterator[Row], separator: str) -> Header | None:
@@ -143,7 +143,7 @@ def _dating(headings: list[str], row: list[str]) -> tuple[dict[str, int], dict[i
         if year >= 0:
             choices.append(({"year": year} | ({"day": at["day"]} if "day" in at else {}), months))
     for time, across in choices:
-        if max(time.values()) < len(row) and from_columns({role: row[index] for role, index in time.items()}):
+        if max(time.values()) < len(row) and date_from_columns({role: row[index] for role, index in time.items()}):
             return time, across
     if at.keys() & {"id", "station", "key", "name", "area", "lat"} and not at.keys() & {"date", "time", "year"}:
         dates = {index: cell for index, cell in enumerate(headings) if _is_spelled(cell)}
@@ -154,7 +154,9 @@ def _dating(headings: list[str], row: list[str]) -> tuple[dict[str, int], dict[i
 
 def _with_own_date(at: dict[str, int], dates: dict[int, str], row: list[str]) -> dict[str, int]:
     """A column such as date_created gives way to a plain date, and to a year and month that it contradicts."""
-    if own := [index for index, heading in dates.items() if not re.fullmatch(r"date_(?!time$)\w+", plain(heading))]:
+    if own := [
+        index for index, heading in dates.items() if not re.fullmatch(r"date_(?!time$)\w+", normalise_name(heading))
+    ]:
         return at | {"date": own[0]}
     if {"date", "year", "month"} <= at.keys():
         cell, year = row[at["date"]], row[at["year"]]
@@ -181,7 +183,7 @@ def _months(headings: list[str], has_year: bool) -> dict[int, str]:
 def _is_spelled(cell: str) -> bool:
     """Whether it is a date that could hardly be a measurement or an id."""
     unsure = is_number(cell) and not re.fullmatch(r"(1[89]|20)\d\d(0[1-9]|1[0-2])([0-3]\d)?", cell)
-    return not unsure and spell(cell) is not None
+    return not unsure and parse_date(cell) is not None
 
 
 def _by_content(rows: Iterator[Row], separator: str) -> Header | None:
@@ -196,7 +198,7 @@ def _by_content(rows: Iterator[Row], separator: str) -> Header | None:
             for index in range(max(0, len(seen) - 3), len(seen)):
                 headings = seen[index][1]
                 fits = len(headings) == width if separator == " " else len(headings) >= width
-                if fits and all(headings[1:width]) and not spell(headings[column]):
+                if fits and all(headings[1:width]) and not parse_date(headings[column]):
                     return _header(separator, seen, index, {"date": column}, {}, line)
             if separator != " " and any(map(is_number, others)):
                 return None

@@ -83,7 +83,7 @@ SITE_ROLES = ("id", "station", "key", "name", "area")
 HEIGHTS = {"elevation", "elev", "altitude", "alt", "height", "orog", "surface_altitude"}
 
 
-def plain(heading: str) -> str:
+def normalise_name(heading: str) -> str:
     """A heading without its case, spacing or unit: "Station ID" is station_id, and "Lat (°N)" is lat."""
     return re.sub(r"[\s.-]+", "_", _UNIT.sub("", heading.lstrip("# ").strip().lower()))
 
@@ -98,29 +98,29 @@ def name_and_unit(heading: str) -> tuple[str, str]:
     return (found[1], found[2].strip()) if found else (heading, "")
 
 
-def writable(name: str) -> str:
+def writable_name(name: str) -> str:
     """NetCDF and Zarr read a slash as a group, and NetCDF wants a name to start with a letter or a digit."""
     return re.sub(r"^\W+|[/\x00-\x1f]", "_", name)
 
 
 def variable_name(heading: str, wanted: Sequence[str] | None) -> str | None:
     """The name under which a heading is read, or None if it is not asked for."""
-    safe = writable(heading)
+    safe = writable_name(heading)
     if wanted is None:
         return safe
     return next((name for name in wanted if name.casefold() in (heading.casefold(), safe.casefold())), None)
 
 
 def axis_of(heading: str) -> str | None:
-    name = plain(heading).removeprefix("decimal").removeprefix("utm").strip("_")
+    name = normalise_name(heading).removeprefix("decimal").removeprefix("utm").strip("_")
     return next((axis for axis, names in USUAL_NAMES.items() if name in names), None)
 
 
 @lru_cache(maxsize=4096)
 def role_of(heading: str) -> str | None:
-    if role := _ROLE_OF_WORD.get(plain(unicodedata.normalize("NFKC", heading))):
+    if role := _ROLE_OF_WORD.get(normalise_name(unicodedata.normalize("NFKC", heading))):
         return role
-    found = _ROLE.fullmatch(re.sub(r"[\W_]+", "_", _unaccented(plain(heading))).strip("_"))
+    found = _ROLE.fullmatch(re.sub(r"[\W_]+", "_", _unaccented(normalise_name(heading))).strip("_"))
     if found and found.lastgroup == "other" and heading.strip("# ") and not found[0]:
         return None  # a name in another script
     return axis_of(heading) or (found.lastgroup if found else None)
@@ -134,11 +134,11 @@ def month_of(word: str) -> int | None:
 
 def is_quantity(heading: str) -> bool:
     """Whether it is a usual name of something measured, and so not that of a site."""
-    return bool(_QUANTITY.fullmatch(plain(heading)))
+    return bool(_QUANTITY.fullmatch(normalise_name(heading)))
 
 
 def is_precipitation(heading: str) -> bool:
-    return bool(_FALLS.search(_unaccented(plain(heading)) or heading))
+    return bool(_FALLS.search(_unaccented(normalise_name(heading)) or heading))
 
 
 def _unaccented(text: str) -> str:

@@ -7,10 +7,17 @@ from dataclasses import dataclass, field
 from itertools import pairwise
 
 from streamst.archives.csv.header import Header
-from streamst.archives.csv.headings import SITE_ROLES, is_quantity, name_and_unit, plain, role_of, variable_name
+from streamst.archives.csv.headings import (
+    SITE_ROLES,
+    is_quantity,
+    name_and_unit,
+    normalise_name,
+    role_of,
+    variable_name,
+)
 from streamst.archives.csv.numbers import is_number
 from streamst.archives.csv.stations import PLACING, SiteTable
-from streamst.archives.csv.wide import site_columns
+from streamst.archives.csv.wide import _site_columns
 from streamst.errors import InputError
 
 
@@ -23,7 +30,7 @@ class Column:
 
 
 @dataclass
-class Layout:
+class ColumnRoles:
     columns: list[Column] = field(default_factory=list)
     site: dict[str, int] = field(default_factory=dict)  # the columns that tell of a row's site, by role
     own_id: str = ""  # that of a file which is named after its station
@@ -32,9 +39,9 @@ class Layout:
     certain: bool = True  # that the columns must hold numbers
 
 
-def lay_out(
+def assign_roles(
     header: Header, stem: str, wanted: Sequence[str] | None, sites: SiteTable | None, skip: set[int], notes: list[str]
-) -> tuple[Layout, list[str]]:
+) -> tuple[ColumnRoles, list[str]]:
     """The layout, and the variables that the table offers. The columns in `skip` only select rows."""
     headings = header.headings
     free = [index for index in range(len(headings)) if index not in header.time.values()]
@@ -43,7 +50,7 @@ def lay_out(
     roles = {index: role for index, role in roles.items() if index not in skip or role in (*SITE_ROLES, "element")}
     free = list(roles)
     at = {role: index for index, role in reversed(roles.items()) if role}
-    layout = Layout(site=_site_columns(at), units=at.get("units"))
+    layout = ColumnRoles(site=_site_roles(at), units=at.get("units"))
     for role, index in layout.site.items():
         if role in PLACING and list(roles.values()).count(role) > 1:
             raise InputError(f"several columns mean {headings[index]}; keep one of them")
@@ -62,7 +69,7 @@ def lay_out(
         values = list(header.across)
         name = "" if layout.element is not None else _only_variable(header, stem, wanted, "periods", notes)
         layout.columns = [Column(index, name) for index in values]
-    elif not layout.site and (wide := site_columns(header, values or unheaded, wanted, sites, bool(layout.own_id))):
+    elif not layout.site and (wide := _site_columns(header, values or unheaded, wanted, sites, bool(layout.own_id))):
         named = layout.element is not None or all(each.variable for each in wide)
         only = "" if named else _only_variable(header, stem, wanted, "sites", notes)
         for each in wide:
@@ -104,14 +111,16 @@ def _role(header: Header, index: int, wanted: Sequence[str] | None, sites: SiteT
     # R and readr rename a column of row numbers each time that they read it.
     if (role == "key" and header.counts_rows(index)) or re.fullmatch(r"(\.\.|X)\.\d+", heading):
         return "other"
-    if plain(heading) == "name" and "value" in header.headings and is_quantity(header.first(index)):
+    if normalise_name(heading) == "name" and "value" in header.headings and is_quantity(header.first(index)):
         return "element"  # as tidyr's pivot_longer calls it
     if role is None and _is_quality_of_another(header, index):
         return "flag"
-    if sites and role is None and plain(heading) == plain(sites.id_heading):
+    if sites and role is None and normalise_name(heading) == normalise_name(sites.id_heading):
         return "id"
     # Beside a full date, DD is as likely the direction of the wind.
-    return None if plain(heading) == "dd" or (sites and role not in SITE_ROLES and sites.find(heading)) else role
+    return (
+        None if normalise_name(heading) == "dd" or (sites and role not in SITE_ROLES and sites.find(heading)) else role
+    )
 
 
 def _is_quality_of_another(header: Header, index: int) -> bool:
@@ -145,7 +154,7 @@ def _check_unheaded(header: Header, unread: list[int], read: set[int | None], no
         notes.append(f"ignored the numbers in column {index + 1}: it has no heading")
 
 
-def _site_columns(at: dict[str, int]) -> dict[str, int]:
+def _site_roles(at: dict[str, int]) -> dict[str, int]:
     site = {axis: at[axis] for pair in (("lat", "lon"), ("x", "y")) if set(pair) <= set(at) for axis in pair}
     if named := next((role for role in SITE_ROLES if role in at and not (site and role == "area")), None):
         site["id"] = at[named]

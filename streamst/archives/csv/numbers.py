@@ -28,13 +28,13 @@ def is_number(cell: str) -> bool:
     return bool(_PLAIN.fullmatch(text) or _GROUPED.fullmatch(text))
 
 
-def bare(cell: str) -> str:
+def unquoted(cell: str) -> str:
     """A cell without what keeps it text in a spreadsheet: 007 for ="007" or '007."""
     text = cell.strip()
     return text[2:-1] if text.startswith('="') and text.endswith('"') else text.removeprefix("'")
 
 
-def signed(cell: str, axis: str) -> str:
+def signed_degrees(cell: str, axis: str) -> str:
     """A latitude or longitude such as 81.4°W as a plain number. Any other cell is left as it is."""
     letters = {"lat": "NS", "lon": "EW"}.get(axis)
     if not letters or not (found := _COMPASS.fullmatch(cell.strip())) or found[2] not in letters:
@@ -43,7 +43,7 @@ def signed(cell: str, axis: str) -> str:
 
 
 def _tidy(cell: str) -> str:
-    text = bare(cell)
+    text = unquoted(cell)
     return (text if text.isascii() else text.translate(_TYPOGRAPHY)).rstrip("*#")
 
 

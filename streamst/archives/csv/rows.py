@@ -9,11 +9,11 @@ import pandas as pd
 from streamst.archives.csv.days import is_padding
 from streamst.archives.csv.fills import is_fill
 from streamst.archives.csv.header import Header
-from streamst.archives.csv.headings import plain
-from streamst.archives.csv.layout import Layout
-from streamst.archives.csv.numbers import NumberReader, is_number, signed
+from streamst.archives.csv.headings import normalise_name
+from streamst.archives.csv.layout import ColumnRoles
+from streamst.archives.csv.numbers import NumberReader, is_number, signed_degrees
 from streamst.archives.csv.sheets import check_axis, not_a_number, stated_length
-from streamst.archives.csv.spellings import Spelling, from_columns
+from streamst.archives.csv.spellings import WrittenDate, date_from_columns
 from streamst.archives.csv.stations import PLACING, Station, clean_id
 from streamst.errors import InputError
 from streamst.maths.arrays import Array
@@ -44,9 +44,9 @@ class RowDates:
     def __init__(self, header: Header, remarks: dict[str, str]) -> None:
         self._header, self._remarks = header, remarks
         self._codes: dict[tuple[str, ...], list[int]] = {}
-        self.found: list[tuple[Spelling, int, str]] = []
+        self.found: list[tuple[WrittenDate, int, str]] = []
 
-    def of(self, lines: Array, cells: Array, layout: Layout) -> tuple[Array, Array, Array]:
+    def of(self, lines: Array, cells: Array, layout: ColumnRoles) -> tuple[Array, Array, Array]:
         """The rows that hold data, and their dates as places in `found`: a column, or one for each across."""
         columns = list(self._header.time.values())
         codes, firsts = distinct_rows(cells, columns)
@@ -66,17 +66,17 @@ class RowDates:
             role = self._header.across_role or ("month" if "year" in given else "date")
             codes = []
             for cells in [given | {role: each} for each in self._header.across.values()] or [given]:
-                spelling = from_columns(cells)
-                if spelling and self._header.across and "day" in cells and is_padding(spelling):
+                date = date_from_columns(cells)
+                if date and self._header.across and "day" in cells and is_padding(date):
                     codes.append(PADDING)
                     continue
-                codes.append(len(self.found) if spelling else -1)
-                if spelling:
-                    self.found.append((spelling, line, " ".join(cell.strip() for cell in cells.values())))
+                codes.append(len(self.found) if date else -1)
+                if date:
+                    self.found.append((date, line, " ".join(cell.strip() for cell in cells.values())))
             self._codes[key] = codes
         return self._codes[key]
 
-    def _pass_over(self, line: int, row: list[str], layout: Layout, names: set[str]) -> None:
+    def _pass_over(self, line: int, row: list[str], layout: ColumnRoles, names: set[str]) -> None:
         """Refuse a row with no date, unless it is blank, a note, a total or the header again."""
         if not any(row):
             return
@@ -96,16 +96,19 @@ class RowDates:
         what = "hold no data" if kind == "text" else "are totals or notes"
         self._remarks.setdefault(kind, f"passed over lines that {what}, first line {line}")
 
-    def _heads_another(self, row: list[str], layout: Layout) -> bool:
+    def _heads_another(self, row: list[str], layout: ColumnRoles) -> bool:
         """Whether the row heads its dates as the header does, but a column that is read in another way."""
-        pairs = [(plain(cell), plain(heading)) for cell, heading in zip(row, self._header.headings, strict=True)]
+        pairs = [
+            (normalise_name(cell), normalise_name(heading))
+            for cell, heading in zip(row, self._header.headings, strict=True)
+        ]
         dates = [pairs[index] for index in self._header.time.values()]
         read = [pairs[index] for index in (*(each.index for each in layout.columns), *layout.site.values())]
         return bool(dates) and all(a and a == b for a, b in dates) and any(a and b and a != b for a, b in read)
 
 
 class RowSites:
-    def __init__(self, name: str, header: Header, layout: Layout) -> None:
+    def __init__(self, name: str, header: Header, layout: ColumnRoles) -> None:
         self._name, self._header, self._layout = name, header, layout
         self._codes: dict[tuple[str, ...], int] = {}
         self.found: list[Station] = []  # a station is here again if its place or its name changes
@@ -140,13 +143,13 @@ class RowSites:
                 if role == "id":
                     station.id = str(value)
                 elif not absent:
-                    station.facts[role] = value
+                    station.properties[role] = value
         self._codes.update({key: code for code, key in enumerate(new, len(self.found))})
         self.found += stations
         return np.array([self._codes[key] for key in keys])
 
     def _numbers(self, role: str, cells: list[str], places: list[str], reader: NumberReader) -> list[float]:
-        values, is_text = reader.read([signed(cell, role) for cell in cells], places.__getitem__)
+        values, is_text = reader.read([signed_degrees(cell, role) for cell in cells], places.__getitem__)
         for index in np.flatnonzero(is_text)[:1]:
             raise InputError(not_a_number(places[index], cells[index], role))
         values[is_fill(values) & (role not in "xy")] = np.nan

@@ -10,17 +10,17 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from streamst.archives.csv.chunks import Chunks
+from streamst.archives.csv.chunks import RowChunks
 from streamst.archives.csv.dates import read_dates
 from streamst.archives.csv.days import with_days_across
-from streamst.archives.csv.fills import Fills, is_fill, may_be_fill
+from streamst.archives.csv.fills import FillCodes, is_fill, may_be_fill
 from streamst.archives.csv.header import HEAD_LINES, find_header
-from streamst.archives.csv.headings import is_precipitation, name_and_unit, plain, variable_name
-from streamst.archives.csv.layout import lay_out
+from streamst.archives.csv.headings import is_precipitation, name_and_unit, normalise_name, variable_name
+from streamst.archives.csv.layout import assign_roles
 from streamst.archives.csv.numbers import NumberReader, is_blank, is_number
 from streamst.archives.csv.rows import PADDING, RowDates, RowSites, distinct_rows
 from streamst.archives.csv.sheets import not_a_number
-from streamst.archives.csv.spool import Batch, Spool
+from streamst.archives.csv.spool import Spool, SpoolBatch
 from streamst.archives.csv.stations import PLACING, SiteTable
 from streamst.archives.csv.text import SEPARATORS, open_lines
 from streamst.archives.hints import ReadOptions
@@ -39,15 +39,15 @@ class Table:
         self,
         path: Path,
         wanted: Sequence[str] | None,
-        hints: ReadOptions,
+        options: ReadOptions,
         sites: SiteTable | None,
         spool: Spool,
         calendar: str | None,
     ) -> None:
         self.name = str(path)
         self.notes: list[str] = []
-        self.batches: dict[str, list[Batch]] = defaultdict(list)
-        self.fills: dict[str, Fills] = defaultdict(Fills)
+        self.batches: dict[str, list[SpoolBatch]] = defaultdict(list)
+        self.fills: dict[str, FillCodes] = defaultdict(FillCodes)
         self.units: dict[str, str] = {}
         self.selected: dict[str, str] = {}
         self._wanted, self._spool = wanted, spool
@@ -62,15 +62,15 @@ class Table:
             self._asked = {
                 index: (dim, value)
                 for index, heading in enumerate(header.headings)
-                for dim, value in hints.select.items()
-                if plain(dim) == plain(heading)
+                for dim, value in options.select.items()
+                if normalise_name(dim) == normalise_name(heading)
             }
-            self._layout, self.offered = lay_out(header, stem, wanted, sites, set(self._asked), self.notes)
+            self._layout, self.offered = assign_roles(header, stem, wanted, sites, set(self._asked), self.notes)
             self._header = header = replace(header, sample=())  # there may be thousands of tables
             self.is_padded = bool(header.across and header.time)  # each row runs to the end of a month or a year
-            self._reader = NumberReader(header.separator, hints.decimal)
+            self._reader = NumberReader(header.separator, options.decimal)
             dates, self.sites = RowDates(header, self._remarks), RowSites(self.name, header, self._layout)
-            for numbers, cells in Chunks(header, self._remarks).of(chain(head[header.start - 1 :], lines)):
+            for numbers, cells in RowChunks(header, self._remarks).of(chain(head[header.start - 1 :], lines)):
                 self._take(*dates.of(*self._select(numbers, cells), self._layout))
                 check_size("", 0, len(self.sites.found), len(self.batches))
         for dim, value in self._asked.values():
@@ -78,7 +78,7 @@ class Table:
                 raise InputError(f"no row has {dim}={value}; check --select")
         if not dates.found:
             raise InputError("there are no rows under the header; give a table that holds data")
-        self.dates = read_dates(self.name, dates.found, hints.dates, calendar, self.notes)
+        self.dates = read_dates(self.name, dates.found, options.dates, calendar, self.notes)
         self._finish()
 
     def _select(self, lines: Array, cells: Array) -> tuple[Array, Array]:

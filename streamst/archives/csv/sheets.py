@@ -12,7 +12,7 @@ import numpy as np
 from streamst.archives.axes import check_direction, in_radians
 from streamst.archives.csv.headings import stated_unit
 from streamst.archives.csv.numbers import NumberReader, is_number
-from streamst.archives.csv.text import Row, filled, open_lines, split
+from streamst.archives.csv.text import Row, non_blank, open_lines, split
 from streamst.errors import InputError
 from streamst.fields.domain import kilometres_per
 from streamst.maths.arrays import Array
@@ -22,7 +22,7 @@ _CURE = "write no marks between thousands, and decimals with a point"
 
 
 @dataclass(frozen=True)
-class Sheet:
+class SmallTable:
     """Columns of cells under their headings. `rows` numbers them as the user would: by `unit`, "line" or "row"."""
 
     columns: list[tuple[str, Sequence[Any]]]
@@ -71,7 +71,7 @@ def stated_length(heading: str) -> dict[str, str]:
     return {"units": unit} if unit and kilometres_per(unit) else {}
 
 
-def read_sheet(path: Path, is_header: Callable[[list[str]], bool], decimal: str | None = None) -> Sheet:
+def _read_small_table(path: Path, is_header: Callable[[list[str]], bool], decimal: str | None = None) -> SmallTable:
     """The table under the first line that `is_header`, or else under the first line. Blank rows are passed over."""
     with open_lines(path) as stream:
         lines = list(stream)
@@ -81,13 +81,13 @@ def read_sheet(path: Path, is_header: Callable[[list[str]], bool], decimal: str 
     for separator in ",;\t| ":
         for number, line in enumerate(lines[:_LINES_BEFORE_HEADER], 1):
             with suppress(InputError):
-                heads += [(separator, row) for row in filled(split([line], separator, number))]
+                heads += [(separator, row) for row in non_blank(split([line], separator, number))]
     found = next((each for each in heads if is_header(each[1][1])), None)
     if found is None:
         top = [cells for separator, (number, cells) in heads if number == heads[0][1][0] and separator != " "]
-        return Sheet([(heading, []) for heading in max(top, key=len, default=[])], [])
+        return SmallTable([(heading, []) for heading in max(top, key=len, default=[])], [])
     separator, (start, header) = found
-    rows = filled(split(lines[start:], separator, start + 1))
+    rows = non_blank(split(lines[start:], separator, start + 1))
     body = [(line, cells) for line, cells in rows if not (cells[0].startswith("#") and not any(cells[1:]))]
     width = max(index for index, heading in enumerate(header) if heading) + 1
     for number, cells in body:
@@ -102,4 +102,4 @@ def read_sheet(path: Path, is_header: Callable[[list[str]], bool], decimal: str 
     # The cells that leave no doubt about the decimal mark speak for all the columns.
     certain = [cell for _, cells in columns for cell in cells if is_number(cell) and not re.search(r"\D\d{3}$", cell)]
     reader.read(certain, str)
-    return Sheet(columns, [line for line, _ in body], "line", reader)
+    return SmallTable(columns, [line for line, _ in body], "line", reader)

@@ -18,7 +18,7 @@ MEMORY_BYTES = 32 << 20  # for the spool, and again for all the dense arrays
 RECORD = np.dtype([("time", "i4"), ("site", "i4"), ("line", "u4"), ("value", "f8")])
 
 
-class Batch(NamedTuple):
+class SpoolBatch(NamedTuple):
     offset: int
     size: int
 
@@ -42,15 +42,15 @@ class Spool:
     def close(self) -> None:
         self._file.close()
 
-    def write(self, times: Array, sites: Array, lines: Array, values: Array) -> Batch:
+    def write(self, times: Array, sites: Array, lines: Array, values: Array) -> SpoolBatch:
         records = np.empty(values.size, RECORD)
         records["time"], records["site"], records["line"], records["value"] = times, sites, lines, values
         with _writing():
             offset = self._file.seek(0, 2)
             self._file.write(records.tobytes())
-        return Batch(offset, records.nbytes)
+        return SpoolBatch(offset, records.nbytes)
 
-    def read(self, batch: Batch) -> Array:
+    def read(self, batch: SpoolBatch) -> Array:
         self._file.seek(batch.offset)
         return np.frombuffer(self._file.read(batch.size), RECORD)
 
@@ -67,7 +67,7 @@ class Spool:
             return np.asarray(np.memmap(file, dtype, "r+", shape=shape))
 
 
-def parked(dense: Array, shape: tuple[int, ...]) -> Any:
+def as_variable_data(dense: Array, shape: tuple[int, ...]) -> Any:
     """A finished array from `Spool.dense`, for xarray. One on disk gives up its map, which takes address space."""
     return dense.reshape(shape) if dense.flags.owndata else indexing.LazilyIndexedArray(_OnDisk(dense, shape))
 

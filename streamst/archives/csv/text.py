@@ -11,7 +11,7 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import IO, Any, TypeAlias
 
-from streamst.archives.csv.encodings import encoding_of
+from streamst.archives.csv.encodings import _encoding_of
 from streamst.archives.formats import decoding, zipped_table
 from streamst.errors import InputError
 
@@ -33,7 +33,7 @@ def open_lines(path: Path) -> Iterator[Iterator[str]]:
                 with decoding():
                     inner: Any = stack.enter_context(zipfile.ZipFile(stream)).open(member)
                 stream = io.BufferedReader(inner, _START)
-            encoding, errors = encoding_of(stream.peek(_START))
+            encoding, errors = _encoding_of(stream.peek(_START))
             yield _lines(stack.enter_context(io.TextIOWrapper(stream, encoding, errors)))
     except (EOFError, zlib.error, gzip.BadGzipFile, zipfile.BadZipFile) as error:
         raise InputError(f"is cut off or damaged ({error}); fetch or compress it again") from error
@@ -62,7 +62,7 @@ def split(lines: Iterable[str], separator: str, first: int = 1) -> Iterator[Row]
         raise InputError(f"line {number} cannot be read ({error}); check its quotes") from error
 
 
-def filled(rows: Iterable[Row]) -> Iterator[Row]:
+def non_blank(rows: Iterable[Row]) -> Iterator[Row]:
     """The rows that are not blank, with their cells trimmed."""
     for number, cells in rows:
         if any(trimmed := [cell.strip() for cell in cells]):

@@ -7,7 +7,7 @@ from difflib import get_close_matches
 
 from streamst.archives.csv.header import Header
 from streamst.archives.csv.headings import SITE_ROLES, is_quantity, name_and_unit, role_of, variable_name
-from streamst.archives.csv.numbers import bare, is_blank, is_number
+from streamst.archives.csv.numbers import is_blank, is_number, unquoted
 from streamst.archives.csv.stations import PLACING, SiteTable
 from streamst.errors import InputError
 
@@ -16,20 +16,20 @@ _TOTALS = {"mean", "average", "avg", "total", "sum", "min", "max", "mittel", "su
 
 
 @dataclass(frozen=True)
-class SiteColumn:
+class _SiteColumn:
     index: int
     site: tuple[tuple[str, str], ...]  # cells by role
     variable: str  # "" if the header does not tell one variable from another
     units: str
 
 
-def site_columns(
+def _site_columns(
     header: Header, values: list[int], wanted: Sequence[str] | None, sites: SiteTable | None, is_one_site: bool
-) -> list[SiteColumn]:
+) -> list[_SiteColumn]:
     """Those of the columns `values` that are sites: none, if they are variables."""
-    stack = _stack(header, values, wanted, sites)
+    stack = _two_row_header(header, values, wanted, sites)
     ids, kinds = stack or (header.headings, [""] * len(header.headings))
-    names = {index: name_and_unit(bare(ids[index])) for index in values if ids[index]}
+    names = {index: name_and_unit(unquoted(ids[index])) for index in values if ids[index]}
     if not names:
         return []
     labelled = {role_of(row[0]): row for row in (*header.above, *header.under) if len(row) > max(names)}
@@ -61,7 +61,7 @@ def site_columns(
             whole = bool(sites.find(ids[index])) if sites else not (same_units or stack)
             site = (("id", ids[index] if whole else name), *((role, row[index]) for role, row in described.items()))
             variable = name_and_unit(kinds[index])[0] if several or is_quantity(kinds[index]) else ""
-            columns.append(SiteColumn(index, site, variable, units[index] if several or same_units else ""))
+            columns.append(_SiteColumn(index, site, variable, units[index] if several or same_units else ""))
     return columns
 
 
@@ -70,7 +70,7 @@ def _holds_text(header: Header, index: int) -> bool:
     return bool(cells) and not any(map(is_number, cells))
 
 
-def _stack(
+def _two_row_header(
     header: Header, values: list[int], wanted: Sequence[str] | None, sites: SiteTable | None
 ) -> tuple[list[str], list[str]] | None:
     """Where the headings alone do not tell the columns apart: the row of sites, and the row of variables."""

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from streamst.archives.guarding import guarded
+from streamst.archives.guarding import escape_formula
 from streamst.maths.arrays import Array
 
 if TYPE_CHECKING:
@@ -38,7 +38,7 @@ def write_table(dataset: "xr.Dataset", path: Path) -> None:
     ]
     # Without a byte-order mark Excel reads UTF-8 as the local code page.
     with path.open("w", newline="", encoding="utf-8" if "".join(texts).isascii() else "utf-8-sig") as file:
-        csv.writer(file, lineterminator="\n").writerow(map(guarded, columns))
+        csv.writer(file, lineterminator="\n").writerow(map(escape_formula, columns))
         # Quotes keep text in one cell whatever a spreadsheet takes for the separator.
         writer = csv.writer(file, lineterminator="\n", quoting=csv.QUOTE_NONNUMERIC)
         for start in range(0, total, batch):
@@ -71,7 +71,7 @@ def _spread(variable: "xr.Variable", sizes: dict[Hashable, int]) -> Array:
 def _text(item: Any) -> str:
     if hasattr(item, "calendar"):
         return f"{item.year:04d}-{item.month:02d}-{item.day:02d}"
-    return guarded(item.decode(errors="replace") if isinstance(item, bytes) else str(item))
+    return escape_formula(item.decode(errors="replace") if isinstance(item, bytes) else str(item))
 
 
 def _cells(values: Array) -> list[Any]:

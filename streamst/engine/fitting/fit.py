@@ -135,7 +135,7 @@ def _read(
         log = StreamLog.of(Commit.open(path))
         periods = _span(str(only), log.schema, np.array(sorted(log.periods)), start, until)
         return logged(log, periods, variables)
-    with open_archive(sources, variables, frequency=config.frequency, hints=options) as archive:
+    with open_archive(sources, variables, frequency=config.frequency, options=options) as archive:
         periods = _span(archive.name, archive.schema, archive.periods, start, until)
         return Record.of(archive.schema, periods, archive.fields(periods))
 

@@ -35,12 +35,12 @@ def open_for(
     chosen = list(variables or ())
     if chosen and (others := [name for name in config.dynbps.covariates if name not in (*IN_TIME, *chosen)]):
         if like is None:
-            with open_archive(sources, chosen, frequency=config.frequency, hints=options) as first:
+            with open_archive(sources, chosen, frequency=config.frequency, options=options) as first:
                 of_sites = first.schema.domain.covariates
         else:
             of_sites = like.domain.covariates
         chosen += [name for name in others if name not in of_sites]
-    archive = open_archive(sources, chosen or None, like=like, frequency=config.frequency, hints=options)
+    archive = open_archive(sources, chosen or None, like=like, frequency=config.frequency, options=options)
     try:
         check_model_fits(config, archive.schema)
         Plan.first(config, archive.schema, archive.schema.domain.size)

@@ -168,7 +168,7 @@ def future_covariates(model: Model, future: "Sources | None", periods: range) ->
     columns = model.order[len(model.variables) :]
     found: dict[int, Array] = {}
     like = replace(schema, variables=tuple(schema.variables[c] for c in columns))
-    with open_archive(future, like=like, hints=ReadOptions(aggregate=aggregate_of(like))) as archive:
+    with open_archive(future, like=like, options=ReadOptions(aggregate=aggregate_of(like))) as archive:
         for field in archive.fields(np.array(periods)):
             found[field.period] = np.full((len(field.values), len(schema.variables)), np.nan)
             found[field.period][:, columns] = field.values

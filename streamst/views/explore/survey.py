@@ -26,7 +26,7 @@ BLOCK_VALUES = 500_000
 
 
 @dataclass(frozen=True, eq=False)
-class Tally:
+class Totals:
     """Of each site and variable, over the whole record."""
 
     counts: Array
@@ -45,7 +45,7 @@ class Tally:
 
 
 @dataclass(frozen=True, eq=False)
-class Sample:
+class AnomalySample:
     periods: range
     sites: Array
     anomalies: Array  # standardised, (periods, variables drawn, sites)
@@ -59,7 +59,7 @@ class Survey:
     notes: list[str]
     schema: Schema
     periods: range
-    tally: Tally
+    tally: Totals
     drawn: list[int]
     step: int
     seasonal: bool  # whether the record was long enough to remove a cycle
@@ -67,7 +67,7 @@ class Survey:
     missing: Array  # (columns, variables): a share of the sites that ever report
     level: Section  # of the values, at all the sites together
     sections: list[Section]  # of anomalies; the first has all the sites in one band
-    sample: Sample
+    sample: AnomalySample
 
     @property
     def variables(self) -> list[Variable]:
@@ -96,7 +96,7 @@ def survey(archive: Archive, until: str | None = None, progress: Callable[[int, 
             if progress:
                 progress(next(done), 2 * len(held))
 
-    tally = Tally(np.zeros((domain.size, q), np.int32), np.zeros((domain.size, q)), *np.full((2, q), np.nan))
+    tally = Totals(np.zeros((domain.size, q), np.int32), np.zeros((domain.size, q)), *np.full((2, q), np.nan))
     reported, cycles = np.zeros((len(lengths), q)), Regression(len(sites) * q, design.shape[1])
 
     def tallied() -> Iterator[Field]:
@@ -129,7 +129,7 @@ def survey(archive: Archive, until: str | None = None, progress: Callable[[int, 
         sample[:, row] = standardised(sample[:, row], schema.variables[index], schema.calendar, sampled)
     missing = 1 - reported[:, drawn] / (lengths[:, None] * (tally.counts[:, drawn] > 0).sum(0))
     found = (tally, drawn, step, design.shape[1] > 1, len(sites), missing, level, sections)
-    return Survey(archive.name, archive.notes, schema, periods, *found, Sample(sampled, sites[kept], sample))
+    return Survey(archive.name, archive.notes, schema, periods, *found, AnomalySample(sampled, sites[kept], sample))
 
 
 def _held(archive: Archive, until: str | None) -> Array:
@@ -156,7 +156,7 @@ def _blocks(fields: Iterator[Field], periods: range, sites: Array, q: int) -> It
         yield np.array(times), np.array(values, float)
 
 
-def _drawn(tally: Tally) -> list[int]:
+def _drawn(tally: Totals) -> list[int]:
     """The variables with the most values, in the archive's order. Those that vary go first."""
     counts = tally.counts.sum(0)
     ranked = np.lexsort((-counts, ~(tally.most > tally.least)))[:MOST_DRAWN]

@@ -6,9 +6,10 @@ import numpy as np
 
 from streamst.amortised.teacher import Teacher, Window
 from streamst.archives import Archive, ReadOptions, Sources, open_archive
-from streamst.archives.choices import check_level, with_selection_of
-from streamst.archives.matching import describe, match_sites
-from streamst.archives.units import same_units
+from streamst.archives.cf.select import check_level
+from streamst.archives.cf.units import same_units
+from streamst.archives.combine.match_sites import describe, match_sites
+from streamst.archives.options import with_selection_of
 from streamst.batch.record import Record
 from streamst.errors import InputError
 from streamst.fields import Domain, Schema

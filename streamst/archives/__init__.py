@@ -1,14 +1,12 @@
 """Archives of fields in, and results out."""
 
-from streamst.archives.archive import Archive
-from streamst.archives.choices import aggregate_of
-from streamst.archives.hints import ReadOptions
-from streamst.archives.opening import Sources, open_archive
-from streamst.archives.output import check_output, check_page, write_dataset, write_page
-from streamst.archives.places import PlacesLike, read_places
-from streamst.archives.regions import RegionsLike, read_regions
+from streamst.archives.archive import Archive, summarise
+from streamst.archives.open import Sources, open_archive
+from streamst.archives.options import ReadOptions, aggregate_of
+from streamst.archives.output.write import check_output, check_page, write_dataset, write_page
 from streamst.archives.simulation import simulate
-from streamst.archives.summary import summarise
+from streamst.archives.targets.places import PlacesLike, read_places
+from streamst.archives.targets.regions import RegionsLike, read_regions
 
 __all__ = [
     "Archive",

@@ -1,18 +1,20 @@
-"""The fields of one or more files, in order of time."""
+"""An archive: the fields of one or more files, read lazily in order of time."""
 
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from streamst.archives.blocks import StepReader
-from streamst.archives.formats import reading
-from streamst.archives.parts import Part
-from streamst.archives.screening import FillValueMask
+from streamst.archives.cf.fill_values import FillValueMask
+from streamst.archives.cf.source import Part
+from streamst.archives.errors import reading
+from streamst.archives.files.chunked_reader import StepReader
 from streamst.errors import InputError
 from streamst.fields import Field, Schema
+from streamst.fields.limits import check_periods
 from streamst.maths.arrays import Array
 
 
@@ -130,3 +132,28 @@ class _Cursor:
         if period == self.next_period:
             values[self._place] = next(self._rows)
             self.next_period = next(self._periods, None)
+
+
+def summarise(archive: Archive) -> dict[str, Any]:
+    """Plain values for JSON. `sites` counts those with any value, and a variable with none has the mean None."""
+    schema = archive.schema
+    check_periods(archive.name, schema.calendar, archive.periods)
+    shape = (schema.domain.size, len(schema.variables))
+    totals, counts = np.zeros(shape), np.zeros(shape, np.int64)
+    for field in archive.fields():
+        present = ~np.isnan(field.values)
+        np.add(totals, field.values, out=totals, where=present)
+        counts += present
+    sums, finite = totals.sum(axis=0).tolist(), counts.sum(axis=0).tolist()
+    return {
+        "frequency": schema.calendar.frequency,
+        "calendar": schema.calendar.name,
+        "steps": len(archive.periods),
+        "first": schema.calendar.label(archive.periods[0]),
+        "last": schema.calendar.label(archive.periods[-1]),
+        "sites": int(counts.any(axis=1).sum()),
+        "variables": {
+            variable.name: {"mean": total / count if count else None, "finite": count, "units": variable.units}
+            for variable, total, count in zip(schema.variables, sums, finite, strict=True)
+        },
+    }

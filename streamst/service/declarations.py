@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from streamst.archives.joining import join_schema
+from streamst.archives.combine.merge import join_schema
 from streamst.engine.ingest.writer import StreamWriter
 from streamst.engine.resources import check_memory
 from streamst.errors import InputError

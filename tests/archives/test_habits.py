@@ -10,7 +10,8 @@ import pytest
 import xarray as xr
 
 from streamst.archives import ReadOptions, open_archive
-from streamst.archives.csv import read_tables, spool
+from streamst.archives.csv import spool
+from streamst.archives.csv.to_dataset import read_tables
 from streamst.errors import InputError
 
 NAN = np.nan
@@ -64,7 +65,7 @@ def read(sources, variables=None, like=None, **options):
     ],
 )
 def test_the_habits_of_programs_and_countries_are_read(tmp_path, content, last, fields):
-    found = read_tables([table(tmp_path, content)], None, ReadOptions())[0][1]
+    found = read_tables([table(tmp_path, content)], None, ReadOptions())[1]
     assert (str(found.time.values[-1])[:10], list(found)) == (last, list(fields))
     for name, values in fields.items():
         np.testing.assert_array_equal(found[name].values.ravel(), values)

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from streamst.archives import open_archive, simulate
-from streamst.archives.units import same_units
+from streamst.archives.cf.units import same_units
 from streamst.errors import InputError
 from streamst.fields import Schema
 

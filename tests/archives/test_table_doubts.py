@@ -7,8 +7,8 @@ import pytest
 
 import streamst
 from streamst.archives import open_archive
-from streamst.archives.csv import chunks, read_tables
-from streamst.archives.hints import ReadOptions
+from streamst.archives.csv.to_dataset import read_tables
+from streamst.archives.options import ReadOptions
 from streamst.errors import InputError
 
 NAN = np.nan
@@ -30,7 +30,7 @@ def read(tmp_path, *contents, variables=None, **options):
     paths = [tmp_path / f"{letter}.csv" for letter, _ in zip("abc", contents, strict=False)]
     for path, content in zip(paths, contents, strict=True):
         path.write_bytes(content.encode() if isinstance(content, str) else content)
-    return read_tables(paths, variables, ReadOptions(**options))[0][1]
+    return read_tables(paths, variables, ReadOptions(**options))[1]
 
 
 @pytest.mark.parametrize(
@@ -126,8 +126,8 @@ def test_a_fault_is_named_by_file_and_line(tmp_path, content, words):
 
 
 def test_lines_are_counted_through_chunks_blank_lines_and_broken_cells(tmp_path, monkeypatch):
-    monkeypatch.setattr(chunks, "CHUNK_CELLS", 1)
-    monkeypatch.setattr(chunks, "ROWS_FOR_EACH_COLUMN", 0)
+    monkeypatch.setattr("streamst.archives.csv.rows.CHUNK_CELLS", 1)
+    monkeypatch.setattr("streamst.archives.csv.rows.ROWS_FOR_EACH_COLUMN", 0)
     rows = [f"{1950 + row}-01,1,ok" for row in range(70)]
     rows[15], rows[20], rows[60] = '1965-01,1,"two\nlines"', "", "2010-01,oops,ok"
     with pytest.raises(InputError, match="line 63 has 'oops'"):

@@ -11,8 +11,9 @@ import xarray as xr
 
 import streamst
 from streamst.archives import open_archive
-from streamst.archives.csv import chunks, read_tables, spool
-from streamst.archives.hints import ReadOptions
+from streamst.archives.csv import spool
+from streamst.archives.csv.to_dataset import read_tables
+from streamst.archives.options import ReadOptions
 
 IDS = ["03804", "03810", "13811"]
 
@@ -72,7 +73,7 @@ def save(folder, files):
 
 def check(folder, files, data, names=("tmax", "tmin"), **options):
     paths, table = save(folder, files if isinstance(files, dict) else {"data.csv": files})
-    ((_, found),) = read_tables(paths, names, ReadOptions(sites=table, **options))
+    _, found = read_tables(paths, names, ReadOptions(sites=table, **options))
     for name in (*names, "time", "station", "lat", "lon"):
         np.testing.assert_array_equal(found[name], data[name], err_msg=name)
 
@@ -130,8 +131,8 @@ SEVERAL = {
 @pytest.mark.parametrize("form", LONG)
 def test_a_long_table_reads_the_same_however_it_was_saved(tmp_path, daily, form, monkeypatch):
     check(tmp_path, LONG[form](long(daily)), daily)
-    monkeypatch.setattr(chunks, "ROWS_FOR_EACH_COLUMN", 0)  # as a large table is read
-    monkeypatch.setattr(chunks, "CHUNK_CELLS", 250)
+    monkeypatch.setattr("streamst.archives.csv.rows.ROWS_FOR_EACH_COLUMN", 0)  # as a large table is read
+    monkeypatch.setattr("streamst.archives.csv.rows.CHUNK_CELLS", 250)
     check(tmp_path, LONG[form](long(daily)), daily)
 
 
@@ -161,7 +162,7 @@ def test_a_column_for_each_date_is_read(tmp_path):
 
 
 def test_a_table_read_in_many_chunks_through_the_disk_is_the_same(tmp_path, daily, monkeypatch):
-    monkeypatch.setattr(chunks, "CHUNK_CELLS", 1)
+    monkeypatch.setattr("streamst.archives.csv.rows.CHUNK_CELLS", 1)
     monkeypatch.setattr(spool, "MEMORY_BYTES", 64)
     check(tmp_path, text(long(daily), date_format="%d/%m/%Y"), daily)
 

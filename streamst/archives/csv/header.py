@@ -1,21 +1,26 @@
 """Find a table's separator and its header, among titles, comments and rows of units."""
 
 import re
+from calendar import monthrange
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
-from streamst.archives.csv.headings import SITE_ROLES, month_of, normalise_name, role_of
-from streamst.archives.csv.numbers import is_blank, is_number
-from streamst.archives.csv.spellings import date_from_columns, parse_date
+from streamst.archives.csv.cells import is_blank, is_number
+from streamst.archives.csv.column_names import SITE_ROLES, month_of, role_of
+from streamst.archives.csv.dates import WrittenDate, date_from_columns, parse_date
+from streamst.archives.csv.site_tables import SiteTable
 from streamst.archives.csv.text import SEPARATORS, Row, non_blank, split
 from streamst.errors import InputError
+from streamst.fields.names import normalise_name
 
 HEAD_LINES = 500
 _ROWS_UNDER = 8  # between the header and the data
 _SAMPLE_LINES = 50
 _LABELS = ("lat", "lon", "x", "y", "elevation", *SITE_ROLES)  # of rows that describe the sites across
 _GHCN = re.compile(r"[A-Z]{2}[A-Z0-9-]{9},\d{8},[A-Z0-9]{4},-?\d+,.*")
+_NUMBERED = re.compile(r"(?!site|station|stn|cell|point)(\D*?)0?([1-9]\d?)(\.|st|nd|rd|th|日)?")
 
 
 @dataclass(frozen=True)
@@ -220,3 +225,26 @@ def _header(
             break
         under.append(cells)
     return Header(separator, line, [first.lstrip("# "), *others], time, across, rows[:index], under, start)
+
+
+def with_days_across(header: Header, sites: SiteTable | None) -> Header:
+    """Where rows are months, columns numbered from 1 to 31 are days, unless --sites lists them."""
+    if header.across or not header.sample or len(row := header.sample[0]) <= max(header.time.values()):
+        return header
+    first = date_from_columns({role: row[index] for role, index in header.time.items()})
+    if not first or first.parts[2]:
+        return header
+    runs: dict[str, dict[int, str]] = defaultdict(dict)  # flags may be numbered too, under another word
+    for index, heading in enumerate(header.headings):
+        if found := _NUMBERED.fullmatch(heading.lower()):
+            runs[found[1]][index] = found[2]
+    days = next((run for run in runs.values() if list(run.values()) == [str(day) for day in range(1, 32)]), None)
+    if not days or (sites and all(sites.find(header.headings[index]) for index in days)):
+        return header
+    return replace(header, across=days, across_role="day")
+
+
+def is_padding(date: WrittenDate) -> bool:
+    """Whether it is a day such as 30 February, which a table of days against months must have a cell for."""
+    year, month, day = (int(part or 1) for part in date.parts)
+    return 1 <= month <= 12 and 28 < day <= 31 and 0 < year < 9999 and day > monthrange(year, month)[1]

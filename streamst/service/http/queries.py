@@ -4,7 +4,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, FiniteFloat, StringConstraints
 
-from streamst.archives.regions import NAMED_BOXES
+from streamst.archives.targets.regions import NAMED_BOXES
 from streamst.engine.queries import arguments, score
 from streamst.errors import InputError
 from streamst.service.http import limits

@@ -7,10 +7,10 @@ from typing import Annotated, Literal, Self
 import numpy as np
 from pydantic import ConfigDict, Field, model_validator
 
-from streamst.archives.csv.headings import axis_of
 from streamst.fields import Calendar, Coordinate, Domain, Schema, Variable
 from streamst.fields.domain import kilometres_per
 from streamst.fields.limits import MAX_SITES, MAX_VARIABLES
+from streamst.fields.names import axis_of
 from streamst.maths.arrays import Array
 from streamst.service.wire.limits import MAX_COORDINATES, MAX_UNPACKED_BYTES
 from streamst.service.wire.values import Column, DomainId, Name, Numbers, Strict, Text

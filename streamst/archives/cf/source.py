@@ -1,0 +1,188 @@
+"""Parse one dataset into the parts of an archive: its times, sites and variables, with no field read yet."""
+
+import logging
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from streamst.archives.cf.domain import find_axes, has_axes, read_domain, site_dims, unplaced_dims
+from streamst.archives.cf.era5 import EXPVER, by_version, final_first, staggered_steps
+from streamst.archives.cf.normalise import with_static_coordinates
+from streamst.archives.cf.select import choices, how_to_choose, levels_of
+from streamst.archives.cf.time_axis import TimeAxis, find_time
+from streamst.errors import InputError
+from streamst.fields import Domain, Variable
+from streamst.fields.days import months_and_days
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+# With a scalar time no dimension tells a field from a property of the site, so these names must.
+_SITE_PROPERTIES = {"elevation", "elev", "altitude", "alt", "orog", "surface_altitude", "mask", "cell_area"}
+_SITE_PROPERTIES |= {"lat", "lon", "latitude", "longitude", "x", "y", "station_id", "id"}
+_COUNTS = {"stn", "mae", "maea"}  # CRU's counts of stations, and its errors of interpolation
+
+logger = logging.getLogger("streamst")
+
+
+@dataclass(frozen=True, eq=False)
+class Part:
+    name: str
+    dataset: "xr.Dataset"
+    release: Callable[[], None]  # closes the file until the next read
+    time: TimeAxis
+    domain: Domain
+    variables: tuple[Variable, ...]
+    preliminary: bool = False
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(variable.name for variable in self.variables)
+
+
+def field_names(dataset: "xr.Dataset", time: TimeAxis, wanted: Collection[str] = ()) -> list[str]:
+    """The data variables that vary in time, less those that only describe an axis."""
+    bounds = {each.attrs.get("bounds") or each.encoding.get("bounds") for each in dataset.variables.values()}
+    names = []
+    for key, variable in dataset.data_vars.items():
+        name = str(key)
+        if name in (time.name, EXPVER) or name in bounds or name.endswith(("_bnds", "_bounds")):
+            continue
+        if time.dim is None:
+            fixed = (
+                _SITE_PROPERTIES & {name.lower(), variable.attrs.get("standard_name")} or "cf_role" in variable.attrs
+            )
+            if name in wanted or (variable.dtype.kind in "fiub" and not fixed):
+                names.append(name)
+        elif time.dim in variable.dims:
+            names.append(name)
+    return names
+
+
+def parse_source(
+    name: str,
+    dataset: "xr.Dataset",
+    release: Callable[[], None],
+    wanted: Sequence[str] | None,
+    selected: Mapping[str, str],
+    offered: list[str],
+    notes: list[str],
+) -> list[Part]:
+    """The file as a Part, as several if its steps are of several kinds, or as none if it has no wanted variable.
+
+    The names of all its fields are added to `offered`.
+    """
+    time = find_time(dataset)
+    dataset = final_first(with_static_coordinates(dataset, time.dim))
+    fields = field_names(dataset, time, wanted or ())
+    if not fields:
+        raise InputError(f"no variable varies along the time axis '{time.name}'; give a file that holds fields")
+    offered += fields
+    candidates = fields if wanted is None else [each for each in wanted if each in fields]
+    if not candidates:
+        return []
+    axis_names = find_axes(dataset, time.dim, candidates) if has_axes(dataset, time.dim) else {}
+    dims = site_dims(dataset, time.dim, list(axis_names.values()))
+    if not axis_names:
+        dims = unplaced_dims(dataset, time.dim, candidates)
+    candidates = [each for each in candidates if each not in axis_names.values()]
+    chosen = _choose_variables(dataset, time, dims, candidates, wanted is not None, notes)
+
+    first = dataset.variables[chosen[0]]
+    notes += [
+        f"dropped the dimension '{dim}', of length 1" for dim in first.dims if dim not in {time.dim, *dims, EXPVER}
+    ]
+    fixed = [
+        str(key)
+        for key, variable in dataset.variables.items()
+        if key not in fields and key != time.name and time.dim not in variable.dims
+    ]
+    domain = read_domain(dataset, tuple(str(dim) for dim in first.dims if dim in dims), axis_names, fixed, notes)
+    # The height of a lone station is a property of the site, and not a level.
+    own = {time.dim, *dims, *(dataset.coords if domain.size == 1 and not domain.is_grid else ())}
+    variables = tuple(_read_variable(each, dataset, selected, levels_of(dataset, each, own), notes) for each in chosen)
+    _warn_of_end_stamps(name, dataset, time)
+    groups = [(dataset, time, variables)]
+    if own_hours := staggered_steps(dataset, time, chosen):
+        notes.append("its variables are stamped at different hours of the same months, and each is read at its own")
+        groups = [
+            (dataset.isel({time.dim: steps}), replace(time, days=time.days[steps]), (each,))
+            for each, steps in zip(variables, own_hours.values(), strict=True)
+        ]
+    return [
+        Part(name, data, release, axis, domain, held, early)
+        for whole, times, held in groups
+        for data, axis, early in by_version(whole, times, held[0].name, notes)
+    ]
+
+
+def _warn_of_end_stamps(name: str, dataset: "xr.Dataset", time: TimeAxis) -> None:
+    """CESM stamps a month on the first of the next, and a subset made with xarray loses the bounds that say so."""
+    axis = dataset.variables[time.name]
+    if time.bounded or time.days.size < 12 or not (axis.attrs.get("bounds") or time.calendar == "noleap"):
+        return
+    months, days = months_and_days(time.calendar, np.sort(time.days).astype(np.int64))
+    if np.all(time.days % 1 == 0) and np.all(days == 1) and (months[0] % 12, months[-1] % 12) == (1, 0):
+        logger.warning(
+            "%s: its stamps run from 1 February to 1 January and it has no time bounds. If each stamp ends its month, "
+            "as in CESM, the months are read one too late; save the file again with its bounds",
+            name,
+        )
+
+
+def _choose_variables(
+    dataset: "xr.Dataset", time: TimeAxis, dims: set[str], candidates: list[str], asked: bool, notes: list[str]
+) -> list[str]:
+    ancillary = {
+        name for each in dataset.variables.values() for name in str(each.attrs.get("ancillary_variables", "")).split()
+    }
+    problems = {}
+    for name in candidates:
+        variable = dataset.variables[name]
+        extra = [dim for dim in variable.dims if dim not in {time.dim, *dims, EXPVER} and dataset.sizes[dim] != 1]
+        if variable.dtype.kind not in "fiub":
+            problems[name] = ("does not hold numbers", "choose another with --var")
+        elif not dims <= set(variable.dims):
+            problems[name] = (f"does not lie along {' and '.join(sorted(dims))}", "choose another with --var")
+        elif extra:
+            problems[name] = (
+                "has "
+                + " and ".join(
+                    f"{dataset.sizes[dim]} values along '{dim}': {choices(dataset, str(dim))}" for dim in extra
+                ),
+                how_to_choose(dataset, map(str, extra)),
+            )
+        elif not asked and (
+            name in ancillary or "flag_meanings" in variable.attrs or (name in _COUNTS and len(candidates) > 1)
+        ):
+            problems[name] = ("holds flags or other notes on the data", f"ask for it with --var {name}")
+    chosen = [name for name in candidates if name not in problems]
+    if problems and (asked or not chosen):
+        # The variable with most dimensions is the likeliest to be the one that the user came for.
+        name = max(problems, key=lambda each: dataset.variables[each].ndim)
+        raise InputError(f"'{name}' {'; '.join(problems[name])}")
+    notes += [
+        f"ignored '{name}', which {problem}" + f"; {cure}" * ("--select" in cure)
+        for name, (problem, cure) in problems.items()
+    ]
+    return chosen
+
+
+def _read_variable(
+    name: str, dataset: "xr.Dataset", selected: Mapping[str, str], levels: Mapping[str, str], notes: list[str]
+) -> Variable:
+    if (
+        np.array_equal(dataset.variables[name].encoding.get("_FillValue", 1), 0)
+        and "scale_factor" not in dataset[name].encoding
+    ):
+        notes.append(f"'{name}' declares 0 as its fill value, so zeros count as missing")
+    reading = {"select": dict(selected), "levels": {**levels, **selected}}
+    attrs = dataset.variables[name].attrs
+    given = {key: str(attrs.get(key, "")).strip() for key in ("units", "long_name", "standard_name")}
+    return Variable(
+        name,
+        {key: text for key, text in given.items() if text not in ("", "unknown", "~")},
+        {key: each for key, each in reading.items() if each},
+    )

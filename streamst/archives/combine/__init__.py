@@ -1,0 +1,1 @@
+"""Many parts as one archive: their frequency, sites and overlaps, and resampling. `merge.py` is the entry."""

@@ -1,0 +1,242 @@
+"""Resample an archive's steps into days or months as they are read, with one step in memory at a time."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from itertools import groupby
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from streamst.archives.archive import Archive
+from streamst.archives.cf.source import Part
+from streamst.archives.combine.frequency import is_finer, is_subdaily, spacing
+from streamst.archives.options import Aggregation, ReadOptions, aggregate_of
+from streamst.errors import InputError
+from streamst.fields import Field, Frequency, Schema
+from streamst.fields.days import day_numbers, months_and_days
+from streamst.maths.arrays import Array
+
+DAY = 86400
+# Older Copernicus files do not say that these are totals over the step before their stamp.
+_TOTALS = {"tp", "cp", "lsp", "sf", "e", "pev", "ro", "sro", "ssro", "ssrd", "strd", "ssr", "str", "slhf", "sshf"}
+LEAST_SHARE = 0.8  # of a period's steps, for a mean, minimum or maximum; a sum needs them all
+_COMBINE = {"mean": np.add, "sum": np.add, "min": np.fmin, "max": np.fmax}
+
+
+def aggregation_for(name: str, parts: Sequence[Part], like: Schema | None, options: ReadOptions) -> Aggregation | None:
+    """The one that was asked for or, if the files need one, the store's."""
+    how, kept = options.aggregation, aggregate_of(like) if like else None
+    held = dict.fromkeys(each for part in parts for each in part.names)
+    if how and (unknown := [each for each in how.methods if each not in held]):
+        raise InputError(f"{name}: --aggregate names '{unknown[0]}', which is not read; choose among {', '.join(held)}")
+    if like and how and how.frequency != like.calendar.frequency:
+        raise InputError(
+            f"{name}: the store is {like.calendar.frequency}; use another for --aggregate {options.aggregate}"
+        )
+    if not (like and (before := ReadOptions(aggregate=kept).aggregation)):
+        return how
+    if how and any(how.method(each) != before.method(each) for each in like.names):
+        raise InputError(
+            f"{name}: the store was made with --aggregate {kept}; leave out --aggregate, or use another store"
+        )
+    if how or is_finer(parts, before.frequency):
+        return before
+    raise InputError(
+        f"{name}: its fields seem to be already {before.frequency}, but the store was made with --aggregate {kept}; "
+        "give that option if they were combined in the same way, or use another store"
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class SamplingInterval:
+    """`ticks` names each step of each part by a second within it. `per_day` is 0 for a monthly variable."""
+
+    ticks: dict[Part, Array]
+    per_day: int
+    backward: bool = False  # whether stamps were taken to end their steps
+
+    @property
+    def words(self) -> str:
+        return {0: "months", 1: "days"}.get(self.per_day, f"{self.per_day} steps a day")
+
+
+def sampling_interval(variable: str, parts: Sequence[Part], target: Frequency, summed: bool) -> SamplingInterval:
+    """Of the parts that hold `variable`."""
+    calendar = parts[0].time.calendar
+    shown = {part: part.time.bounded or spacing(part.time.days, calendar) for part in parts}
+    if is_subdaily(parts):
+        return _within_days(variable, parts, summed)
+    days = {part: np.floor(part.time.days).astype(np.int64) for part in parts}
+    monthly = [part for part in parts if shown[part] == "monthly"]
+    if monthly or (not any(shown.values()) and spacing(np.concatenate(list(days.values())), calendar) == "monthly"):
+        if target == "daily":
+            name = (monthly or parts)[0].name
+            raise InputError(f"{name}: '{variable}' is monthly, and cannot be made daily; leave out --aggregate")
+        if other := next((part for part in parts if shown[part] == "daily"), None):
+            raise InputError(f"{other.name}: '{variable}' is daily, but monthly in {monthly[0].name}; read them apart")
+        months = {part: months_and_days(calendar, each)[0] for part, each in days.items()}
+        return SamplingInterval(
+            {part: day_numbers(calendar, m, np.ones_like(m)) * DAY for part, m in months.items()}, 0
+        )
+    return SamplingInterval({part: each * DAY for part, each in days.items()}, 1)
+
+
+def _within_days(variable: str, parts: Sequence[Part], summed: bool) -> SamplingInterval:
+    # To the minute, since times in float32 are no better.
+    ticks = {part: np.round(part.time.days * 1440).astype(np.int64) * 60 for part in parts}
+    own = {part: _per_day(each) for part, each in ticks.items() if each.size > 2}
+    (first, usual), *_ = own.items() or [(parts[0], 0)]
+    for part, count in own.items():
+        if count != usual:
+            raise InputError(
+                f"{part.name}: '{variable}' has {count} step{'s' * (count > 1)} a day, but {usual} in {first.name}; "
+                "replay the files one after the other"
+            )
+    # Files of different stations may each keep their own minutes.
+    alike = [part for part in parts if part.domain is parts[0].domain]
+    per_day = _per_day(np.concatenate([ticks[part] for part in alike]))
+    backward = [part for part in parts if not part.time.width and _ends_its_step(part, variable)]
+    ticks |= {part: ticks[part] - DAY // per_day // 2 for part in backward}
+    per_day = _per_day(np.concatenate([ticks[part] for part in alike]))
+    if (width := parts[0].time.width) and (summed or per_day == 1):
+        per_day = max(per_day, round(1 / width))
+    return SamplingInterval(ticks, per_day, bool(backward))
+
+
+def _per_day(ticks: Array) -> int:
+    ticks = np.unique(ticks)
+    if ticks.size < 2:
+        return 1
+    gaps, counts = np.diff(ticks), np.unique(ticks // DAY, return_counts=True)[1]
+    step = int(np.quantile(gaps, 0.25, method="lower"))
+    even = max(1, round(DAY / step))
+    if counts.size <= 2 or counts.max() >= even:
+        return even
+    # Uneven hours, such as 7, 14 and 21, or only those of daylight.
+    return int(counts.max())
+
+
+def _ends_its_step(part: Part, variable: str) -> bool:
+    if kind := part.dataset.variables[variable].attrs.get("GRIB_stepType"):
+        return kind in ("accum", "avg", "max", "min")
+    return variable in _TOTALS and "grib_to_netcdf" in str(part.dataset.attrs.get("history"))
+
+
+class ResampledArchive(Archive):
+    """Over `steps`, an archive whose periods are the ticks of the `intervals`."""
+
+    def __init__(self, steps: Archive, intervals: Mapping[str, SamplingInterval], how: Aggregation) -> None:
+        self.name, self.schema, self.notes, self._steps = steps.name, steps.schema, steps.notes, steps
+        self._intervals = [intervals[name] for name in self.schema.names]
+        self._methods = [how.method(name) for name in self.schema.names]
+        self._owners = self._period_of(steps.periods)
+        self._kept = [self._whole_periods(column) for column in range(len(self._methods))]
+        self.periods = np.unique(np.concatenate(self._kept))
+        if not self.periods.size:
+            raise InputError(
+                f"{self.name}: no {self._unit} has enough steps for --aggregate; give all the files that cover one"
+            )
+        for column, interval in enumerate(self._intervals):
+            if interval.backward and interval.per_day >= 8 and self._methods[column] in ("sum", "mean"):
+                self._refuse_running_totals(column)
+
+    def fields(self, periods: ArrayLike | None = None) -> Iterator[Field]:
+        wanted = self.periods if periods is None else np.intersect1d(self.periods, periods)
+        chosen = np.isin(self._owners, wanted)
+        steps = zip(self._owners[chosen].tolist(), self._steps.fields(self._steps.periods[chosen]), strict=True)
+        shape = (len(self._methods), self.schema.domain.size)
+        for period, run in groupby(steps, key=lambda pair: pair[0]):
+            totals, counts = np.full(shape, np.nan), np.zeros(shape, np.int32)
+            totals[[method in ("mean", "sum") for method in self._methods]] = 0
+            for _, step in run:
+                present = ~np.isnan(step.values.T)
+                counts += present
+                for total, values, where, method in zip(totals, step.values.T, present, self._methods, strict=True):
+                    _COMBINE[method](total, values, out=total, where=where)
+            for column, total in enumerate(totals):
+                self._finish(period, column, total, counts[column])
+            yield Field(period, np.ascontiguousarray(totals.T, step.values.dtype))
+
+    def covers(self, period: int) -> Array:
+        first, stop = np.searchsorted(self._owners, [period, period + 1])
+        return self._steps.covers_any(self._steps.periods[first:stop]) & [period in each for each in self._kept]
+
+    def close(self) -> None:
+        self._steps.close()
+
+    @property
+    def _unit(self) -> str:
+        return "day" if self.schema.calendar.frequency == "daily" else "month"
+
+    def _period_of(self, ticks: Array) -> Array:
+        return ticks // DAY if self._unit == "day" else months_and_days(self.schema.calendar.name, ticks // DAY)[0]
+
+    def _ticks(self, column: int) -> Array:
+        return np.unique(np.concatenate(list(self._intervals[column].ticks.values())))
+
+    def _full(self, column: int, periods: Array) -> Array:
+        """The number of steps in each whole period."""
+        per_day, ones = self._intervals[column].per_day, np.ones_like(periods)
+        if self._unit == "day" or not per_day:
+            return ones * max(per_day, 1)
+        start, end = (day_numbers(self.schema.calendar.name, periods + ahead, ones) for ahead in (0, 1))
+        return (end - start) * per_day
+
+    def _share(self, column: int) -> float:
+        return 1.0 if self._methods[column] == "sum" else LEAST_SHARE
+
+    def _whole_periods(self, column: int) -> Array:
+        name, interval, ticks = self.schema.names[column], self._intervals[column], self._ticks(column)
+        periods, counts = np.unique(self._period_of(ticks), return_counts=True)
+        full = self._full(column, periods)
+        enough = counts >= self._share(column) * full - 1e-9
+        # A period that the files begin or end in the middle of would lean to one side, and its rest may yet come.
+        step = DAY // max(interval.per_day, 1)
+        for end, beyond in ((0, ticks[0] - step), (-1, ticks[-1] + step)):
+            enough[end] &= counts[end] >= full[end] or self._period_of(np.array(beyond)) != periods[end]
+        if interval.per_day > (self._unit == "day"):
+            self.notes.append(
+                f"'{name}' is the {self._methods[column]} of each {self._unit}, from {interval.words}"
+                + (", each of which ends at its stamp" if interval.backward else "")
+            )
+        if short := np.flatnonzero(~enough).tolist():
+            shown = [
+                f"{self.schema.calendar.label(periods[at])} ({counts[at]} of {full[at]} steps)" for at in short[:4]
+            ]
+            more = f" and {len(short) - 4:,} more" if len(short) > 4 else ""
+            self.notes.append(f"left out of '{name}' as incomplete: {', '.join(shown)}{more}")
+        return periods[enough]
+
+    def _finish(self, period: int, column: int, total: Array, count: Array) -> None:
+        name, method = self.schema.names[column], self._methods[column]
+        if period not in self._kept[column]:
+            total[:] = np.nan
+            return
+        full = int(self._full(column, np.array(period)))
+        enough = count >= self._share(column) * full - 1e-9
+        if np.any((count > 0) & (count < full)):
+            self._steps.add_note(
+                f"'{name}' lacks steps at some sites, where a {self._unit}'s {method} needs "
+                f"{self._share(column):.0%} of them, and is otherwise missing"
+            )
+        if method == "mean":
+            total /= np.maximum(count, 1)
+        total[~enough] = np.nan
+
+    def _refuse_running_totals(self, column: int) -> None:
+        """ERA5-Land's totals run on from midnight, and its NetCDF files look just like those of ERA5."""
+        ticks, name = self._ticks(column), self.schema.names[column]
+        days, counts = np.unique(ticks // DAY, return_counts=True)
+        growing = []
+        for day in days[counts == self._intervals[column].per_day][:10]:
+            steps = self._steps.fields(ticks[ticks // DAY == day])
+            sizes = [np.nansum(np.abs(each.values[:, column])) for each in steps]
+            rises = np.diff(sizes) / (max(sizes) or 1)
+            if rises.min() < -1e-2:
+                return
+            growing.append(np.mean(rises > 1e-3) > 1 / 4 and sizes[-1] > 3 * sizes[0])
+        if any(growing):
+            raise InputError(
+                f"{self.name}: '{name}' only grows through each day, so it is a running total, as in ERA5-Land; "
+                f"take each day's total with --aggregate daily:{name}=max"
+            )

@@ -1,0 +1,185 @@
+"""What a cell holds: a number with either decimal mark, a missing-value code, or text escaped for spreadsheets."""
+
+import math
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from streamst.errors import InputError
+from streamst.maths.arrays import Array
+
+_BLANK = re.compile(
+    r"|#?n[/.]?[adv]\.?|#div/0!|-?nan|null|none|<na>|missing|no ?data|mq?|\\n|k\.a\.|[-–—−*.?/×]+", re.IGNORECASE
+)
+_COMPASS = re.compile(r"(\d[\d.,]*)\s*[°º]?\s*([NSEW]?)")
+_PLAIN = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?", re.IGNORECASE)
+_DOUBTFUL = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}(?P<group>[., '])(\d{2,3}(?P=group))*\d{3}((?!(?P=group))(?P<mark>[.,])\d*)?")
+_TYPOGRAPHY = str.maketrans("−–\u00a0\u202f\u2009’", "--   '")
+_OTHER = {".": ",", ",": "."}
+_LOWEST = (-999, -999.9, -999.99, -999.999, -9999, -9999.9, -9999.99, -99999, -99999.9, -999999, -9999999)
+_ALWAYS = (*_LOWEST, -32767, -32768)
+# These can be true: 999.9 is a pressure, and -99 a height anomaly.
+_HIGH = (99.9, 99.99, 999, 999.9, 999.99, 999.999, 9999, 9999.9, 9999.99, 99999, 99999.9, 999999)
+_SOMETIMES = (-9.99, -9.999, -99, -99.9, -99.99, -99.999, *_HIGH)
+_MONTH = (
+    "jan(?:uary?)?|feb(?:ruary?)?|mar(?:ch)?|apr(?:il)?|ma[yi]|jun[ei]?|jul[yi]?|aug(?:ust)?|sep(?:t|tember)?"
+    "|o[ck]t(?:ober)?|nov(?:ember)?|de[cz](?:ember)?"
+)
+# A short whole number is shown as it was written, so it needs no guard.
+_UNCHANGED = re.compile(r"0|[1-9][0-9]{0,10}")
+# Digits with no word but a month, an exponent or a time of day: 007, 1E5, 3-4, 50%, MAR1, 3 PM.
+_NUMBER_OR_DATE = re.compile(rf"(?=.*\d)(?:[\W\d]|{_MONTH}|(?<=[\d.])[et](?=[+-]?\d)|(?<=[\d ])[ap]m?$)+", re.I)
+
+
+def is_blank(cell: str) -> bool:
+    return bool(_BLANK.fullmatch(cell.strip()))
+
+
+def is_number(cell: str) -> bool:
+    text = _tidy(cell)
+    return bool(_PLAIN.fullmatch(text) or _GROUPED.fullmatch(text))
+
+
+def unquoted(cell: str) -> str:
+    """A cell without what keeps it text in a spreadsheet: 007 for ="007" or '007."""
+    text = cell.strip()
+    return text[2:-1] if text.startswith('="') and text.endswith('"') else text.removeprefix("'")
+
+
+def signed_degrees(cell: str, axis: str) -> str:
+    """A latitude or longitude such as 81.4°W as a plain number. Any other cell is left as it is."""
+    letters = {"lat": "NS", "lon": "EW"}.get(axis)
+    if not letters or not (found := _COMPASS.fullmatch(cell.strip())) or found[2] not in letters:
+        return cell
+    return "-" * (found[2] == letters[1]) + found[1]
+
+
+def _tidy(cell: str) -> str:
+    text = unquoted(cell)
+    return (text if text.isascii() else text.translate(_TYPOGRAPHY)).rstrip("*#")
+
+
+class NumberReader:
+    """Reads one table's numbers. 1,234 and 1.234 follow the cells that can be read in only one way."""
+
+    def __init__(self, separator: str = ",", decimal: str | None = None, cure: str = "") -> None:
+        self._separator, self._given = separator, decimal
+        self._cure = cure or "give the decimal mark with --decimal . or --decimal ,"
+        self._groups: set[str] = set()
+        self._doubts: dict[str, tuple[bool, str]] = {}  # for a mark: whether it was taken as decimal, and where
+        self.marks: set[str] = set()
+        self.starred = False
+
+    def read(self, cells: Sequence[str], where: Callable[[int], str]) -> tuple[Array, Array]:
+        """The values, NaN where blank, and which cells hold text."""
+        values, is_text = [np.nan] * len(cells), np.zeros(len(cells), bool)
+        doubtful = []
+        for index, cell in enumerate(cells):
+            text = _tidy(cell)
+            if not self._given and _DOUBTFUL.fullmatch(text):
+                doubtful.append((index, text))
+            elif (number := self._certain(text)) is not None:
+                values[index] = number
+                self.starred |= cell.rstrip()[-1] in "*#"
+            else:
+                is_text[index] = not is_blank(cell)
+        decimal: dict[str, bool] = {}
+        for index, text in doubtful:
+            mark = text[-4]
+            if mark not in decimal:
+                decimal[mark] = bool(self._is_decimal(mark))
+                self._doubts.setdefault(mark, (decimal[mark], f"{where(index)} has {text!r}"))
+            values[index] = float(text.replace(mark, "." if decimal[mark] else ""))
+        for mark, (taken, place) in self._doubts.items():
+            if self._is_decimal(mark) != taken:
+                raise InputError(f"{place}, in which '{mark}' may mark decimals or thousands; {self._cure}")
+        numbers = np.array(values, float)
+        return numbers, is_text | np.isinf(numbers)
+
+    def _certain(self, text: str) -> float | None:
+        if _PLAIN.fullmatch(text):
+            mark = "." if "." in text else "," if "," in text else None
+            if not self._given or mark != _OTHER[self._given]:
+                if mark:
+                    self.marks.add(mark)
+                return float(text.replace(",", "."))
+        found = _GROUPED.fullmatch(text)
+        if not found or found["group"] == self._given or (self._given and found["mark"] == _OTHER[self._given]):
+            return None
+        self._groups.add(found["group"])
+        self.marks.update(found["mark"] or "")
+        return float(text.replace(found["group"], "").replace(",", "."))
+
+    def _is_decimal(self, mark: str) -> bool | None:
+        if mark in self._groups:
+            return None if mark in self.marks else False
+        if mark in self.marks:
+            return True
+        usual = "," if self._separator == ";" else "."
+        if _OTHER[mark] in self.marks:
+            # One column may have been pasted from elsewhere, so this does not outweigh the separator.
+            return None if mark == usual and self._separator in ",;" else False
+        return True if mark == usual or _OTHER[mark] in self._groups else None
+
+
+def is_fill(values: Array) -> Array:
+    return _among(values, _ALWAYS) | (np.abs(values) >= 1e20)
+
+
+def may_be_fill(values: Array) -> Array:
+    return _among(values, _SOMETIMES)
+
+
+def _among(values: Array, codes: Sequence[float]) -> Array:
+    """In single precision, by way of which -999.9 is often written as -999.90002."""
+    with np.errstate(over="ignore"):
+        return np.isin(values.astype(np.float32), np.array(codes, np.float32))
+
+
+@dataclass
+class FillCodes:
+    """What has been seen of one variable's values."""
+
+    low: float = math.inf
+    high: float = -math.inf
+    nines: set[float] = field(default_factory=set)
+
+    def see(self, values: Array) -> None:
+        suspect = may_be_fill(values)
+        self.nines.update(np.unique(values[suspect]).tolist())
+        self.low = min(self.low, values[~suspect].min(initial=math.inf))
+        self.high = max(self.high, values[~suspect].max(initial=-math.inf))
+
+    def settle(self, name: str, notes: list[str]) -> list[float]:
+        """The rows of nines that lie too far from the other values to be among them."""
+        width, missing = self.high - self.low, []
+        for nine in sorted(self.nines):
+            if self.low <= nine <= self.high:
+                continue
+            below = nine < 0 and (self.low >= 0 or self.low - nine > width * (0.25 if nine < -10 else 2))
+            if below or nine > (3 if nine > 100 else 6) * max(self.high, width) > -math.inf:
+                missing.append(nine)
+                notes.append(f"{nine:g} in {name} was read as missing, being far from its other values")
+            else:
+                notes.append(f"{nine:g} in {name} was read as a value; if it marks a gap, write NA in its place")
+        return missing
+
+
+def _at_risk(text: str) -> bool:
+    bare = text.strip()
+    if text.startswith(("\t", "\r")) or bare.startswith(("=", "+", "-", "@", "#", "'")):
+        return True
+    return bare.lower() in ("true", "false") or bool(_NUMBER_OR_DATE.fullmatch(bare) and not _UNCHANGED.fullmatch(text))
+
+
+def escape_formula(text: str) -> str:
+    """With an apostrophe first, if a spreadsheet would run it or change it, or if it already starts with one."""
+    return f"'{text}" if _at_risk(text) else text
+
+
+def unescape_formula(text: str) -> str:
+    """The inverse of `escape_formula`. An apostrophe that guards nothing, as in 's-Hertogenbosch, stays."""
+    return text[1:] if text.startswith("'") and _at_risk(text[1:]) else text

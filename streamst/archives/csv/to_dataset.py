@@ -1,0 +1,251 @@
+"""All the tables of an archive as one Dataset. Values that conflict are named by their lines."""
+
+import logging
+import math
+from collections.abc import Iterator, Sequence
+from contextlib import closing
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from streamst.archives.cf.units import same_units
+from streamst.archives.csv.cells import FillCodes
+from streamst.archives.csv.column_roles import listed
+from streamst.archives.csv.dates import GREGORIAN, resolve_dates
+from streamst.archives.csv.merge_sites import MergedSites, merge_sites
+from streamst.archives.csv.read_table import Table
+from streamst.archives.csv.site_tables import SiteTable
+from streamst.archives.csv.spool import RECORD, Spool, as_variable_data
+from streamst.archives.errors import reading
+from streamst.archives.options import ReadOptions
+from streamst.errors import InputError
+from streamst.fields import Calendar
+from streamst.fields.days import day_numbers, months_and_days
+from streamst.fields.limits import check_size
+from streamst.maths.arrays import Array
+
+_FEW_CELLS = 10_000_000
+_SPARSEST = 1000  # cells for each value
+
+logger = logging.getLogger("streamst")
+
+
+def read_tables(
+    paths: Sequence[Path], wanted: Sequence[str] | None, options: ReadOptions, calendar: str | None = None
+) -> tuple[str, xr.Dataset]:
+    """The fields in all the tables, with a name for messages. `attrs["notes"]` says how they were read.
+
+    A table states no calendar, so it takes that of the store, if there is one.
+    """
+    paths = sorted(paths)
+    title = str(paths[0]) + (f" and {len(paths) - 1} more" if paths[1:] else "")
+    with reading(options.sites or ""):
+        sites = SiteTable(options.sites, options.decimal) if options.sites else None
+    with closing(Spool()) as spool:
+
+        def scan(path: Path, calendar: str | None) -> Table:
+            with reading(str(path)):
+                return Table(path, wanted, options, sites, spool, calendar)
+
+        tables = [scan(path, GREGORIAN if calendar == "standard" else calendar) for path in paths]
+        # One file may show a calendar that the others leave open.
+        calendar = next((each.dates.calendar for each in tables if each.dates.calendar != GREGORIAN), GREGORIAN)
+        tables = [each if each.dates.calendar == calendar else scan(Path(each.name), calendar) for each in tables]
+        notes = _notes(tables)
+        variables = _variables(title, tables, wanted, notes)
+        tables = [table for table in tables if table.batches]
+        if len(kinds := {table.dates.monthly: table.name for table in tables}) > 1:
+            raise InputError(f"{kinds[True]} has months, but {kinds[False]} has days; give only files of one kind")
+        moments = resolve_dates([table.dates for table in tables], notes)
+        network = merge_sites(tables, sites, notes)
+        _check_size(title, tables, np.concatenate(moments), math.prod(network.sizes.values()), len(variables))
+        filler = _ArrayFiller(tables, moments, network, spool)
+        dims = ("time", *network.sizes)
+        if taken := {names[0] for names in variables} & {*dims, "time_bnds", "bnds"}:
+            raise InputError(f"{title}: a variable cannot be called '{taken.pop()}'; give it another name")
+        fields = {names[0]: (dims, filler.fill(names, notes), _units(tables, names)) for names in variables}
+
+    coordinates: dict[str, Any] = {
+        dim: value for table in tables for dim, value in table.selected.items() if dim not in (*dims, *fields)
+    }
+    coordinates |= {name: each for name, each in network.coordinates.items() if name not in fields}
+    coordinates |= _times(filler.times, calendar, True in kinds)
+    kept = slice(filler.length(notes))
+    return title, xr.Dataset(fields, coordinates, {"notes": notes}).isel(time=kept)
+
+
+def _times(moments: Array, calendar: str, monthly: bool) -> dict[str, Any]:
+    def axis(dims: tuple[str, ...], values: Array) -> tuple[Any, ...]:
+        attrs = {"units": "seconds since 1970-01-01", "calendar": calendar}
+        return (dims, values) if calendar == GREGORIAN else (dims, values.astype(np.int64), attrs)
+
+    found = {"time": axis(("time",), moments)}
+    if monthly:
+        months = months_and_days(calendar, moments.astype("datetime64[D]").astype(np.int64))[0][:, None] + [0, 1]
+        edges = day_numbers(calendar, months, np.ones_like(months)).astype("datetime64[D]")
+        found["time_bnds"] = axis(("time", "bnds"), edges.astype("datetime64[s]"))
+    return found
+
+
+def _check_size(title: str, tables: Sequence[Table], moments: Array, sites: int, variables: int) -> None:
+    days = np.unique(moments.astype("datetime64[D]")).size
+    check_size(title, days, sites, variables)
+    values = sum(batch.size for table in tables for each in table.batches.values() for batch in each) // RECORD.itemsize
+    if days * sites > max(_FEW_CELLS, _SPARSEST * values):
+        raise InputError(
+            f"{title}: {values:,} values are spread over {sites:,} sites and {days:,} dates, so hardly any site "
+            "is measured twice; give fixed stations, with a column headed station"
+        )
+
+
+def _notes(tables: Sequence[Table]) -> list[str]:
+    """Each kind of note once. One that tells of a line says of which file."""
+    notes: dict[str, str] = {}
+    for table in tables:
+        for note in table.notes:
+            kind, line, _ = note.partition(" line ")
+            notes.setdefault(kind, f"{note} of {table.name}" if line and tables[1:] else note)
+    return list(notes.values())
+
+
+def _variables(title: str, tables: Sequence[Table], wanted: Sequence[str] | None, notes: list[str]) -> list[list[str]]:
+    """The spellings of each variable."""
+    spellings: dict[str, dict[str, None]] = {}
+    given = set()
+    for table in tables:
+        for name, batches in table.batches.items():
+            spellings.setdefault(name.casefold(), {})[name] = None
+            given |= {name.casefold()} if wanted or any(batch.size for batch in batches) else set()
+    offered = list(dict.fromkeys(name for table in tables for name in table.offered))
+    if wanted and not given:
+        raise InputError(
+            f"{title}: there is no field '{wanted[0]}' (found: {listed(offered, 60) or 'none'}); "
+            "choose among those with --var or, if they are sites, give their places with --sites"
+        )
+    if not given:
+        raise InputError(f"{title}: no column holds numbers besides dates and places; give a table with values")
+    if empty := [next(iter(names)) for key, names in spellings.items() if key not in given]:
+        notes.append(f"ignored {listed(empty)}: no values")
+    if wanted and (others := [name for name in offered if name.casefold() not in given]):
+        if absent := [name for name in wanted if name.casefold() not in given]:
+            notes.append(f"there is no column {listed(absent)}")
+        notes.append(f"ignored {listed(others)}: not asked for")
+    return [list(names) for key, names in spellings.items() if key in given]
+
+
+def _units(tables: Sequence[Table], names: list[str]) -> dict[str, str]:
+    stated = {table.units[name]: table.name for table in tables for name in names if name in table.units}
+    first, *others = stated or [""]
+    for other in others:
+        if not same_units(first, other):
+            raise InputError(
+                f"{stated[other]}: '{names[0]}' is in {other}, but in {first} in {stated[first]}; convert one of them"
+            )
+    return {"units": first} if first else {}
+
+
+class _ArrayFiller:
+    def __init__(self, tables: Sequence[Table], moments: Sequence[Array], network: MergedSites, spool: Spool) -> None:
+        self._tables, self._network, self._spool = tables, network, spool
+        self._size = math.prod(network.sizes.values())
+        self.times = np.unique(np.concatenate(moments))
+        self._steps = [np.searchsorted(self.times, own) for own in moments]
+        if self._has_one_time_a_day():
+            self.times = np.unique(self.times.astype("datetime64[D]")).astype("datetime64[s]")
+            self._steps = [np.searchsorted(self.times, own, "right") - 1 for own in moments]
+        self._starts = [int(own.min()) for own in self._steps]
+        self._order = np.argsort(self._starts, kind="stable").tolist()
+        self._last = -1  # the latest step that has a value
+
+    def length(self, notes: list[str]) -> int:
+        """How many times to keep, once all is filled. The row of this year has cells for months still to come."""
+        if self._last in (-1, self.times.size - 1):
+            return self.times.size
+        empty = self.times.size - 1 - self._last
+        if all(each.is_padded for each, own in zip(self._tables, self._steps, strict=True) if own.max() > self._last):
+            notes.append(f"the empty cells after the last value, for {empty} of its dates, are not periods")
+            return self._last + 1
+        notes.append(
+            f"its last rows, for {empty} of its dates, have no value; drop them, or forecasts start after them"
+        )
+        return self.times.size
+
+    def _has_one_time_a_day(self) -> bool:
+        """Whether a day has several times only because the stations are read at different hours."""
+        days, day = np.unique(self.times.astype("datetime64[D]"), return_inverse=True)
+        if days.size == self.times.size:
+            return False
+        taken = self._spool.dense((days.size * self._size,), -1, "i4")
+        for table, own, places in zip(self._tables, self._steps, self._network.places, strict=True):
+            for records in (self._spool.read(batch) for batches in table.batches.values() for batch in batches):
+                steps = own[records["time"]]
+                cells = day[steps] * self._size + places[records["site"]]
+                before = taken[cells]
+                taken[cells] = steps
+                if np.any((taken[cells] != steps) | ((before >= 0) & (before != steps))):
+                    return False
+        return True
+
+    def fill(self, names: Sequence[str], notes: list[str]) -> Any:
+        """One variable, which has `names` in the tables, along time and the network's dimensions."""
+        seen = [table.fills[name] for table in self._tables for name in names if name in table.batches]
+        low, high = min(each.low for each in seen), max(each.high for each in seen)
+        missing = FillCodes(low, high, {nine for each in seen for nine in each.nines}).settle(names[0], notes)
+        dense = self._spool.dense((self.times.size * self._size,), np.nan)
+        # The start of the table that each value came from: only one that starts later may revise it.
+        since = self._spool.dense(dense.shape, 0, "i4") if len(set(self._starts)) > 1 else None
+        revised = 0
+        for table, cells, records in self._records(names, missing):
+            values, before = records["value"], dense[cells]
+            dense[cells] = values
+            self._last = max(self._last, int(cells.max(initial=-1)) // self._size)
+            differs = (before != values) & ~np.isnan(before)
+            may_revise = since is not None and self._network.is_named
+            revises = differs & (since[cells] < self._starts[table]) if since is not None and may_revise else False
+            clashes = (dense[cells] != values) | (differs & ~np.asarray(revises))
+            if clashes.any():
+                raise InputError(f"{self._conflict(names, missing, cells[clashes.argmax()], table)}; {self._cure()}")
+            if differs.any() and not revised:
+                example = self._conflict(names, missing, cells[differs.argmax()], None)
+            revised += int(differs.sum())
+            if since is not None:
+                since[cells] = self._starts[table]
+        if revised:
+            notes.append(f"{example}; for this and {revised - 1} more, the file that starts later is believed")
+            logger.warning("%s", notes[-1])
+        return as_variable_data(dense, (self.times.size, *self._network.sizes.values()))
+
+    def _records(self, names: Sequence[str], missing: list[float]) -> Iterator[tuple[int, Array, Array]]:
+        for index in self._order:
+            for batch in (each for name in names for each in self._tables[index].batches.get(name, ())):
+                records = self._spool.read(batch)
+                records = records[~np.isin(records["value"], missing)] if missing else records
+                steps, sites = self._steps[index][records["time"]], self._network.places[index][records["site"]]
+                yield index, steps * self._size + sites, records
+
+    def _conflict(self, names: Sequence[str], missing: list[float], cell: int, within: int | None) -> str:
+        found: list[tuple[int, int, float, str]] = []
+        for table, cells, records in self._records(names, missing):
+            if within is None or self._starts[table] == self._starts[within] or not self._network.is_named:
+                stations = self._tables[table].sites.found
+                found += [(table, r["line"], r["value"], stations[r["site"]].id) for r in records[cells == cell][:99]]
+        first, second = found[0], next(each for each in found if each[2] != found[0][2])
+        lines = f"lines {first[1]} and {second[1]}"
+        if first[0] != second[0]:
+            lines = f"line {first[1]} and line {second[1]} of {self._tables[second[0]].name}"
+        day, clock = divmod(int(self.times[cell // self._size].astype(np.int64)), 86400)
+        when = Calendar("daily", self._tables[0].dates.calendar).label(day)
+        when += str(np.datetime64(clock, "s"))[10:] if clock else ""
+        where = f" at {first[3]}" if first[3] else ""
+        return (
+            f"{self._tables[first[0]].name}: {lines} give {first[2]:.10g} and {second[2]:.10g} "
+            f"for {names[0]}{where} on {when}"
+        )
+
+    def _cure(self) -> str:
+        cure = "keep one of them, or choose rows with --select COLUMN=VALUE"
+        if self._network.is_named:
+            return cure
+        return f"{cure}; if they are two stations, add a column headed station, or name each file by an id in --sites"

@@ -1,0 +1,33 @@
+"""Context managers that turn a failure in reading into an error that names the file and the cure."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from streamst.errors import InputError
+
+
+@contextmanager
+def reading(name: str) -> Iterator[None]:
+    """Put the file's name to whatever goes wrong inside."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{name}: {error}") from error
+    except MemoryError as error:
+        raise InputError(
+            f"{name}: out of memory in reading it; give fewer sites or variables, or smaller chunks"
+        ) from error
+
+
+@contextmanager
+def decoding() -> Iterator[None]:
+    """Around calls into a format's library. Each codec has errors of its own, and damage may show at any read."""
+    try:
+        yield
+    except (InputError, MemoryError):
+        raise
+    except PermissionError as error:
+        raise InputError("permission to read it was denied; check the file's owner and mode") from error
+    except Exception as error:
+        cause = getattr(error, "strerror", None) or str(error).partition("\n")[0] or type(error).__name__
+        raise InputError(f"cannot be read ({cause}); it may be cut off or damaged, so fetch it again") from error

@@ -1,0 +1,171 @@
+"""Open files or xarray objects as an Archive.
+
+A source is found and opened (`files/`, `csv/`), its times, sites and variables are parsed (`cf/`), and the parts are
+merged under one schema (`combine/`). No field is read until `Archive.fields` is called.
+"""
+
+import os
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, TypeAlias
+
+from streamst.archives.archive import Archive
+from streamst.archives.cf.normalise import normalise_layout
+from streamst.archives.cf.select import OtherLevel, select
+from streamst.archives.cf.source import Part, parse_source
+from streamst.archives.cf.time_axis import NoTimeAxis
+from streamst.archives.combine.merge import merge_parts
+from streamst.archives.errors import reading
+from streamst.archives.files.detect import kind_of
+from streamst.archives.files.find import ScratchFile, list_sources, name_of, unpacked
+from streamst.archives.files.netcdf import open_file
+from streamst.archives.options import ReadOptions, with_selection_of
+from streamst.errors import InputError
+from streamst.fields import Frequency, Schema
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+Source: TypeAlias = "str | os.PathLike[str] | xr.Dataset | xr.DataArray"
+Sources: TypeAlias = "Source | Sequence[Source]"
+
+
+def open_archive(
+    sources: Sources,
+    variables: Sequence[str] | None = None,
+    *,
+    like: Schema | None = None,
+    frequency: Frequency | None = None,
+    options: ReadOptions | None = None,
+) -> Archive:
+    """Understand files, folders, globs or xarray objects, without reading their fields.
+
+    With `like`, a store's schema, the fields come in its order of sites and variables, and whatever cannot continue
+    it is refused. The archive's schema is then `like` itself, unless there are new stations, which go at the end.
+    """
+    asked = options or ReadOptions()
+    options = with_selection_of(like, asked)
+    wanted = _wanted([variables] if isinstance(variables, str) else variables, like)
+    passed: list[str] = []
+    given = list(sources) if isinstance(sources, Sequence | Iterator) and not isinstance(sources, str) else [sources]
+    items, named = list_sources(given, options, passed), {name_of(each) for each in given}
+    parts: list[Part] = []
+    offered: list[str] = []
+    remarks: dict[str, str] = {}
+    unused, dims = set(asked.select), set[str]()
+    aside: list[tuple[str, InputError, set[object]]] = []
+    for name, dataset, release, notes in datasets(items, wanted, options, like.calendar.name if like else None, passed):
+        if (
+            len(items) > 1
+            and name not in named
+            and dataset.attrs.get("source") == "streamst"
+            and "frequency" in dataset.attrs
+        ):
+            passed.append(f"passed over {name}, a result of streamst")
+            release()
+            continue
+        with reading(name):
+            try:
+                selected: dict[str, str] = {}
+                dims |= {str(dim) for dim, size in dataset.sizes.items() if size > 1}
+                if wanted is None or dataset.variables.keys() & set(wanted):
+                    dataset, selected = select(dataset, options.select, notes)
+                unused -= selected.keys()
+                found = parse_source(name, normalise_layout(dataset, notes), release, wanted, selected, offered, notes)
+            except (OtherLevel, NoTimeAxis) as error:
+                aside.append((name, error, set(dataset.data_vars)))
+                continue
+            finally:
+                release()  # an archive may have more files than a process may hold open
+        for part in found:
+            # Shared, to save memory, and so that files of the same sites are known at once.
+            same = (each.domain for each in (*parts[:1], *parts[-1:]) if each.domain == part.domain)
+            parts.append(replace(part, domain=next(same, part.domain)))
+        for note in notes if found else ():
+            remarks.setdefault(note, name)
+
+    for name, cause, held in aside:
+        # A file of another level, or of fixed maps such as a land mask, may lie among the rest.
+        needed = held & {*offered} if isinstance(cause, NoTimeAxis) else held & {*(wanted or ())} - {*offered}
+        if needed or not parts:
+            raise InputError(f"{name}: {cause}")
+        passed.append(f"passed over {', '.join(map(str, held))} in {name}: {str(cause).partition(';')[0]}")
+    names = [name_of(item) for item in items]
+    title = names[0] if len(names) == 1 else f"{min(names)} and {len(names) - 1} more"
+    offered = list(dict.fromkeys(offered))
+    for variable in wanted or ():
+        if not any(variable in part.names for part in parts):
+            problem = f"the store's variable '{variable}' is absent" if like else f"there is no field '{variable}'"
+            cure = "give the files that hold it too" if like else "choose among those with --var"
+            raise InputError(f"{title}: {problem} (found: {', '.join(offered)}); {cure}")
+    notes = passed + [f"{name}: {note}" for note, name in remarks.items()]
+    if wanted and (others := [each for each in offered if each not in wanted]):
+        notes.append(f"ignored {', '.join(others)}: {'not in the store' if like else 'not asked for'}")
+    if not parts:
+        raise InputError(f"{title}: holds only results of streamst; name the files that are to be read")
+    if unused:
+        raise InputError(
+            f"{title}: there is no '{min(unused)}' to --select; its dimensions are {', '.join(sorted(dims)) or 'none'}"
+        )
+    return merge_parts(title, parts, wanted, like, frequency, options, notes)
+
+
+def _wanted(variables: Sequence[str] | None, like: Schema | None) -> list[str] | None:
+    if like is None:
+        return list(dict.fromkeys(variables)) if variables else None
+    if variables and set(variables) != set(like.names):
+        raise InputError(
+            f"the store holds {', '.join(like.names)}, not {', '.join(variables)}; "
+            "leave out --var, or use another store for other variables"
+        )
+    return list(like.names)
+
+
+def datasets(
+    items: Sequence[object], wanted: Sequence[str] | None, options: ReadOptions, calendar: str | None, passed: list[str]
+) -> Iterator[tuple[str, "xr.Dataset", Callable[[], None], list[str]]]:
+    """Each dataset with its name, what closes its file, and the notes on it so far."""
+    tables = []
+    for item in items:
+        with reading(name_of(item)):
+            if not isinstance(item, str):
+                yield name_of(item), _as_dataset(item, wanted), lambda: None, []  # the caller's to close
+            elif kind_of(whole := Path(os.path.expanduser(item))) == "text":
+                tables.append(whole)
+            else:
+                for name, path, scratch in unpacked(item, whole, passed):
+                    if kind_of(path) == "grib":
+                        from streamst.archives.files.grib import open_grib
+
+                        for dataset, notes in open_grib(path, wanted, options):
+                            yield name, dataset, partial(_release, lambda: None, scratch), notes
+                    else:
+                        dataset, close = open_file(path)
+                        yield name, dataset, partial(_release, close, scratch), []
+    if tables:
+        from streamst.archives.csv.to_dataset import read_tables
+
+        name, dataset = read_tables(tables, wanted, options, calendar)
+        yield name, dataset, lambda: None, list(dataset.attrs["notes"])
+
+
+def _release(close: Callable[[], None], _: ScratchFile | None) -> None:
+    """Whoever holds this keeps the unpacked file on disk."""
+    close()
+
+
+def _as_dataset(item: object, wanted: Sequence[str] | None) -> "xr.Dataset":
+    import xarray as xr
+
+    if isinstance(item, xr.DataArray):
+        unnamed = wanted[0] if wanted and len(wanted) == 1 else "value"
+        item = item.to_dataset(name=unnamed if item.name is None else str(item.name))
+    if not isinstance(item, xr.Dataset):
+        raise InputError(f"is of type {type(item).__name__}; give a path, an xarray Dataset or a DataArray")
+    # A dataset opened without decoding still has its fill values and packing as attributes.
+    packing = {"_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned"}
+    if any(packing & variable.attrs.keys() for variable in item.data_vars.values()):
+        return xr.decode_cf(item, decode_times=False, decode_timedelta=False)
+    return item

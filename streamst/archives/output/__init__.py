@@ -1,0 +1,1 @@
+"""Results and pages, written atomically."""

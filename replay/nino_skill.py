@@ -18,7 +18,7 @@ from streamst.engine.config import Config
 from streamst.engine.state.log import StreamLog
 from streamst.engine.state.runner import Runner
 from streamst.errors import InputError
-from streamst.fields.areas import relative_areas
+from streamst.fields.domain import relative_areas
 
 ARCHIVE = "pacific_sst_anomaly_monthly.nc"
 LEADS = np.array([1, 2, 3, 6, 9, 12])

@@ -9,7 +9,7 @@ import numpy as np
 import optax
 
 from streamst.amortised import gru
-from streamst.amortised.lessons import Examples
+from streamst.amortised.features import Examples
 from streamst.maths.arrays import Array, Generator
 
 BATCH, RATE, STEPS_PER_ROUND = 128, 6e-3, 10

@@ -109,3 +109,14 @@ def _regression(batch: Dynamics, rho: float, changes: Array, columns: Array, var
     prior = np.kron(batch.state_prior + batch.drift * np.minimum.outer(ages, ages), np.eye(p))
     covariance = np.linalg.solve(np.eye(len(gram)) + prior @ gram, prior)
     return (covariance @ moments).reshape(periods + 1, p, q)[1:].mT, covariance[periods * p :, periods * p :]
+
+
+class Examples(NamedTuple):
+    """In each window's own unit."""
+
+    inputs: Inputs
+    targets: Array  # (rows, 2, levels)
+    sd: Array  # (rows, 2)
+
+    def rows(self, chosen: Array) -> "Examples":
+        return Examples(Inputs(*(each[chosen] for each in self.inputs)), self.targets[chosen], self.sd[chosen])

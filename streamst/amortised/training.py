@@ -1,4 +1,4 @@
-"""`amortise`: a network for the sites, variables and config of an archive."""
+"""`amortise`: train a network on windows, simulated and real, that are labelled with the exact stack's quantiles."""
 
 import logging
 import os
@@ -10,18 +10,17 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from streamst.amortised import gru
-from streamst.amortised.lessons import ROWS, Examples, joined, labelled, simulated
-from streamst.amortised.network import Network
-from streamst.amortised.reading import periods_until
+from streamst.amortised.features import Examples, Inputs, inputs_of
+from streamst.amortised.network import Network, periods_until
 from streamst.amortised.settings import checked, spelled_out
-from streamst.amortised.teacher import Teacher
+from streamst.amortised.teacher import Teacher, Window
 from streamst.archives import ReadOptions, Sources, open_archive
 from streamst.batch.record import Record
 from streamst.engine.config import ConfigLike
 from streamst.engine.queries import arguments
 from streamst.engine.resources import check_memory, check_model_fits, threads_for
 from streamst.errors import InputError
-from streamst.maths.arrays import Array
+from streamst.maths.arrays import Array, Generator
 from streamst.online.settings import MOST_SITES
 
 QUANTILES = (0.025, 0.5, 0.975)
@@ -29,6 +28,9 @@ LONGEST_WINDOW = 120
 # The archive's own windows are taken from this many of its latest periods.
 RECENT = 1200
 HELD_OUT = 0.1
+# The rows of one window are much alike, so only this many are kept.
+ROWS = 128
+
 logger = logging.getLogger("streamst")
 
 
@@ -81,7 +83,7 @@ def amortise(
     def example(start: int, real: bool) -> Examples:
         found = teacher.window(record.first + start, record.values[start : start + length])
         advance()
-        return labelled(teacher, found if real else simulated(teacher, found, rng), ascending, rng)
+        return _labelled(teacher, found if real else _simulated(teacher, found, rng), ascending, rng)
 
     with threads_for(int(teacher.covered.sum())):
         groups = {
@@ -91,9 +93,9 @@ def amortise(
         held = {key: [each.pop() for _ in range(int(HELD_OUT * len(each)))] for key, each in groups.items()}
         from streamst.amortised.descent import descend
 
-        training = joined([*groups["simulations"], *groups["archive"]])
+        training = _joined([*groups["simulations"], *groups["archive"]])
         weights = descend(training, simulations, rng, advance)
-    errors = {key: _error(weights, joined(each)) for key, each in held.items() if each}
+    errors = {key: _error(weights, _joined(each)) for key, each in held.items() if each}
     return Network(teacher, length, levels, weights, errors)
 
 
@@ -114,3 +116,35 @@ def _covered(name: str, record: Record, length: int) -> Array:
 def _error(weights: Mapping[str, Array], examples: Examples) -> dict[str, float]:
     distance = (gru.quantiles(weights, examples.inputs) - examples.targets) / examples.sd[..., None]
     return dict(zip(("reading", "latent"), np.sqrt(np.square(distance).mean((0, 2))).tolist(), strict=True))
+
+
+def _joined(parts: Sequence[Examples]) -> Examples:
+    inputs, targets, sd = zip(*parts, strict=True)
+    return Examples(
+        Inputs(*map(np.concatenate, zip(*inputs, strict=True))), np.concatenate(targets), np.concatenate(sd)
+    )
+
+
+def _labelled(teacher: Teacher, window: Window, levels: Array, rng: Generator) -> Examples:
+    inputs, unit = inputs_of(teacher, window)
+    exact = [
+        [np.vstack([each.moments()[1], each.quantiles(levels)]) for each in pair] for pair in teacher.forecast(window)
+    ]
+    table = np.moveaxis(np.array(exact) / unit[:, None, None, None], -1, 1).reshape(-1, 2, 1 + len(levels))
+    table = table.astype(np.float32)
+    return Examples(inputs, table[..., 1:], table[..., 0]).rows(rng.permutation(len(table))[:ROWS])
+
+
+def _simulated(teacher: Teacher, like: Window, rng: Generator) -> Window:
+    """A window with a candidate, a Σ and a Θ of its own, of about the size of a real one.
+
+    Half start from the real window's first field, since real fields seldom lie about zero as the prior has it.
+    """
+    q = like.values.shape[1]
+    size = np.diff(like.values, axis=0).std((0, 2))
+    size = np.where(size > 0, size, 1.0) * np.exp(rng.normal(-0.3, 0.6, q))
+    mixing = rng.standard_normal((q, q + 2))
+    mixing /= np.linalg.norm(mixing, axis=1, keepdims=True)
+    root = size[:, None] * np.linalg.cholesky(mixing @ mixing.T)
+    candidate = int(rng.integers(len(teacher.member.candidates)))
+    return teacher.simulate(like, candidate, root, rng, like.values[0] * rng.integers(2))[0]

@@ -33,7 +33,7 @@ def train(
 ) -> None:
     """Train a network for an archive's sites and variables. Needs streamst[amortised]."""
     import streamst
-    from streamst.amortised.saving import check_path
+    from streamst.amortised.network import check_path
     from streamst.engine.config import read_config
 
     check_path(output)

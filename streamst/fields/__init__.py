@@ -1,9 +1,8 @@
 """What a field is: its period, its sites and its variables."""
 
 from streamst.fields.calendar import Calendar, Frequency, canonical_calendar
-from streamst.fields.datasets import to_dataset
 from streamst.fields.domain import EARTH_RADIUS, Coordinate, Domain
-from streamst.fields.schema import Field, Schema, Variable
+from streamst.fields.schema import Field, Schema, Variable, to_dataset
 
 __all__ = [
     "EARTH_RADIUS",

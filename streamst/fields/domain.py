@@ -89,15 +89,6 @@ class Domain:
         coordinates = {name: Coordinate(("site",), columns[name], attrs.get(name, {})) for name in (*attrs, *columns)}
         return cls(("site",), (sizes.pop(),), coordinates, {axis: axis for axis in attrs})
 
-    def at(self, axes: Mapping[str, ArrayLike], covariates: Mapping[str, ArrayLike] | None = None) -> "Domain":
-        """Other places, given in this domain's units, as a domain of their own."""
-        self.locate(axes)
-        return Domain.from_sites(
-            {axis: axes[axis] for axis in self.axis_names},
-            covariates,
-            units="" if self.geographic else self._units("x"),
-        )
-
     def regions(self, weights: Mapping[str, Array]) -> "Domain":
         """A domain along `region`, with a site at the centroid of each named set of weights over these sites."""
         shares = np.array([each / each.sum() for each in weights.values()])
@@ -202,3 +193,30 @@ class Domain:
 
     def _units(self, axis: str) -> str:
         return str(self.coordinates[self.axis_names[axis]].attrs.get("units", ""))
+
+
+def relative_areas(domain: Domain) -> Array:
+    """Equal for stations. On a grid, the area of each cell: cos(lat) where degrees are evenly spaced."""
+    if not (domain.is_grid and domain.placed):
+        return np.ones(domain.size)
+    axes = {axis: domain.coordinates[name] for axis, name in domain.axis_names.items()}
+    if any(len(each.dims) > 1 for each in axes.values()) and min(domain.shape) > 1:
+        return _curvilinear(domain)
+    areas = np.cos(np.radians(domain.axes["lat"])).clip(0) if domain.geographic else np.ones(domain.size)
+    for axis, coordinate in axes.items():
+        if coordinate.values.ndim == 1 and coordinate.values.size > 1:
+            values = coordinate.values.astype(float)
+            widths = np.abs(np.gradient(np.unwrap(values, period=360) if axis == "lon" else values))
+            # Even spacing that was rounded to float32 is still even.
+            if np.ptp(widths) > 1e-3 * widths.max():
+                spread = [-1 if dim in coordinate.dims else 1 for dim in domain.dims]
+                areas = (areas.reshape(domain.shape) * widths.reshape(spread) / widths.max()).ravel()
+    return areas
+
+
+def _curvilinear(domain: Domain) -> Array:
+    """The parallelogram that the steps along the two dimensions span."""
+    down, across = np.gradient(domain.positions.reshape(*domain.shape, -1), axis=(0, 1))
+    squared = (down**2).sum(-1) * (across**2).sum(-1) - (down * across).sum(-1) ** 2
+    areas = np.sqrt(squared.clip(0)).ravel()
+    return areas / areas.max() if areas.any() else np.ones(domain.size)

@@ -1,4 +1,4 @@
-"""The usual names of axes and covariates, however a file, a table or a message spells them."""
+"""The names of axes, covariates and units, however a file, a table or a message spells them."""
 
 import re
 
@@ -12,6 +12,19 @@ USUAL_NAMES = {
 }
 HEIGHTS = {"elevation", "elev", "altitude", "alt", "height", "orog", "surface_altitude"}
 _UNIT = re.compile(r"\s*[(\[](.*)[)\]]$|[ _](m|km|ft|deg|degrees|dd)$")
+_UNIT_SPELLINGS = {
+    "degC": r"℃|(deg(ree)?s?[_ .]*|[°ºo] ?)?(c|celsius|centigrade)(_scale)?",
+    "degF": r"℉|(deg(ree)?s?[_ .]*|[°ºo] ?)?(f|fahrenheit)",
+    "K": r"(deg(ree)?s?[_ ]?|°)?(k|kelvins?)(_scale)?",
+    "mm": r"millimet(er|re)s?",
+    "m": r"met(er|re)s?",
+    "in": r"inch(es)?",
+    "hPa": r"hpa|mb|mbar|millibars?",
+    "%": r"percent",
+    "day": r"d|days?",
+    "s": r"sec|seconds?",
+}
+_FACTOR = re.compile(r"(/?)\s*([^\s/*.^\d-]+)(?:\^|\*\*)?(-?\d+)?|(\d[\d.]*(?:e-?\d+)?)")
 
 
 def normalise_name(heading: str) -> str:
@@ -42,3 +55,19 @@ def own_name(heading: str, domain: Domain) -> str | None:
     alike += [name for name in known if normalise_name(name) == normalise_name(heading)]
     alike += [name for name in known if {normalise_name(name), normalise_name(heading)} <= HEIGHTS]
     return alike[0] if alike else None
+
+
+def same_units(first: str, second: str) -> bool:
+    """True for "degC" and "degrees Celsius", or "m/s" and "m s**-1"."""
+    return _factors(first) == _factors(second)
+
+
+def _standard_unit(unit: str) -> str:
+    return next((name for name, pattern in _UNIT_SPELLINGS.items() if re.fullmatch(pattern, unit, re.IGNORECASE)), unit)
+
+
+def _factors(units: str) -> list[tuple[str, int]]:
+    return sorted(
+        (_standard_unit(unit or number), int(power or 1) * (-1 if divided else 1))
+        for divided, unit, power, number in _FACTOR.findall(_standard_unit(units.strip()))
+    )

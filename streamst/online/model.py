@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from streamst.fields import Schema
-from streamst.fields.areas import relative_areas
+from streamst.fields.domain import relative_areas
 from streamst.maths.arrays import Array
 from streamst.maths.stacking import relative_densities
 from streamst.maths.stacking_scores import DOF

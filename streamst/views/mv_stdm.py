@@ -8,8 +8,8 @@ from matplotlib.figure import Figure
 
 from streamst.archives import open_archive
 from streamst.errors import InputError
+from streamst.views.figures import NotebookFigure, keep_literal
 from streamst.views.maps import SiteMap
-from streamst.views.sheets import NotebookFigure, keep_literal
 
 if TYPE_CHECKING:
     import xarray as xr

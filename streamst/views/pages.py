@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from matplotlib.transforms import Bbox
 from PIL import Image
 
-from streamst.views.sheets import keep_literal
+from streamst.views.figures import keep_literal
 
 _DPI = 150
 # A picture of more bytes, such as a fine map, is cut to 256 colours, which takes a third of the room.

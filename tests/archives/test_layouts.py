@@ -5,8 +5,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 
-from streamst.archives import open_archive, simulate, summarise
-from streamst.archives.files import chunked_reader
+from streamst.archives import archive, open_archive, simulate, summarise
 
 GRID = simulate(sites=12, periods=14, grid=True, missing=0.1)
 STATIONS = simulate(sites=5, periods=14, missing=0.1)
@@ -158,8 +157,8 @@ def test_each_chunk_is_unpacked_once_however_small_the_blocks(tmp_path, monkeypa
     GRID[["temp"]].to_zarr(tmp_path / "a", encoding={"temp": {"chunks": chunks}}, consolidated=False)
     keys, get = [], LocalStore.get
     monkeypatch.setattr(LocalStore, "get", lambda self, key, *a, **k: keys.append(key) or get(self, key, *a, **k))
-    monkeypatch.setattr(chunked_reader, "BLOCK_BYTES", 100)
-    monkeypatch.setattr(chunked_reader, "SLAB_BYTES", 300)
+    monkeypatch.setattr(archive, "BLOCK_BYTES", 100)
+    monkeypatch.setattr(archive, "SLAB_BYTES", 300)
     np.testing.assert_array_equal(read(tmp_path / "a"), EXPECTED[..., :1])
     fetched = [key for key in keys if key.startswith("temp/c/")]
     assert len(fetched) == len(set(fetched)) > 0

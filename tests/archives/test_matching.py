@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 
 from streamst.archives import open_archive, simulate
-from streamst.archives.cf.units import same_units
 from streamst.errors import InputError
 from streamst.fields import Schema
+from streamst.fields.names import same_units
 
 GRID = simulate(sites=12, periods=4, grid=True).assign_coords(lat=[70.1, 80.1, 90], lon=[-20.1, -10.1, 0.1, 10.1])
 STATIONS = simulate(sites=6, periods=4)

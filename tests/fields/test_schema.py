@@ -35,7 +35,6 @@ def test_distance_on_the_sphere_is_the_chord():
 def test_other_places_are_taken_in_the_inputs_units():
     domain = Domain.from_sites({"x": [0], "y": [0]}, units="m")
     np.testing.assert_allclose(domain.locate({"x": [3000], "y": [500]}), [[3, 0.5]])
-    np.testing.assert_allclose(domain.at({"x": [3000], "y": [500]}).positions, [[3, 0.5]])
 
 
 @pytest.mark.parametrize("axes", [{"x": [1], "y": [1]}, {"lat": [120], "lon": [1]}, {"lat": [np.nan], "lon": [1]}])

@@ -3,8 +3,7 @@ import pytest
 from matplotlib.figure import Figure
 
 from streamst.fields import Coordinate, Domain
-from streamst.views.coastlines import coastlines
-from streamst.views.maps import SiteMap
+from streamst.views.maps import SiteMap, coastlines
 
 
 def curved(lat, lon):

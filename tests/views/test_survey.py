@@ -4,8 +4,7 @@ import xarray as xr
 
 from streamst.archives import open_archive
 from streamst.views.explore import survey as surveying
-from streamst.views.explore.correlations import by_lag, correlation
-from streamst.views.explore.variograms import fitted
+from streamst.views.explore.pictures import by_lag, correlation, fit_variograms
 
 LAT, LON = [0.0, 30.0, 60.0], [170.0, 180.0, -170.0, -160.0]
 
@@ -80,6 +79,6 @@ def test_the_kernel_and_candidates_are_those_that_made_the_field(smoothness):
     covariance = np.exp(-scaled) * (1 + scaled * (smoothness == 1.5)) + 0.05 / 0.95 * np.eye(60)
     coords = {"time": xr.date_range("2000", periods=300), "x": ("site", places[:, 0]), "y": ("site", places[:, 1])}
     values = rng.normal(size=(300, 60)) @ np.linalg.cholesky(covariance).T
-    suggestion, (variogram,) = fitted(surveyed(xr.Dataset({"t": (("time", "site"), values)}, coords)))
+    suggestion, (variogram,) = fit_variograms(surveyed(xr.Dataset({"t": (("time", "site"), values)}, coords)))
     assert suggestion.alpha[0] < 0.95 < suggestion.alpha[1] and suggestion.range[0] < 300 < suggestion.range[1]
     assert variogram.fit.smoothness == smoothness and variogram.misfit < 0.1

@@ -9,7 +9,7 @@ from streamst.archives.cf.time_axis import find_time
 from streamst.archives.errors import decoding
 from streamst.errors import InputError
 from streamst.fields import Calendar
-from streamst.fields.days import day_numbers, months_and_days
+from streamst.fields.calendar import day_numbers, months_and_days
 from streamst.fields.limits import check_size
 from streamst.fields.names import USUAL_NAMES
 from streamst.maths.arrays import Array

@@ -1,20 +1,26 @@
-"""Parse one dataset into the parts of an archive: its times, sites and variables, with no field read yet."""
+"""Parse one dataset into the parts of an archive: its times, sites and variables, with no field read yet.
+
+A dataset is usually one part. Those of ERA5 may be several: final and preliminary data lie along `expver`, and monthly
+variables may be stamped at different hours.
+"""
 
 import logging
-from collections.abc import Callable, Collection, Mapping, Sequence
+from bisect import bisect_left
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from streamst.archives.cf.domain import find_axes, has_axes, read_domain, site_dims, unplaced_dims
-from streamst.archives.cf.era5 import EXPVER, by_version, final_first, staggered_steps
 from streamst.archives.cf.normalise import with_static_coordinates
-from streamst.archives.cf.select import choices, how_to_choose, levels_of
+from streamst.archives.cf.select import choices, how_to_choose, labels, levels_of
 from streamst.archives.cf.time_axis import TimeAxis, find_time
+from streamst.archives.errors import decoding
 from streamst.errors import InputError
 from streamst.fields import Domain, Variable
-from streamst.fields.days import months_and_days
+from streamst.fields.calendar import months_and_days
+from streamst.maths.arrays import Array
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -23,6 +29,7 @@ if TYPE_CHECKING:
 _SITE_PROPERTIES = {"elevation", "elev", "altitude", "alt", "orog", "surface_altitude", "mask", "cell_area"}
 _SITE_PROPERTIES |= {"lat", "lon", "latitude", "longitude", "x", "y", "station_id", "id"}
 _COUNTS = {"stn", "mae", "maea"}  # CRU's counts of stations, and its errors of interpolation
+EXPVER = "expver"
 
 logger = logging.getLogger("streamst")
 
@@ -75,7 +82,7 @@ def parse_source(
     The names of all its fields are added to `offered`.
     """
     time = find_time(dataset)
-    dataset = final_first(with_static_coordinates(dataset, time.dim))
+    dataset = _final_first(with_static_coordinates(dataset, time.dim))
     fields = field_names(dataset, time, wanted or ())
     if not fields:
         raise InputError(f"no variable varies along the time axis '{time.name}'; give a file that holds fields")
@@ -105,7 +112,7 @@ def parse_source(
     variables = tuple(_read_variable(each, dataset, selected, levels_of(dataset, each, own), notes) for each in chosen)
     _warn_of_end_stamps(name, dataset, time)
     groups = [(dataset, time, variables)]
-    if own_hours := staggered_steps(dataset, time, chosen):
+    if own_hours := _staggered_steps(dataset, time, chosen):
         notes.append("its variables are stamped at different hours of the same months, and each is read at its own")
         groups = [
             (dataset.isel({time.dim: steps}), replace(time, days=time.days[steps]), (each,))
@@ -114,7 +121,7 @@ def parse_source(
     return [
         Part(name, data, release, axis, domain, held, early)
         for whole, times, held in groups
-        for data, axis, early in by_version(whole, times, held[0].name, notes)
+        for data, axis, early in _by_version(whole, times, held[0].name, notes)
     ]
 
 
@@ -186,3 +193,71 @@ def _read_variable(
         {key: text for key, text in given.items() if text not in ("", "unknown", "~")},
         {key: each for key, each in reading.items() if each},
     )
+
+
+def _final_first(dataset: "xr.Dataset") -> "xr.Dataset":
+    """Where versions lie along a dimension, put them in the order in which they are to be believed."""
+    if dataset.sizes.get(EXPVER, 0) < 2 or not (early := _preliminary(dataset))[0]:
+        return dataset
+    return dataset.isel({EXPVER: np.argsort(early, kind="stable")})
+
+
+def merge_versions(values: Array) -> Array:
+    """The first value that is not missing, along the first axis."""
+    result = values[0]
+    for other in values[1:]:
+        result = np.where(np.isnan(result), other, result)
+    return result
+
+
+def _by_version(
+    dataset: "xr.Dataset", time: TimeAxis, variable: str, notes: list[str]
+) -> Iterator[tuple["xr.Dataset", TimeAxis, bool]]:
+    """The final steps and the preliminary ones apart, so that final data win whichever file holds them."""
+    early = np.zeros(time.days.size, bool)
+    if EXPVER in dataset[variable].dims and dataset.sizes[EXPVER] > 1:
+        notes.append("merged the versions along 'expver': final data where there are any, otherwise preliminary")
+        order, final = np.argsort(time.days), dataset.variables[variable].isel({EXPVER: 0})
+
+        def is_empty(step: int) -> bool:
+            with decoding():
+                return bool(np.isnan(final.isel({time.dim: step} if time.dim else {}).values).all())
+
+        early[order[bisect_left(order.tolist(), True, key=is_empty) :]] = True
+    elif EXPVER in dataset.variables and (dataset[EXPVER].size == 1 or dataset[EXPVER].dims == (time.dim,)):
+        early[:] = _preliminary(dataset)
+    if early.any():
+        notes.append("holds preliminary data (expver 5), which final data replace")
+    if early.all() or not early.any():
+        yield dataset, time, bool(early[0])
+        return
+    for kind in (False, True):
+        steps = np.flatnonzero(early == kind)
+        index = slice(int(steps[0]), int(steps[-1]) + 1) if np.ptp(steps) + 1 == steps.size else steps
+        yield dataset.isel({time.dim: index}), replace(time, days=time.days[steps]), kind
+
+
+def _preliminary(dataset: "xr.Dataset") -> Array:
+    return np.array([label.lstrip("0") == "5" for label in labels(dataset, EXPVER)])
+
+
+def _staggered_steps(dataset: "xr.Dataset", time: TimeAxis, names: Sequence[str]) -> dict[str, Array] | None:
+    """The steps of each variable, if there is one day a month and each has values at just one of its hours."""
+    days = np.floor(time.days).astype(np.int64)
+    distinct = np.unique(days)
+    hours = np.round((time.days - days) * 24)
+    if distinct.size == days.size or np.unique(hours).size < 2:
+        return None
+    if np.any(months_and_days(time.calendar, distinct)[1] != 1):
+        return None
+    steps = {}
+    for name in names:
+        variable, held = dataset.variables[name], set[float]()
+        for step, hour in enumerate(hours.tolist()):
+            with decoding():
+                if hour not in held and variable.isel({time.dim: step}).notnull().any():
+                    held.add(hour)
+            if len(held) > 1:
+                return None
+        steps[name] = np.flatnonzero(hours == min(held, default=hours[0]))
+    return steps

@@ -11,7 +11,7 @@ import numpy as np
 from streamst.archives.errors import decoding
 from streamst.errors import InputError
 from streamst.fields import Frequency, canonical_calendar
-from streamst.fields.days import day_numbers, months_and_days
+from streamst.fields.calendar import day_numbers, months_and_days
 from streamst.maths.arrays import Array
 
 if TYPE_CHECKING:

@@ -8,7 +8,7 @@ import numpy as np
 from streamst.archives.cf.source import Part
 from streamst.errors import InputError
 from streamst.fields import Calendar, Frequency
-from streamst.fields.days import day_numbers, months_and_days
+from streamst.fields.calendar import day_numbers, months_and_days
 from streamst.maths.arrays import Array
 
 _SET_FREQUENCY = 'set frequency = "monthly" or "daily"'

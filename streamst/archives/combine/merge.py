@@ -10,7 +10,6 @@ import numpy as np
 from streamst.archives.archive import Archive, Segment
 from streamst.archives.cf.select import check_level
 from streamst.archives.cf.source import Part
-from streamst.archives.cf.units import same_units
 from streamst.archives.combine.frequency import by_variable, check_calendars, check_repeats, common_calendar, periods_of
 from streamst.archives.combine.match_sites import describe, match_all, match_sites
 from streamst.archives.combine.resample import (
@@ -24,6 +23,7 @@ from streamst.archives.options import Aggregation, ReadOptions
 from streamst.errors import InputError
 from streamst.fields import Calendar, Domain, Frequency, Schema, Variable
 from streamst.fields.limits import check_size
+from streamst.fields.names import same_units
 from streamst.maths.arrays import Array
 
 _PER_DAY = re.compile(r"(.+?)\s*(/\s*d(ay)?|[ .]d(ay)?(\^|\*\*)?-1|per day)")

@@ -13,7 +13,7 @@ from streamst.archives.combine.frequency import is_finer, is_subdaily, spacing
 from streamst.archives.options import Aggregation, ReadOptions, aggregate_of
 from streamst.errors import InputError
 from streamst.fields import Field, Frequency, Schema
-from streamst.fields.days import day_numbers, months_and_days
+from streamst.fields.calendar import day_numbers, months_and_days
 from streamst.maths.arrays import Array
 
 DAY = 86400

@@ -10,7 +10,7 @@ from itertools import pairwise
 from streamst.archives.csv.cells import is_blank, is_number, unquoted
 from streamst.archives.csv.column_names import SITE_ROLES, is_quantity, name_and_unit, role_of, variable_name
 from streamst.archives.csv.header import Header
-from streamst.archives.csv.site_tables import PLACING, SiteTable
+from streamst.archives.csv.site_tables import PLACING, SiteTable, has_axis_pair
 from streamst.errors import InputError
 from streamst.fields.names import normalise_name
 
@@ -217,7 +217,7 @@ def _site_columns(
         return []
     labelled = {role_of(row[0]): row for row in (*header.above, *header.under) if len(row) > max(names)}
     described = {str(role): row for role, row in labelled.items() if role in PLACING}
-    described = described if {"lat", "lon"} <= set(described) or {"x", "y"} <= set(described) else {}
+    described = described if has_axis_pair(described) else {}
     known = {index for index, (name, _) in names.items() if sites and (sites.find(name) or sites.find(ids[index]))}
     coded = {index for index, (name, _) in names.items() if _CODE.fullmatch(name)}
     stated = header.units()

@@ -12,7 +12,7 @@ import numpy as np
 from streamst.archives.csv.cells import unquoted
 from streamst.archives.csv.column_names import month_of
 from streamst.errors import InputError
-from streamst.fields.days import day_numbers, months_and_days
+from streamst.fields.calendar import day_numbers, months_and_days
 from streamst.maths.arrays import Array
 
 _CLOCK = re.compile(

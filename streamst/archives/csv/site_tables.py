@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -11,9 +11,10 @@ from typing import Any
 import numpy as np
 
 from streamst.archives.cf.domain import ID_NAMES, check_direction, in_radians, normalise_id
-from streamst.archives.csv.cells import NumberReader, is_fill, is_number, signed_degrees, unescape_formula, unquoted
+from streamst.archives.csv.cells import NumberReader, is_fill, is_number, signed_degrees, unquoted
 from streamst.archives.csv.column_names import SITE_ROLES, role_of
 from streamst.archives.csv.text import Row, non_blank, open_lines, split
+from streamst.archives.output import unescape_formula
 from streamst.errors import InputError
 from streamst.fields import Coordinate, Domain
 from streamst.fields.domain import kilometres_per
@@ -76,8 +77,8 @@ def stated_length(heading: str) -> dict[str, str]:
     return {"units": unit} if unit and kilometres_per(unit) else {}
 
 
-def _read_small_table(path: Path, is_header: Callable[[list[str]], bool], decimal: str | None = None) -> SmallTable:
-    """The table under the first line that `is_header`, or else under the first line. Blank rows are passed over."""
+def _read_small_table(path: Path, axis: Callable[[str], str | None], decimal: str | None = None) -> SmallTable:
+    """The table under the first line that names two axes, or else under the first line. Blank rows are passed over."""
     with open_lines(path) as stream:
         lines = list(stream)
     if not any(line.strip() for line in lines):
@@ -87,7 +88,7 @@ def _read_small_table(path: Path, is_header: Callable[[list[str]], bool], decima
         for number, line in enumerate(lines[:_LINES_BEFORE_HEADER], 1):
             with suppress(InputError):
                 heads += [(separator, row) for row in non_blank(split([line], separator, number))]
-    found = next((each for each in heads if is_header(each[1][1])), None)
+    found = next((each for each in heads if has_axis_pair(map(axis, each[1][1]))), None)
     if found is None:
         top = [cells for separator, (number, cells) in heads if number == heads[0][1][0] and separator != " "]
         return SmallTable([(heading, []) for heading in max(top, key=len, default=[])], [])
@@ -124,9 +125,9 @@ def clean_id(cell: str) -> str:
 class SiteTable:
     def __init__(self, path: str, decimal: str | None) -> None:
         self.name = path
-        table = _read_small_table(Path(os.path.expanduser(path)), _names_axes, decimal)
+        table = _read_small_table(Path(os.path.expanduser(path)), role_of, decimal)
         headings = [heading for heading, _ in table.columns]
-        if not _names_axes(headings) or not table.rows:
+        if not has_axis_pair(map(role_of, headings)) or not table.rows:
             raise InputError("is not a table of sites; give a header such as station,lat,lon, and a line for each")
         roles = ["elevation" if normalise_name(heading) in HEIGHTS else role_of(heading) for heading in headings]
         labels = [roles.index(role) for role in SITE_ROLES if role in roles] or [0] * (roles[0] not in PLACING)
@@ -183,9 +184,9 @@ class SiteTable:
                 station.properties[str(key)] = value
 
 
-def _names_axes(headings: list[str]) -> bool:
-    roles = {role_of(heading) for heading in headings}
-    return {"lat", "lon"} <= roles or {"x", "y"} <= roles
+def has_axis_pair(roles: Iterable[str | None]) -> bool:
+    found = set(roles)
+    return {"lat", "lon"} <= found or {"x", "y"} <= found
 
 
 def _holds_numbers(cells: list[str]) -> bool:
@@ -193,12 +194,22 @@ def _holds_numbers(cells: list[str]) -> bool:
     return 2 * sum(map(is_number, given)) > len(given) and not any(re.fullmatch(r"0\d+", cell) for cell in given)
 
 
-def _names_axes_of(headings: Iterable[str], domain: Domain) -> bool:
-    found = {_axis(heading, domain) for heading in headings}
-    return {"lat", "lon"} <= found or {"x", "y"} <= found
+def places_in_file(path: Path, domain: Domain) -> Domain:
+    """A CSV's rows as places."""
+    return _places_in(_read_small_table(path, lambda heading: _axis(heading, domain)), domain)
 
 
-def places_in(table: SmallTable, domain: Domain) -> Domain:
+def places_in_columns(source: Mapping[Any, Any], domain: Domain) -> Domain:
+    """A dict of columns, or a DataFrame, as places."""
+    columns = [(str(heading), np.ravel(cells)) for heading, cells in source.items()]
+    if len(sizes := {len(cells) for _, cells in columns}) > 1:
+        raise InputError("the columns differ in length; give each one value for each place")
+    return _places_in(
+        SmallTable([(h, cells.tolist()) for h, cells in columns], range(1, max(sizes, default=0) + 1)), domain
+    )
+
+
+def _places_in(table: SmallTable, domain: Domain) -> Domain:
     """The rows as sites. Axes are named `lat` and `lon`, or `x` and `y`, and other columns keep their headings."""
     headings = [heading for heading, _ in table.columns]
     wanted = " and ".join(domain.axes)

@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from streamst.archives.cf.units import same_units
 from streamst.archives.csv.cells import FillCodes
 from streamst.archives.csv.column_roles import listed
 from streamst.archives.csv.dates import GREGORIAN, resolve_dates
@@ -22,8 +21,9 @@ from streamst.archives.errors import reading
 from streamst.archives.options import ReadOptions
 from streamst.errors import InputError
 from streamst.fields import Calendar
-from streamst.fields.days import day_numbers, months_and_days
+from streamst.fields.calendar import day_numbers, months_and_days
 from streamst.fields.limits import check_size
+from streamst.fields.names import same_units
 from streamst.maths.arrays import Array
 
 _FEW_CELLS = 10_000_000

@@ -10,7 +10,6 @@ import numpy as np
 
 from streamst.archives.cf.domain import read_static_domain
 from streamst.archives.combine.match_sites import describe
-from streamst.archives.csv.site_tables import SmallTable, _names_axes_of, _read_small_table, places_in
 from streamst.archives.errors import reading
 from streamst.archives.files.detect import kind_of
 from streamst.archives.files.netcdf import opened
@@ -49,10 +48,12 @@ def _read_domain(source: PlacesLike, domain: Domain) -> Domain:
     import pandas as pd
     import xarray as xr
 
+    from streamst.archives.csv.site_tables import places_in_columns, places_in_file
+
     if isinstance(source, str | os.PathLike):
         path = Path(os.path.expanduser(source))
         if kind_of(path) == "text" or (path.is_file() and not path.stat().st_size):
-            return places_in(_read_small_table(path, lambda cells: _names_axes_of(cells, domain)), domain)
+            return places_in_file(path, domain)
         with opened(path) as dataset:
             return read_static_domain(dataset, domain)
     if isinstance(source, xr.DataArray):
@@ -66,12 +67,7 @@ def _read_domain(source: PlacesLike, domain: Domain) -> Domain:
         raise InputError(
             f"are of type {type(source).__name__}; give a path, a DataFrame, a Dataset or a dict of columns"
         )
-    columns = [(str(heading), np.ravel(cells)) for heading, cells in source.items()]
-    if len(sizes := {len(cells) for _, cells in columns}) > 1:
-        raise InputError("the columns differ in length; give each one value for each place")
-    return places_in(
-        SmallTable([(h, cells.tolist()) for h, cells in columns], range(1, max(sizes, default=0) + 1)), domain
-    )
+    return places_in_columns(source, domain)
 
 
 def _in_terms_of(domain: Domain, found: Domain) -> Domain:

@@ -14,7 +14,7 @@ from streamst.archives.errors import decoding, reading
 from streamst.archives.files.netcdf import opened
 from streamst.errors import InputError
 from streamst.fields import Domain
-from streamst.fields.areas import relative_areas
+from streamst.fields.domain import relative_areas
 from streamst.maths.arrays import Array
 
 if TYPE_CHECKING:

@@ -8,7 +8,7 @@ import xarray as xr
 
 from streamst.batch.harmonics.years import TERMS
 from streamst.fields import Schema
-from streamst.fields.datasets import coordinates_of
+from streamst.fields.schema import coordinates_of
 from streamst.maths.arrays import Array
 
 _OWN = None  # the variable's own units

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from streamst.fields import Calendar
-from streamst.fields.days import day_numbers, months_and_days
+from streamst.fields.calendar import day_numbers, months_and_days
 from streamst.maths.arrays import Array
 
 TERMS = ("cos1", "sin1", "cos2", "sin2")

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from streamst.fields import Domain
-from streamst.fields.datasets import coordinates_of
+from streamst.fields.schema import coordinates_of
 from streamst.maths.arrays import Array
 
 if TYPE_CHECKING:

@@ -12,7 +12,7 @@ from streamst.errors import InputError
 from streamst.inference.climate_normals import normals
 from streamst.maths.arrays import Array
 from streamst.maths.mixture import Mixture
-from streamst.views import colours
+from streamst.views import figures
 from streamst.views.dashboard.layout import layout
 from streamst.views.dashboard.past import smoothed_at
 
@@ -145,12 +145,12 @@ def _scale(values: Array, view: str) -> dict[str, Any]:
     if view == "uncertainty":
         scale = {"cmap": "magma_r", "vmin": 0.0, "vmax": np.quantile(finite, 0.99)}
     else:
-        scale = colours.centred(finite) if view.endswith("anomaly") else colours.suited_to(finite)
+        scale = figures.centred(finite) if view.endswith("anomaly") else figures.suited_to(finite)
     low, high = scale.get("vmin", finite.min()), scale.get("vmax", finite.max())
     table = colormaps[scale["cmap"]](np.linspace(0, 1, _COLOURS), bytes=True)[:, :3]
     return {
         "low": low,
         "high": high if high > low else low + (abs(low) or 1.0),
-        "overflow": colours.overflow(finite, scale),
+        "overflow": figures.overflow(finite, scale),
         "colours": table.tolist(),
     }

@@ -6,8 +6,7 @@ import numpy as np
 
 from streamst.fields import Domain
 from streamst.maths.arrays import Array
-from streamst.views.coastlines import CREDIT, coastlines
-from streamst.views.maps import SiteMap
+from streamst.views.maps import CREDIT, SiteMap, coastlines
 
 
 def layout(domain: Domain) -> dict[str, Any]:

@@ -5,10 +5,9 @@ from pathlib import Path
 import numpy as np
 
 from streamst.maths.variogram import Suggestion
-from streamst.views import coastlines
-from streamst.views.explore import correlations, fields, variograms
+from streamst.views.explore import pictures
 from streamst.views.explore.survey import Survey
-from streamst.views.maps import SiteMap
+from streamst.views.maps import CREDIT, SiteMap
 from streamst.views.pages import Picture, render
 
 CONFIG_NAME = "streamst.toml"
@@ -19,7 +18,7 @@ def page(survey: Survey, command: str) -> str:
     """The HTML. `command` is the one that replays the archive with the config saved as CONFIG_NAME."""
     domain, label, sample = survey.schema.domain, survey.schema.calendar.label, survey.sample
     sites = SiteMap(domain) if domain.placed and domain.size > 1 else None
-    suggestion, fitted = variograms.fitted(survey)
+    suggestion, fitted = pictures.fit_variograms(survey)
     return render(
         "explore.html",
         title=f"A first look at {Path(survey.name).name}",
@@ -31,23 +30,23 @@ def page(survey: Survey, command: str) -> str:
         summary=_summary(survey),
         undrawn=int(survey.tally.counts.any(0).sum()) - len(survey.drawn),
         variables=[(each, _pictures(survey, sites, row)) for row, each in enumerate(survey.variables)],
-        variograms=[variograms.picture(survey, each) for each in fitted],
+        variograms=[pictures.variogram_picture(survey, each) for each in fitted],
         fits=_fits(survey, fitted),
         poor=[survey.variables[each.row].name for each in fitted if each.misfit > _POOR_FIT],
-        correlations=correlations.pictures(survey),
+        correlations=pictures.correlation_pictures(survey),
         config=_config(suggestion),
         config_name=CONFIG_NAME,
         command=command,
-        coast=coastlines.CREDIT if sites and domain.geographic and survey.drawn else "",
+        coast=CREDIT if sites and domain.geographic and survey.drawn else "",
     )
 
 
 def _pictures(survey: Survey, sites: SiteMap | None, row: int) -> list[list[Picture]]:
     """In groups that each start a line."""
-    (mean, diagrams), gaps = fields.anomalies(survey, row), fields.gaps(survey, row)
+    (mean, diagrams), gaps = pictures.anomalies(survey, row), pictures.gaps(survey, row)
     if sites is None:
-        return [fields.series(survey, row) + mean + gaps + diagrams]
-    groups = (fields.maps(survey, sites, row), mean + gaps, diagrams)
+        return [pictures.series(survey, row) + mean + gaps + diagrams]
+    groups = (pictures.maps(survey, sites, row), mean + gaps, diagrams)
     return [group for group in groups if group]
 
 
@@ -65,7 +64,7 @@ def _summary(survey: Survey) -> list[tuple[str, ...]]:
     return rows
 
 
-def _fits(survey: Survey, fitted: list[variograms.Variogram]) -> list[tuple[str, ...]]:
+def _fits(survey: Survey, fitted: list[pictures.Variogram]) -> list[tuple[str, ...]]:
     rows: list[tuple[str, ...]] = [("variable", "α", "range (km)", "ρ", "smoothness", "misfit")]
     for each in fitted:
         fit, range_ = each.fit, float(f"{each.fit.range:.2g}")

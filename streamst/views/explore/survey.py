@@ -1,6 +1,7 @@
-"""Two passes over an archive, in memory that does not grow with its length.
+"""The statistics of an archive, from two passes in memory that does not grow with its length.
 
-The first finds the means, the gaps and the seasonal cycles. The second averages the anomalies, and keeps a sample.
+The first finds the means, the gaps and the seasonal cycles, which are fitted to the whole record at once. The second
+averages the anomalies, and keeps a sample.
 """
 
 from collections.abc import Callable, Iterator
@@ -8,21 +9,75 @@ from dataclasses import dataclass
 from itertools import count, islice
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from streamst.archives import Archive
 from streamst.errors import InputError
-from streamst.fields import Field, Schema, Variable
-from streamst.fields.areas import relative_areas
+from streamst.fields import Calendar, Domain, Field, Schema, Variable
+from streamst.fields.domain import relative_areas
 from streamst.fields.limits import check_periods
 from streamst.maths.arrays import Array
-from streamst.views.explore.cycles import Regression, departures, seasonal_design, standardised
-from streamst.views.explore.sections import Section, bands
+from streamst.online.anomalies.transforms import ROUNDING, apply, best_root, could_be_amount
+from streamst.online.covariates import harmonics
+from streamst.views.maps import eastings
 
+MOST_BANDS = 180
 MOST_DRAWN = 8  # variables
 MOST_COLUMNS = 600  # along a time axis
 MOST_SERIES = 40_000  # that have a seasonal cycle fitted
 SAMPLE_SITES, SAMPLE_VALUES = 400, 3_000_000
 BLOCK_VALUES = 500_000
+# Enough to settle what the values leave open, such as the winter of a station that reports only in summer.
+_RIDGE = 1e-3
+
+
+@dataclass(frozen=True, eq=False)
+class Bands:
+    """Sites grouped along the role "x" or "y", or in their order ("site"), or all together ("all")."""
+
+    role: str
+    edges: Array
+    of_site: Array
+
+
+def bands(domain: Domain, sites: Array) -> list[Bands]:
+    """All the sites together, and then bands along each direction in which they differ."""
+    along = {"site": sites + 1.0}
+    if domain.placed:
+        along = {"y": domain.axes["lat" if domain.geographic else "y"][sites], "x": eastings(domain)[sites]}
+    found = [Bands("all", np.array([0, 1]), np.zeros(len(sites), int))]
+    for role, places in along.items():
+        if len(distinct := np.unique(places)) < 2:
+            continue
+        if len(distinct) <= (MOST_BANDS if role == "site" or 2 * len(distinct) <= len(sites) else 3):
+            wider = np.pad(distinct, 1, "reflect", reflect_type="odd")
+            edges = (wider[1:] + wider[:-1]) / 2
+        else:
+            count = int(np.clip(len(sites) ** 0.5 * (0.7 if domain.is_grid else 1.3), 3, MOST_BANDS))
+            edges = np.linspace(distinct[0], distinct[-1], count + 1)
+        found.append(Bands(role, edges, np.searchsorted(edges[1:-1], places, "right")))
+    return found
+
+
+class Section:
+    """Weighted means (columns, bands, variables), gathered block by block."""
+
+    def __init__(self, bands: Bands, weights: Array, columns: int, variables: int) -> None:
+        self.role, self.edges = bands.role, bands.edges
+        shape = (len(bands.edges) - 1, len(weights))
+        self._summing = csr_array((weights, (bands.of_site, np.arange(len(weights)))), shape)
+        self._sums = np.zeros((2, columns, shape[0], variables))
+
+    def add(self, columns: Array, values: Array) -> None:
+        """`values` is (periods, sites, variables), and `columns` says where each period goes."""
+        by_site = values.swapaxes(0, 1).reshape(values.shape[1], -1)
+        present = np.isfinite(by_site)
+        for sums, each in zip(self._sums, (np.where(present, by_site, 0.0), present), strict=True):
+            np.add.at(sums, columns, (self._summing @ each).reshape(-1, len(values), values.shape[2]).swapaxes(0, 1))
+
+    @property
+    def means(self) -> Array:
+        return self._sums[0] / np.where(self._sums[1] > 0, self._sums[1], np.nan)
 
 
 @dataclass(frozen=True, eq=False)
@@ -178,3 +233,64 @@ def _fullest(reported: Array, step: int, periods: int, most: int) -> range:
     held = np.convolve(reported, np.ones(max(most // step, 1)), "valid")
     start = min(step * int(np.flatnonzero(held == held.max())[-1]), periods - most)
     return range(start, start + most)
+
+
+def seasonal_design(calendar: Calendar, periods: range) -> Array:
+    """A constant and the model's harmonics, (periods, k). A short record has fewer, and under a year it has none."""
+    years = len(periods) / calendar.per_year
+    order = 0 if years < 0.95 else 3 if calendar.frequency == "daily" else 2 if years < 4 else 5
+    return np.c_[np.ones(len(periods)), harmonics(calendar, np.array(periods), order)]
+
+
+class Regression:
+    """Least squares for many series with gaps, gathered block by block. The design's first column is a constant."""
+
+    def __init__(self, series: int, k: int) -> None:
+        self._gram, self._moments = np.zeros((series, k, k)), np.zeros((series, k))
+
+    def add(self, design: Array, values: Array) -> "Regression":
+        """`design` is (periods, k) and `values` (periods, series)."""
+        present = np.isfinite(values)
+        products = (design[:, :, None] * design[:, None]).reshape(len(design), -1)
+        self._gram += (present.T @ products).reshape(self._gram.shape)
+        self._moments += np.where(present, values, 0.0).T @ design
+        return self
+
+    def coefficients(self) -> Array:
+        """(k, series), with NaN for a series that has fewer than two values for each."""
+        k = self._moments.shape[1]
+        enough, found = self._gram[:, 0, 0] >= 2 * k, np.full(self._moments.shape, np.nan)
+        gram = self._gram[enough] + _RIDGE * np.diag(np.arange(k) > 0)
+        found[enough] = np.linalg.solve(gram, self._moments[enough, :, None])[..., 0]
+        return found.T
+
+
+def departures(values: Array, fitted: Array) -> Array:
+    """Rounding must not pass for weather where a series is constant."""
+    anomalies = values - fitted
+    return np.where(np.abs(anomalies) <= 1e-8 * np.abs(values), 0.0, anomalies)
+
+
+def standardised(values: Array, variable: Variable, calendar: Calendar, periods: range) -> Array:
+    """Values (periods, sites) as the default model treats them: a root of an amount, less the cycle and a trend, over
+    a standard deviation that follows the time of year. A series that does not vary is NaN."""
+    season = seasonal_design(calendar, periods)
+    least, most = np.fmin.reduce(values, axis=None), np.fmax.reduce(values, axis=None)
+    if could_be_amount(variable) and least >= -ROUNDING * most:
+        values = apply(values[None].astype(float), (best_root(values.astype(float), season[:, :5], 1),))[0]
+    long = len(periods) >= 4 * calendar.per_year
+    design = np.c_[season, np.linspace(-1, 1, len(periods))] if long else season
+    anomalies = departures(values, _fitted(design, values))
+    squares = np.square(anomalies)
+    variance = _fitted(season[:, :1], squares)
+    if long:
+        variance = np.maximum(_fitted(season[:, :5], squares), 0.2 * variance)
+        # In a month that is always dry, the only anomaly is the error of the fitted cycle.
+        months = calendar.month(np.array(periods))
+        for rows in (months == month for month in range(12)):
+            variance[rows] *= np.fmax.reduce(values[rows]) > np.fmin.reduce(values[rows])
+    return anomalies / np.sqrt(np.where(variance > 0, variance, np.nan))
+
+
+def _fitted(design: Array, values: Array) -> Array:
+    return design @ Regression(values.shape[1], design.shape[1]).add(design, values).coefficients()

@@ -6,8 +6,7 @@ from matplotlib.colors import ListedColormap
 
 from streamst.engine.state.alert_records import Alert
 from streamst.errors import InputError
-from streamst.views.axes import label_time
-from streamst.views.colours import PALETTE
+from streamst.views.figures import PALETTE, label_time
 from streamst.views.report.charts import Caption, Subject, key, tidy
 from streamst.views.report.findings import Findings
 

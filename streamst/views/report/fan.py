@@ -9,8 +9,7 @@ from matplotlib.axes import Axes
 from streamst.errors import InputError
 from streamst.fields import Domain
 from streamst.maths.arrays import Array
-from streamst.views.axes import label_time, shown
-from streamst.views.colours import BLUE
+from streamst.views.figures import BLUE, label_time, shown
 from streamst.views.report.charts import Caption, Site, Subject, tidy
 from streamst.views.report.findings import HORIZON, Findings
 

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 
 from streamst.errors import InputError
 from streamst.maths.arrays import Array
-from streamst.views.colours import centred, is_rain, suited_to
+from streamst.views.figures import centred, is_rain, suited_to
 from streamst.views.report.charts import Caption, Subject, counted
 from streamst.views.report.findings import Findings
 

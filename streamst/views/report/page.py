@@ -12,7 +12,7 @@ from streamst.engine.fitting import schedule
 from streamst.engine.ingest.replay import Progress
 from streamst.engine.stream import Stream
 from streamst.errors import InputError
-from streamst.views import coastlines
+from streamst.views.maps import CREDIT
 from streamst.views.pages import Picture, render
 from streamst.views.report import summary
 from streamst.views.report.charts import Subject
@@ -89,5 +89,5 @@ def _page(found: Findings, names: list[str]) -> str:
         alert_table=summary.alert_table(found),
         alert_count=len(log.alerts),
         fits=[(model, each, summary.fit_table(each["attempts"])) for model, each in fits.items()],
-        coast=coastlines.CREDIT if found.domain.geographic and found.domain.size > 1 else "",
+        coast=CREDIT if found.domain.geographic and found.domain.size > 1 else "",
     )

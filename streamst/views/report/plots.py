@@ -9,10 +9,10 @@ from matplotlib.figure import Figure
 from streamst.engine.queries import arguments
 from streamst.engine.stream import Stream
 from streamst.errors import InputError
+from streamst.views.figures import keep_literal, panel
 from streamst.views.report import alerts, fan, fields, skill, weights
 from streamst.views.report.charts import Caption, Site, Subject
 from streamst.views.report.findings import Findings, findings_of
-from streamst.views.sheets import keep_literal, panel
 
 Chart = Callable[[Axes, Findings, Subject], Caption]
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from streamst.engine.queries.score import LEADS, WARM_UP_YEARS
 from streamst.engine.state.log import StreamLog
-from streamst.fields.areas import relative_areas
+from streamst.fields.domain import relative_areas
 from streamst.maths.arrays import Array
 
 MOST_SITES = 200

@@ -6,7 +6,7 @@ from matplotlib.axes import Axes
 
 from streamst.engine.queries.score_table import BASELINES
 from streamst.errors import InputError
-from streamst.views.colours import PALETTE
+from streamst.views.figures import PALETTE
 from streamst.views.report.charts import Caption, Subject, tidy
 from streamst.views.report.findings import Findings
 

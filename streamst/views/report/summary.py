@@ -7,9 +7,9 @@ import numpy as np
 
 from streamst.engine.fitting import schedule
 from streamst.errors import InputError
-from streamst.fields.areas import relative_areas
+from streamst.fields.domain import relative_areas
 from streamst.maths.arrays import Array
-from streamst.views.axes import shown
+from streamst.views.figures import shown
 from streamst.views.report import alerts, skill
 from streamst.views.report.charts import counted
 from streamst.views.report.findings import Findings

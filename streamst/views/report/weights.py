@@ -5,8 +5,7 @@ from matplotlib.axes import Axes
 
 from streamst.errors import InputError
 from streamst.maths.arrays import Array
-from streamst.views.axes import label_time
-from streamst.views.colours import PALETTE
+from streamst.views.figures import PALETTE, label_time
 from streamst.views.report.charts import Caption, Subject, counted, key
 from streamst.views.report.findings import Findings
 

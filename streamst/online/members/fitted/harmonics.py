@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from streamst.fields import Schema
-from streamst.fields.days import day_numbers, months_and_days
+from streamst.fields.calendar import day_numbers, months_and_days
 from streamst.maths.arrays import Array
 from streamst.online.member import ForecastRequest, Observation, Predictive
 

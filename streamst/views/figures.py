@@ -1,17 +1,59 @@
-"""Axes of time, latitude and longitude, and the colour bar beside a picture."""
+"""Figures, with their axes and colours. Nothing depends on pyplot or on matplotlib's global settings.
 
+The colours suit all kinds of colour vision. A colour scale is keywords for matplotlib.
+"""
+
+import io
 import re
 from typing import Any
 
 import numpy as np
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.cm import ScalarMappable
+from matplotlib.figure import Figure
+from matplotlib.text import Text
 from matplotlib.ticker import FixedLocator, MaxNLocator
 
-from streamst.fields import Calendar, Domain
+from streamst.fields import Calendar, Domain, Variable
+from streamst.maths.arrays import Array
 
 _MONTHS_APART = (1, 2, 3, 6, *(12 * step * 10**power for power in range(5) for step in (1, 2, 5)))
+# Of Okabe and Ito's palette.
+PALETTE = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000", "#999999")
+BLUE = PALETTE[0]
+NO_DATA = "0.86"
+_RAIN = re.compile(r"precip|rainfall|\b(rain|pr|prcp|ppt|tp)\b", re.IGNORECASE)
+
+
+class NotebookFigure(Figure):
+    """A notebook shows a plain Figure only once pyplot has started. It shows this one regardless."""
+
+    def __init__(self, **options: Any) -> None:
+        super().__init__(layout="constrained", **options)
+
+    def savefig(self, *arguments: Any, **options: Any) -> None:
+        """The layout can push labels off the edge beside a map, whose aspect is fixed, so the edge follows them."""
+        options.setdefault("bbox_inches", "tight")
+        super().savefig(*arguments, **options)
+
+    def _repr_png_(self) -> bytes:
+        image = io.BytesIO()
+        self.savefig(image, format="png")
+        return image.getvalue()
+
+
+def panel(height: float = 3.6, width: float = 5.8) -> tuple[Figure, Axes]:
+    """A figure of one picture, in inches, whose lettering can still be read on a telephone."""
+    figure = NotebookFigure(figsize=(width, height))
+    return figure, figure.add_subplot()
+
+
+def keep_literal(drawn: Artist) -> None:
+    """Names and units are the user's, and a dollar sign in them is not mathematics."""
+    for text in drawn.findobj(Text):
+        text.set(parse_math=False, usetex=False)
 
 
 def shown(units: str) -> str:
@@ -64,3 +106,26 @@ def colour_bar(axes: Axes, drawn: ScalarMappable, units: str, extend: str = "nei
     bar = axes.figure.colorbar(drawn, cax=axes.inset_axes((1.02, 0, width, 1)), label=shown(units), extend=extend)
     bar.ax.ticklabel_format(axis="y", useOffset=False, scilimits=(-3, 6))
     bar.ax.yaxis.set_offset_position("left")
+
+
+def is_rain(variable: Variable) -> bool:
+    return bool(_RAIN.search(" ".join([variable.name, *variable.attrs.values()])))
+
+
+def centred(values: Array, share: float = 0.98) -> dict[str, Any]:
+    """A scale with white at zero, which holds this share of the other values, so that a few do not wash out all."""
+    sizes = np.abs(values[np.abs(values) > 0])
+    reach = float(np.quantile(sizes, share)) if len(sizes) else 1.0
+    return {"cmap": "RdBu_r", "vmin": -reach, "vmax": reach}
+
+
+def suited_to(values: Array) -> dict[str, Any]:
+    """Values well to both sides of zero, such as anomalies, get a scale that is centred on it."""
+    low, high = np.fmin.reduce(values, axis=None), np.fmax.reduce(values, axis=None)
+    return centred(values, 1.0) if min(-low, high) > 0.2 * max(-low, high) else {"cmap": "viridis"}
+
+
+def overflow(values: Array, scale: dict[str, Any]) -> str:
+    """The ends of a colour bar that need an arrow."""
+    below, above = (values < scale.get("vmin", -np.inf)).any(), (values > scale.get("vmax", np.inf)).any()
+    return ("neither", "min", "max", "both")[int(below) + 2 * int(above)]

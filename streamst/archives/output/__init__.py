@@ -1,1 +1,0 @@
-"""Results and pages, written atomically."""

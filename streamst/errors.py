@@ -1,5 +1,6 @@
 """The errors that streamst raises on purpose. Each message says what was found, where, and what to do."""
 
+import shlex
 from contextvars import ContextVar
 
 
@@ -38,5 +39,12 @@ def option(name: str, value: object = None) -> str:
         return f"`{name}`" if value is None else f"{name}={value!r}"
     flag = f"--{_FLAGS.get(name, name).replace('_', '-')}"
     if isinstance(value, dict):
-        return " ".join(f"{flag} {key}={each}" for key, each in value.items())
+        value = [shlex.quote(f"{key}={each}") for key, each in value.items()]
+    if isinstance(value, list):
+        return " ".join(f"{flag} {each}" for each in value)
     return flag if value is None else f"{flag} {value}"
+
+
+def dialect(*, python: str, shell: str) -> str:
+    """The words for the reader of a message, where more than an option differs, as the name of a command does."""
+    return shell if command_line.get() else python

@@ -24,7 +24,7 @@ from streamst.archives.combine.match_sites import describe, match_sites
 from streamst.archives.options import with_selection_of
 from streamst.batch.record import Record
 from streamst.engine.resources import threads_for
-from streamst.errors import InputError, WriteError
+from streamst.errors import InputError, WriteError, dialect, option
 from streamst.fields import Domain, Schema, to_dataset
 from streamst.fields.names import same_units
 from streamst.maths.arrays import Array
@@ -154,7 +154,8 @@ def _read(path: str | os.PathLike[str]) -> tuple[dict[str, Array], dict[str, Any
     try:
         file = Path(os.path.expanduser(path)).open("rb")  # noqa: SIM115
     except OSError as error:
-        raise InputError(f"{path}: cannot be read ({error.strerror}); name a file from `amortise train`") from error
+        maker = dialect(python="`Network.save`", shell="`amortise train`")
+        raise InputError(f"{path}: cannot be read ({error.strerror}); name a file from {maker}") from error
     try:
         with file, zipfile.ZipFile(file) as archive:
             document = json.loads(_array(archive, "document.npy").tobytes())
@@ -174,7 +175,8 @@ def _read(path: str | os.PathLike[str]) -> tuple[dict[str, Array], dict[str, Any
 
 
 def _unusable(path: str | os.PathLike[str]) -> InputError:
-    return InputError(f"{path}: is damaged, or is not a network of streamst; make one with `streamst amortise train`")
+    maker = dialect(python="`streamst.amortise`", shell="`streamst amortise train`")
+    return InputError(f"{path}: is damaged, or is not a network of streamst; make one with {maker}")
 
 
 def _array(archive: zipfile.ZipFile, name: str) -> Array:
@@ -190,7 +192,7 @@ def periods_until(archive: Archive, until: str | None, length: int) -> range:
     if len(periods) < length:
         raise InputError(
             f"{archive.name}: the window is {length} periods, but there are only {len(periods)} up to "
-            f"{calendar.label(last)}; give more periods, or train with a shorter --window"
+            f"{calendar.label(last)}; give more periods, or train with a shorter {option('window')}"
         )
     return periods
 
@@ -222,7 +224,7 @@ def _opened(sources: Sources, known: Schema, options: ReadOptions) -> Archive:
     try:
         return open_archive(sources, known.names, options=with_selection_of(known, options))
     except InputError as error:
-        problem, asked, _ = str(error).partition("; choose among those with --var")
+        problem, asked, _ = str(error).partition("; choose among those with ")
         if not asked:
             raise
         raise InputError(f"{problem}; the network needs {', '.join(known.names)}, so give them or {_RETRAIN}") from None

@@ -19,7 +19,7 @@ from streamst.batch.record import Record
 from streamst.engine.config import ConfigLike
 from streamst.engine.queries import arguments
 from streamst.engine.resources import check_memory, check_model_fits, threads_for
-from streamst.errors import InputError
+from streamst.errors import InputError, option
 from streamst.maths.arrays import Array, Generator
 from streamst.online.settings import MOST_SITES
 
@@ -106,7 +106,8 @@ def _covered(name: str, record: Record, length: int) -> Array:
     if not covered.any():
         raise InputError(
             f"{name}: no site has all of {', '.join(record.schema.names)} in each of the last {length} periods, and a "
-            "network takes no gaps; choose other variables with --var, or other periods with --window or --until"
+            f"network takes no gaps; choose other variables with {option('variables')}, or other periods with "
+            f"{option('window')} or {option('until')}"
         )
     if lost := int((present.any((0, 2)) & ~covered).sum()):
         logger.warning("the network leaves out the sites with gaps in the last %d periods: %d of them", length, lost)

@@ -22,7 +22,7 @@ from streamst.archives.files.detect import kind_of
 from streamst.archives.files.find import ScratchFile, list_sources, name_of, unpacked
 from streamst.archives.files.netcdf import open_file
 from streamst.archives.options import ReadOptions, with_selection_of
-from streamst.errors import InputError
+from streamst.errors import InputError, option
 from streamst.fields import Frequency, Schema
 
 if TYPE_CHECKING:
@@ -98,7 +98,7 @@ def open_archive(
     for variable in wanted or ():
         if not any(variable in part.names for part in parts):
             problem = f"the store's variable '{variable}' is absent" if like else f"there is no field '{variable}'"
-            cure = "give the files that hold it too" if like else "choose among those with --var"
+            cure = "give the files that hold it too" if like else f"choose among those with {option('variables')}"
             raise InputError(f"{title}: {problem} (found: {', '.join(offered)}); {cure}")
     notes = passed + [f"{name}: {note}" for note, name in remarks.items()]
     if wanted and (others := [each for each in offered if each not in wanted]):
@@ -106,9 +106,8 @@ def open_archive(
     if not parts:
         raise InputError(f"{title}: holds only results of streamst; name the files that are to be read")
     if unused:
-        raise InputError(
-            f"{title}: there is no '{min(unused)}' to --select; its dimensions are {', '.join(sorted(dims)) or 'none'}"
-        )
+        known = ", ".join(sorted(dims)) or "none"
+        raise InputError(f"{title}: there is no '{min(unused)}' to {option('select')}; its dimensions are {known}")
     return merge_parts(title, parts, wanted, like, frequency, options, notes)
 
 
@@ -118,7 +117,7 @@ def _wanted(variables: Sequence[str] | None, like: Schema | None) -> list[str] |
     if variables and set(variables) != set(like.names):
         raise InputError(
             f"the store holds {', '.join(like.names)}, not {', '.join(variables)}; "
-            "leave out --var, or use another store for other variables"
+            f"leave out {option('variables')}, or use another store for other variables"
         )
     return list(like.names)
 

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Literal, NamedTuple
 
-from streamst.errors import InputError
+from streamst.errors import InputError, option
 from streamst.fields import Schema
 
 METHODS = ("mean", "sum", "min", "max")
@@ -30,9 +30,11 @@ class ReadOptions:
 
     def __post_init__(self) -> None:
         if self.dates not in (None, "dmy", "mdy", "ymd"):
-            raise InputError(f"--dates is {self.dates!r}; give the order of day, month and year as dmy, mdy or ymd")
+            raise InputError(
+                f"{option('dates')} is {self.dates!r}; give the order of day, month and year as dmy, mdy or ymd"
+            )
         if self.decimal not in (None, ".", ","):
-            raise InputError(f"--decimal is {self.decimal!r}; give the decimal mark as . or ,")
+            raise InputError(f"{option('decimal')} is {self.decimal!r}; give the decimal mark as . or ,")
         _ = self.aggregation
 
     @classmethod
@@ -62,8 +64,8 @@ class ReadOptions:
         methods = {name.strip(): method.strip() for name, _, method in pairs}
         if frequency not in ("daily", "monthly") or len(methods) < len(pairs) or set(methods.values()) - set(METHODS):
             raise InputError(
-                f"--aggregate is {self.aggregate!r}; give daily or monthly, then mean, sum, min or max for all "
-                "variables or for some, as in daily:mean, monthly:sum or daily:mean,tp=sum"
+                f"{option('aggregate')} is {self.aggregate!r}; give daily or monthly, then mean, sum, min or max for "
+                "all variables or for some, as in daily:mean, monthly:sum or daily:mean,tp=sum"
             )
         return Aggregation("daily" if frequency == "daily" else "monthly", methods.pop("", "mean"), methods)
 
@@ -78,7 +80,7 @@ def with_selection_of(like: Schema | None, options: ReadOptions) -> ReadOptions:
 
 
 def aggregate_of(like: Schema) -> str | None:
-    """The value of --aggregate that a store was made with."""
+    """The value of `aggregate` that a store was made with."""
     methods = {each.name: each.reading["aggregate"] for each in like.variables if "aggregate" in each.reading}
     if not methods:
         return None

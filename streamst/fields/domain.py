@@ -10,12 +10,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from streamst.errors import InputError
+from streamst.errors import InputError, option
 from streamst.maths.arrays import Array
 
 EARTH_RADIUS = 6371.0  # km
 
-_GIVE_PLACES = "give the data lat and lon, or x and y (for a CSV, with --sites)"
 _METRES = {"m", "meter", "meters", "metre", "metres"}
 _KILOMETRES = {"", "1", "km", "kilometer", "kilometers", "kilometre", "kilometres"}
 _FEET = {"ft", "foot", "feet", "us_survey_foot"}
@@ -115,7 +114,8 @@ class Domain:
 
     def require_places(self, need: str) -> None:
         if not self.placed:
-            raise InputError(f"{need} needs to know where the sites are, and these have no coordinates; {_GIVE_PLACES}")
+            cure = f"give the data lat and lon, or x and y (for a CSV, with {option('sites')})"
+            raise InputError(f"{need} needs to know where the sites are, and these have no coordinates; {cure}")
 
     @property
     def geographic(self) -> bool:

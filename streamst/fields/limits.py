@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from streamst.errors import InputError
+from streamst.errors import InputError, option
 from streamst.fields.calendar import Calendar
 
 MAX_SITES = 10_000_000  # a 0.1° grid has 6.5 million
@@ -12,20 +12,17 @@ MAX_PERIODS = 500_000  # 1,300 years of days, or 41,000 of months
 # A longer silence is taken for a mistyped year: 2091 for 2019, as well as 2919.
 LONGEST_GAP_YEARS = 60
 
-_CURES = {
-    "periods": "check the dates, or give a shorter span",
-    "sites": "give a smaller region or a coarser grid",
-    "variables": "choose some with --var",
-}
-
 
 def check_size(name: str, periods: int, sites: int, variables: int) -> None:
     """Refuse sizes beyond the limits. Call it before making an array of them. `name` is the source's, or empty."""
-    sizes = {"periods": (periods, MAX_PERIODS), "sites": (sites, MAX_SITES), "variables": (variables, MAX_VARIABLES)}
-    for kind, (count, most) in sizes.items():
+    for kind, count, most, cure in (
+        ("periods", periods, MAX_PERIODS, "check the dates, or give a shorter span"),
+        ("sites", sites, MAX_SITES, "give a smaller region or a coarser grid"),
+        ("variables", variables, MAX_VARIABLES, f"choose some with {option('variables')}"),
+    ):
         if count > most:
             source = f"{name}: " if name else ""
-            raise InputError(f"{source}it has {count:,} {kind}, and the limit is {most:,}; {_CURES[kind]}")
+            raise InputError(f"{source}it has {count:,} {kind}, and the limit is {most:,}; {cure}")
 
 
 def check_length_of(dimension: str, length: int) -> None:

@@ -197,9 +197,9 @@ def test_a_level_or_a_member_is_chosen_by_value_or_by_label():
     for member in (1, "r2i1p1"):
         np.testing.assert_allclose(read(members, select={"plev": "5e4", "member": member})[1], flat(YEAR.t) + 11)
     for select, message in (
-        ({}, r"85000, 50000 \(Pa\).*--select plev=85000"),
+        ({}, r"85000, 50000 \(Pa\).*select=\{'plev': 85000\}"),
         ({"plev": 500}, r"no plev=500; choose among 85000, 50000 \(Pa\)"),
-        ({"plev": 50000, "depth": 0}, "no 'depth' to --select"),
+        ({"plev": 50000, "depth": 0}, "no 'depth' to `select`"),
     ):
         with pytest.raises(InputError, match=message):
             read(LEVELS, select=select)
@@ -207,7 +207,7 @@ def test_a_level_or_a_member_is_chosen_by_value_or_by_label():
 
 def test_files_of_one_level_each_are_not_mixed():
     files = [LEVELS.isel(plev=[0]), LEVELS.isel(plev=1)]
-    with pytest.raises(InputError, match=r"plev=50000, but at plev=85000.*--select"):
+    with pytest.raises(InputError, match=r"plev=50000, but at plev=85000.*select="):
         read(files)
     np.testing.assert_array_equal(read(files, select={"plev": 85000})[1], flat(YEAR.t))
 
@@ -227,7 +227,7 @@ def test_steps_are_combined_across_files_and_cut_periods_are_left_out(period, ru
 
 def test_hours_are_refused_without_aggregate_even_one_to_a_file():
     for source in (HOURS, [HOURS.isel(time=[at]) for at in range(5)]):
-        with pytest.raises(InputError, match="--aggregate daily"):
+        with pytest.raises(InputError, match="aggregate='daily"):
             read(source)
 
 
@@ -259,7 +259,7 @@ def test_a_store_keeps_to_its_level_and_aggregation_and_revises_a_period_that_is
         (days, {"select": {"level": 850}}, "level=850, but at level=500 in the store"),
         (days.sel(level=850), {}, "no level=500"),
         (days.sel(level=850).rename(level="pressure_level"), {}, "pressure_level=850, but at level=500"),
-        (days, {"aggregate": "monthly:mean"}, "made with --aggregate monthly:max"),
+        (days, {"aggregate": "monthly:mean"}, "made with aggregate='monthly:max'"),
         (YEAR, {}, "already monthly"),
     ):
         with pytest.raises(InputError, match=message):

@@ -63,7 +63,7 @@ def test_hourly_totals_of_two_forecasts_a_day_add_up_to_the_day_that_they_cover(
 
 def test_running_totals_need_a_step(tmp_path):
     messages = [(end, total(date, f"0-{end}")) for date in (20240101, 20240102) for end in (12, 24)]
-    with pytest.raises(InputError, match="--select step=24"):
+    with pytest.raises(InputError, match=r"select=\{'step': 24\}"):
         read(write(tmp_path / "a.grib", messages, 1), aggregate="daily:sum")
     labels, found = read(tmp_path / "a.grib", select={"step": 24})
     assert labels == ["2024-01-01", "2024-01-02"]
@@ -73,7 +73,7 @@ def test_running_totals_need_a_step(tmp_path):
 def test_a_level_is_chosen_and_a_bitmap_marks_gaps(tmp_path):
     keys = {"paramId": 130, "typeOfLevel": "isobaricInhPa", "bitmapPresent": 1, "missingValue": 500}
     messages = [(at, {**keys, "level": at, "dataDate": date}) for at in (500, 850) for date in (20240101, 20240201)]
-    with pytest.raises(InputError, match=r"500, 850.*--select isobaricInhPa=500"):
+    with pytest.raises(InputError, match=r"500, 850.*select=\{'isobaricInhPa': 500\}"):
         read(write(tmp_path / "a.grib", messages))
     labels, found = read(tmp_path / "a.grib", select={"isobaricInhPa": 500})
     assert labels == ["2024-01", "2024-02"]

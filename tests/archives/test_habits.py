@@ -75,7 +75,7 @@ def test_the_habits_of_programs_and_countries_are_read(tmp_path, content, last, 
     ("content", "words"),
     [
         ("date,tmax\n2000-01,1\n2000-02,T\n", "line 3 has 'T' .* a name such as precip"),
-        (f"year,month,{DAYS}\n2001,2,{DAYS}\n", "line 2 has 29 under 29.*--sites"),
+        (f"year,month,{DAYS}\n2001,2,{DAYS}\n", "line 2 has 29 under 29.*`sites`"),
         ("date,t\n2001-01-30,1\n2001-01-31,1\n2001-02-30,1\n", "line 4 .* not a date"),
         (bz2.compress(b"date,t\n"), "bunzip2"),
     ],

@@ -35,7 +35,7 @@ def test_files_are_read_as_their_users_saved_them(expected):
     if "grib" in expected["folder"]:
         pytest.importorskip("cfgrib")
     if flag := expected.get("needs"):
-        with pytest.raises(InputError, match=f"--{flag}"):
+        with pytest.raises(InputError, match=f"{flag}="):
             open_archive(folder)
     with open_archive(folder, list(variables), options=ReadOptions.of(**NEEDS.get(flag, {}))) as archive:
         summary = summarise(archive)

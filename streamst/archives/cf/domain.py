@@ -11,7 +11,7 @@ import numpy as np
 
 from streamst.archives.cf.time_axis import find_time
 from streamst.archives.errors import decoding
-from streamst.errors import InputError
+from streamst.errors import InputError, option
 from streamst.fields import Coordinate, Domain
 from streamst.fields.domain import kilometres_per
 from streamst.fields.limits import check_size
@@ -152,7 +152,7 @@ def unplaced_dims(dataset: "xr.Dataset", time_dim: str | None, fields: Sequence[
     if len(dims) > 2:
         raise InputError(
             f"no coordinates say where its sites are, and it has the dimensions {', '.join(dims)} besides time; "
-            f"keep one value of those that are not sites, as with --select {dims[0]}=VALUE"
+            f"keep one value of those that are not sites, as with {option('select', {dims[0]: 'VALUE'})}"
         )
     return set(dims)
 

@@ -1,14 +1,14 @@
 """Choose one level or ensemble member, and say which one a variable lies at."""
 
 import math
-import shlex
-from collections.abc import Collection, Iterable, Mapping
+import re
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from streamst.archives.errors import decoding
-from streamst.errors import InputError
+from streamst.errors import InputError, option
 from streamst.fields import Variable
 
 if TYPE_CHECKING:
@@ -69,9 +69,10 @@ def choices(dataset: "xr.Dataset", name: str) -> str:
     return listing(labels(dataset, name)) + _units(dataset, name)
 
 
-def how_to_choose(dataset: "xr.Dataset", dims: Iterable[str]) -> str:
-    flags = [f"--select {shlex.quote(f'{dim}={labels(dataset, dim)[0]}')}" for dim in dims if dataset.sizes[dim]]
-    return f"choose one, as with {' '.join(flags)}"
+def choose_one(example: Mapping[str, str]) -> str:
+    """The cure for a dimension with several values, given a label for each such dimension."""
+    typed = {dim: int(label) if re.fullmatch(r"0|-?[1-9][0-9]*", label) else label for dim, label in example.items()}
+    return f"choose one, as with {option('select', typed)}"
 
 
 def same_label(first: str, second: str) -> bool:
@@ -92,8 +93,8 @@ def levels_of(dataset: "xr.Dataset", variable: str, not_these: Collection[str | 
     return levels
 
 
-def _differing_levels(first: Mapping[str, str], second: Mapping[str, str]) -> tuple[str, str] | None:
-    """Two levels that differ, as DIM=VALUE. Producers rename their axes, and give pressure in Pa or hPa."""
+def _differing_levels(first: Mapping[str, str], second: Mapping[str, str]) -> Sequence[tuple[str, str]]:
+    """Two (dimension, level) that differ, or none. Producers rename their axes, and give pressure in Pa or hPa."""
     for a, here in first.items():
         for b, there in second.items():
             pair = {a.lower(), b.lower()}
@@ -101,8 +102,8 @@ def _differing_levels(first: Mapping[str, str], second: Mapping[str, str]) -> tu
             if len(pair) == 1 or renamed:
                 rescaled = len(pair) == 2 and pair <= _PRESSURES and (here == f"{there}00" or there == f"{here}00")
                 if not (same_label(here, there) or rescaled):
-                    return f"{a}={here}", f"{b}={there}"
-    return None
+                    return (a, here), (b, there)
+    return ()
 
 
 def _label(value: object) -> str:
@@ -118,5 +119,6 @@ def _units(dataset: "xr.Dataset", name: str) -> str:
 
 def check_level(name: str, variable: Variable, first: Variable, owner: str) -> None:
     if found := _differing_levels(variable.reading.get("levels", {}), first.reading.get("levels", {})):
-        cure = "use a store for each" if owner == "the store" else f"choose one, as with --select {found[1]}"
-        raise InputError(f"{name}: '{variable.name}' is at {found[0]}, but at {found[1]} in {owner}; {cure}")
+        here, there = map("=".join, found)
+        cure = "use a store for each" if owner == "the store" else choose_one(dict([found[1]]))
+        raise InputError(f"{name}: '{variable.name}' is at {here}, but at {there} in {owner}; {cure}")

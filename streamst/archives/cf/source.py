@@ -14,10 +14,10 @@ import numpy as np
 
 from streamst.archives.cf.domain import find_axes, has_axes, read_domain, site_dims, unplaced_dims
 from streamst.archives.cf.normalise import with_static_coordinates
-from streamst.archives.cf.select import choices, how_to_choose, labels, levels_of
+from streamst.archives.cf.select import choices, choose_one, labels, levels_of
 from streamst.archives.cf.time_axis import TimeAxis, find_time
 from streamst.archives.errors import decoding
-from streamst.errors import InputError
+from streamst.errors import InputError, option
 from streamst.fields import Domain, Variable
 from streamst.fields.calendar import months_and_days
 from streamst.maths.arrays import Array
@@ -145,35 +145,32 @@ def _choose_variables(
     ancillary = {
         name for each in dataset.variables.values() for name in str(each.attrs.get("ancillary_variables", "")).split()
     }
-    problems = {}
+    problems = {}  # what a note says of a variable, and what an error adds
+    another = f"; choose another with {option('variables')}"
     for name in candidates:
         variable = dataset.variables[name]
-        extra = [dim for dim in variable.dims if dim not in {time.dim, *dims, EXPVER} and dataset.sizes[dim] != 1]
+        extra = [str(dim) for dim in variable.dims if dim not in {time.dim, *dims, EXPVER} and dataset.sizes[dim] != 1]
         if variable.dtype.kind not in "fiub":
-            problems[name] = ("does not hold numbers", "choose another with --var")
+            problems[name] = ("does not hold numbers", another)
         elif not dims <= set(variable.dims):
-            problems[name] = (f"does not lie along {' and '.join(sorted(dims))}", "choose another with --var")
+            problems[name] = (f"does not lie along {' and '.join(sorted(dims))}", another)
         elif extra:
-            problems[name] = (
-                "has "
-                + " and ".join(
-                    f"{dataset.sizes[dim]} values along '{dim}': {choices(dataset, str(dim))}" for dim in extra
-                ),
-                how_to_choose(dataset, map(str, extra)),
-            )
+            has = " and ".join(f"{dataset.sizes[dim]} values along '{dim}': {choices(dataset, dim)}" for dim in extra)
+            cure = choose_one({dim: labels(dataset, dim)[0] for dim in extra if dataset.sizes[dim]})
+            problems[name] = (f"has {has}; {cure}", "")
         elif not asked and (
             name in ancillary or "flag_meanings" in variable.attrs or (name in _COUNTS and len(candidates) > 1)
         ):
-            problems[name] = ("holds flags or other notes on the data", f"ask for it with --var {name}")
+            problems[name] = (
+                "holds flags or other notes on the data",
+                f"; ask for it with {option('variables', [name])}",
+            )
     chosen = [name for name in candidates if name not in problems]
     if problems and (asked or not chosen):
         # The variable with most dimensions is the likeliest to be the one that the user came for.
         name = max(problems, key=lambda each: dataset.variables[each].ndim)
-        raise InputError(f"'{name}' {'; '.join(problems[name])}")
-    notes += [
-        f"ignored '{name}', which {problem}" + f"; {cure}" * ("--select" in cure)
-        for name, (problem, cure) in problems.items()
-    ]
+        raise InputError(f"'{name}' {''.join(problems[name])}")
+    notes += [f"ignored '{name}', which {problem}" for name, (problem, _) in problems.items()]
     return chosen
 
 

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from streamst.archives.cf.source import Part
-from streamst.errors import InputError
+from streamst.errors import InputError, option
 from streamst.fields import Calendar, Frequency
 from streamst.fields.calendar import day_numbers, months_and_days
 from streamst.maths.arrays import Array
@@ -37,10 +37,9 @@ def common_calendar(
         # Days that happen to lie a month apart are daily if the user says so. Many days never make one month.
         overruled = frequency == "daily" or (frequency and not like and len(parts) == part.time.days.size == 1)
         if seen and seen != calendar.frequency and not overruled:
-            other = ", or combine the days with --aggregate monthly:mean (or sum, min or max)" * (
-                seen == "daily" or not like
-            )
-            raise InputError(f"{part.name}: its fields are {seen}, but {owner} is {calendar.frequency}; {cure}{other}")
+            if seen == "daily" or not like:
+                cure += f", or combine the days with {option('aggregate', 'monthly:mean')} (or sum, min or max)"
+            raise InputError(f"{part.name}: its fields are {seen}, but {owner} is {calendar.frequency}; {cure}")
     check_calendars(parts, calendar, owner if like else parts[0].name, cure)
     return calendar
 
@@ -109,7 +108,7 @@ def _check_steps(parts: Sequence[Part]) -> None:
             culprit = next((part for part in holders if is_subdaily([part])), holders[0])
             raise InputError(
                 f"{culprit.name}: '{name}' is sub-daily, with steps shorter than a day; combine them with "
-                "--aggregate daily:mean (or sum, min or max, and monthly for months)"
+                f"{option('aggregate', 'daily:mean')} (or sum, min or max, and monthly for months)"
             )
 
 

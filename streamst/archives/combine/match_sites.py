@@ -10,7 +10,7 @@ import numpy as np
 
 from streamst.archives.cf.domain import normalise_id
 from streamst.archives.errors import reading
-from streamst.errors import InputError
+from streamst.errors import InputError, option
 from streamst.fields import EARTH_RADIUS, Coordinate, Domain
 from streamst.fields.domain import kilometres_per
 from streamst.maths.arrays import Array
@@ -196,7 +196,7 @@ def _match_unplaced(known: Domain, found: Domain, owner: str) -> Array:
         if known.placed and (sites < 0).any():
             raise InputError(
                 f"station {found.identities[sites.argmin()]} is new to {owner}, whose stations have places, but it has "
-                "no coordinates; give it some (for a CSV, with --sites)"
+                f"no coordinates; give it some (for a CSV, with {option('sites')})"
             )
         return sites
     # Order is all that there is to go by, and is trusted only where neither side ever had more.

@@ -20,7 +20,7 @@ from streamst.archives.combine.resample import (
     sampling_interval,
 )
 from streamst.archives.options import Aggregation, ReadOptions
-from streamst.errors import InputError
+from streamst.errors import InputError, option
 from streamst.fields import Calendar, Domain, Frequency, Schema, Variable
 from streamst.fields.limits import check_size
 from streamst.fields.names import same_units
@@ -48,7 +48,9 @@ def merge_parts(
     if how := aggregation_for(name, parts, like, options):
         calendar = like.calendar if like else Calendar(how.frequency, parts[0].time.calendar)
         if frequency and frequency != how.frequency:
-            raise InputError(f"frequency is set to {frequency}, but --aggregate makes {how.frequency} fields; drop one")
+            raise InputError(
+                f"frequency is set to {frequency}, but {option('aggregate')} makes {how.frequency} fields; drop one"
+            )
         check_calendars(parts, calendar, "the store" if like else parts[0].name, "read them apart")
         intervals = {
             each: sampling_interval(each, held, how.frequency, how.method(each) == "sum")

@@ -11,7 +11,7 @@ from streamst.archives.archive import Archive
 from streamst.archives.cf.source import Part
 from streamst.archives.combine.frequency import is_finer, is_subdaily, spacing
 from streamst.archives.options import Aggregation, ReadOptions, aggregate_of
-from streamst.errors import InputError
+from streamst.errors import InputError, option
 from streamst.fields import Field, Frequency, Schema
 from streamst.fields.calendar import day_numbers, months_and_days
 from streamst.maths.arrays import Array
@@ -28,21 +28,22 @@ def aggregation_for(name: str, parts: Sequence[Part], like: Schema | None, optio
     how, kept = options.aggregation, aggregate_of(like) if like else None
     held = dict.fromkeys(each for part in parts for each in part.names)
     if how and (unknown := [each for each in how.methods if each not in held]):
-        raise InputError(f"{name}: --aggregate names '{unknown[0]}', which is not read; choose among {', '.join(held)}")
+        raise InputError(
+            f"{name}: {option('aggregate')} names '{unknown[0]}', which is not read; choose among {', '.join(held)}"
+        )
     if like and how and how.frequency != like.calendar.frequency:
         raise InputError(
-            f"{name}: the store is {like.calendar.frequency}; use another for --aggregate {options.aggregate}"
+            f"{name}: the store is {like.calendar.frequency}; use another for {option('aggregate', options.aggregate)}"
         )
     if not (like and (before := ReadOptions(aggregate=kept).aggregation)):
         return how
+    made = f"the store was made with {option('aggregate', kept)}"
     if how and any(how.method(each) != before.method(each) for each in like.names):
-        raise InputError(
-            f"{name}: the store was made with --aggregate {kept}; leave out --aggregate, or use another store"
-        )
+        raise InputError(f"{name}: {made}; leave out {option('aggregate')}, or use another store")
     if how or is_finer(parts, before.frequency):
         return before
     raise InputError(
-        f"{name}: its fields seem to be already {before.frequency}, but the store was made with --aggregate {kept}; "
+        f"{name}: its fields seem to be already {before.frequency}, but {made}; "
         "give that option if they were combined in the same way, or use another store"
     )
 
@@ -71,7 +72,9 @@ def sampling_interval(variable: str, parts: Sequence[Part], target: Frequency, s
     if monthly or (not any(shown.values()) and spacing(np.concatenate(list(days.values())), calendar) == "monthly"):
         if target == "daily":
             name = (monthly or parts)[0].name
-            raise InputError(f"{name}: '{variable}' is monthly, and cannot be made daily; leave out --aggregate")
+            raise InputError(
+                f"{name}: '{variable}' is monthly, and cannot be made daily; leave out {option('aggregate')}"
+            )
         if other := next((part for part in parts if shown[part] == "daily"), None):
             raise InputError(f"{other.name}: '{variable}' is daily, but monthly in {monthly[0].name}; read them apart")
         months = {part: months_and_days(calendar, each)[0] for part, each in days.items()}
@@ -134,7 +137,8 @@ class ResampledArchive(Archive):
         self.periods = np.unique(np.concatenate(self._kept))
         if not self.periods.size:
             raise InputError(
-                f"{self.name}: no {self._unit} has enough steps for --aggregate; give all the files that cover one"
+                f"{self.name}: no {self._unit} has enough steps for {option('aggregate')}; "
+                "give all the files that cover one"
             )
         for column, interval in enumerate(self._intervals):
             if interval.backward and interval.per_day >= 8 and self._methods[column] in ("sum", "mean"):
@@ -236,7 +240,8 @@ class ResampledArchive(Archive):
                 return
             growing.append(np.mean(rises > 1e-3) > 1 / 4 and sizes[-1] > 3 * sizes[0])
         if any(growing):
+            highest = f"daily:{name}=max"
             raise InputError(
                 f"{self.name}: '{name}' only grows through each day, so it is a running total, as in ERA5-Land; "
-                f"take each day's total with --aggregate daily:{name}=max"
+                f"take each day's total with {option('aggregate', highest)}"
             )

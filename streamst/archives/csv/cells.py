@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from streamst.errors import InputError
+from streamst.errors import InputError, option
 from streamst.maths.arrays import Array
 
 _BLANK = re.compile(
@@ -59,7 +59,7 @@ class NumberReader:
 
     def __init__(self, separator: str = ",", decimal: str | None = None, cure: str = "") -> None:
         self._separator, self._given = separator, decimal
-        self._cure = cure or "give the decimal mark with --decimal . or --decimal ,"
+        self._cure = cure or f"give the decimal mark with {option('decimal', '.')} or {option('decimal', ',')}"
         self._groups: set[str] = set()
         self._doubts: dict[str, tuple[bool, str]] = {}  # for a mark: whether it was taken as decimal, and where
         self.marks: set[str] = set()

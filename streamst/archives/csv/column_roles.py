@@ -11,7 +11,7 @@ from streamst.archives.csv.cells import is_blank, is_number, unquoted
 from streamst.archives.csv.column_names import SITE_ROLES, is_quantity, name_and_unit, role_of, variable_name
 from streamst.archives.csv.header import Header
 from streamst.archives.csv.site_tables import PLACING, SiteTable, has_axis_pair
-from streamst.errors import InputError
+from streamst.errors import InputError, dialect, option
 from streamst.fields.names import normalise_name
 
 _CODE = re.compile(r"\d+|x\d{4,}|[a-z_-]*\d{5,}\w*|(site|station|stn)[ _]?\w+", re.IGNORECASE)
@@ -82,7 +82,8 @@ def assign_roles(
         layout.columns, offered = _variables(header, values, wanted)
         layout.certain = wanted is not None
         if not layout.site and not layout.own_id and len(layout.columns) > 1 and wanted is None:
-            notes.append("each column is a variable at one site; if they are sites, name their variable with --var")
+            cure = f"if they are sites, name their variable with {option('variables')}"
+            notes.append(f"each column is a variable at one site; {cure}")
     used = {*values, *layout.site.values(), layout.element, layout.units, *(each.index for each in layout.columns)}
     _check_unheaded(header, [index for index in unheaded if index not in used], used, notes)
     for is_flag, reason in ((True, "flags, which are not applied"), (False, "neither a variable nor a site")):
@@ -184,14 +185,16 @@ def _only_variable(header: Header, stem: str, wanted: Sequence[str] | None, kind
     titles = [found[1] for comment in comments if (found := re.fullmatch(r"#\s*(\w[\w.-]*)", comment))]
     if not wanted:
         name = titles[0] if len(titles) == 1 else "value"
-        notes.append(f"the columns are {kind}, and their variable is called '{name}'; --var gives it another name")
+        cure = f"{option('variables')} gives it another name"
+        notes.append(f"the columns are {kind}, and their variable is called '{name}'; {cure}")
         return name
     words = " ".join([stem, *comments])
     named = [name for name in wanted if re.search(rf"(?<![^\W_]){re.escape(name)}(?![^\W_])", words, re.IGNORECASE)]
     if len(wanted) > 1 and len(named) != 1:
+        one = dialect(python="one name in", shell="one")
         raise InputError(
             f"its columns are {kind}, so it holds one variable, and not {listed(wanted)}; "
-            "give one --var, or put each variable's name in the name of its file"
+            f"give {one} {option('variables')}, or put each variable's name in the name of its file"
         )
     name = (named or wanted)[0]
     notes.append(f"the columns are {kind}, and their variable is called '{name}'")
@@ -284,5 +287,7 @@ def _two_row_header(
         return None
     ids, kinds = max(pairs, key=lambda pair: is_of_sites(pair[0]) - is_of_sites(pair[1]))
     if is_of_sites(ids) == is_of_sites(kinds):
-        raise InputError("two rows head its columns, and either could be the sites; name the variables with --var")
+        raise InputError(
+            f"two rows head its columns, and either could be the sites; name the variables with {option('variables')}"
+        )
     return [cell if index in values else "" for index, cell in enumerate(ids)], kinds

@@ -11,7 +11,7 @@ import numpy as np
 
 from streamst.archives.csv.cells import unquoted
 from streamst.archives.csv.column_names import month_of
-from streamst.errors import InputError
+from streamst.errors import InputError, option
 from streamst.fields.calendar import day_numbers, months_and_days
 from streamst.maths.arrays import Array
 
@@ -157,7 +157,7 @@ def read_dates(
         else:
             readings[each], calendar = days.astype("datetime64[D]") + seconds, own
     if not readings:
-        cure = "correct it, or give the order with --dates" if is_open.any() else "correct it"
+        cure = f"correct it, or give the order with {option('dates')}" if is_open.any() else "correct it"
         raise InputError(f"{faults[min(faults)]}; {cure}")
     if "dmy" in readings and "open" not in kinds:
         readings.pop("mdy", None)  # nobody writes the month first with dots
@@ -182,9 +182,9 @@ def resolve_dates(files: Sequence[DateColumn], notes: list[str]) -> list[Array]:
         regular = [a for a in orders if all(_is_likelier(pooled[a], pooled[b]) for b in orders if b != a)]
         if len(regular) != 1:
             first = doubtful[0]
-            flags = " or ".join(f"--dates {order}" for order in first.readings)
+            ways = " or ".join(option("dates", order) for order in first.readings)
             raise InputError(
-                f"{first.name}: {first.example}, and no date shows which number is the day; say so with {flags}"
+                f"{first.name}: {first.example}, and no date shows which number is the day; say so with {ways}"
             )
         chosen = regular[0]
     notes += [f"dates were read as {_WORDS[order]}" for order in sorted((shown | {chosen}) - {""})]

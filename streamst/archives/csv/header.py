@@ -228,7 +228,7 @@ def _header(
 
 
 def with_days_across(header: Header, sites: SiteTable | None) -> Header:
-    """Where rows are months, columns numbered from 1 to 31 are days, unless --sites lists them."""
+    """Where rows are months, columns numbered from 1 to 31 are days, unless `sites` lists them."""
     if header.across or not header.sample or len(row := header.sample[0]) <= max(header.time.values()):
         return header
     first = date_from_columns({role: row[index] for role, index in header.time.items()})

@@ -11,7 +11,7 @@ from streamst.archives.cf.domain import normalise_id
 from streamst.archives.csv.column_roles import listed
 from streamst.archives.csv.read_table import Table
 from streamst.archives.csv.site_tables import SiteTable, Station
-from streamst.errors import InputError
+from streamst.errors import InputError, option
 from streamst.fields.domain import kilometres_per
 from streamst.maths.arrays import Array
 
@@ -37,7 +37,7 @@ def merge_sites(tables: Sequence[Table], sites: SiteTable | None, notes: list[st
         if sites:
             raise InputError(
                 f"{tables[0].name}: none of the stations in {sites.name} is in its headings or its name; "
-                "give it a station column, or leave out --sites"
+                f"give it a station column, or leave out {option('sites')}"
             )
         return MergedSites({}, {}, [np.zeros(1, np.int64)] * len(tables), False)
 
@@ -104,7 +104,7 @@ def _merge(known: Station, other: Station, notes: list[str]) -> None:
         if name in ("lat", "lon") and abs((before - value + 180) % 360 - 180) > _MOVE:
             raise InputError(
                 f"{known.where} and {other.where} put station {known.id} at a {name} of {before:g} and {value:g}; "
-                "correct one, or give the stations' places with --sites"
+                f"correct one, or give the stations' places with {option('sites')}"
             )
         if (note := f"some stations have more than one {name}, of which the first is used") not in notes:
             notes.append(note)
@@ -116,7 +116,7 @@ def _properties(stations: list[Station], sites: SiteTable | None) -> dict[str, A
     lost = [each for each in stations if not set(axes) <= set(each.properties)]
     if lost and (sites or set(axes) & set(names)):
         ids = listed([each.id for each in lost], 5)
-        cure = f"add it to {sites.name}" if sites else "give it in the table, or with --sites"
+        cure = f"add it to {sites.name}" if sites else f"give it in the table, or with {option('sites')}"
         raise InputError(f"{lost[0].where}: there is no place for station {ids}; {cure}")
     return {
         name: np.array([each.properties.get(name, "" if name == "name" else np.nan) for each in stations])

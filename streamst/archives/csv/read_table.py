@@ -21,7 +21,7 @@ from streamst.archives.csv.site_tables import PLACING, SiteTable, not_a_number
 from streamst.archives.csv.spool import Spool, SpoolBatch
 from streamst.archives.csv.text import SEPARATORS, open_lines
 from streamst.archives.options import ReadOptions
-from streamst.errors import InputError
+from streamst.errors import InputError, option
 from streamst.fields.limits import check_size
 from streamst.fields.names import normalise_name
 from streamst.maths.arrays import Array
@@ -72,7 +72,7 @@ class Table:
                 check_size("", 0, len(self.sites.found), len(self.batches))
         for dim, value in self._asked.values():
             if not self.selected:
-                raise InputError(f"no row has {dim}={value}; check --select")
+                raise InputError(f"no row has {dim}={value}; check {option('select')}")
         if not dates.found:
             raise InputError("there are no rows under the header; give a table that holds data")
         self.dates = read_dates(self.name, dates.found, options.dates, calendar, self.notes)
@@ -128,7 +128,7 @@ class Table:
                 heading = self._header.headings[self._layout.columns[column].index]
                 raise InputError(
                     f"line {lines[row]} has {values[codes[row, column]]:g} under {heading}, on a day that its month "
-                    "lacks; leave that cell empty or, if the columns are sites, list them in --sites"
+                    f"lacks; leave that cell empty or, if the columns are sites, list them in {option('sites')}"
                 )
         return ~padding
 
@@ -164,7 +164,7 @@ class Table:
         for name, (line, cell) in self._faults.items():
             numbers, texts = self._counts[name, False], self._counts[name, True]
             if self._layout.certain or numbers >= texts or is_number(cell):
-                cure = ", or check --decimal" if is_number(cell) else ", or NA"
+                cure = f", or check {option('decimal')}" if is_number(cell) else ", or NA"
                 if cell.strip() == "T":
                     cure += "; T is read as a trace only in a variable with a name such as precip"
                 raise InputError(not_a_number(f"line {line}", cell, name) + cure)

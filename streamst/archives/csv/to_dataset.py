@@ -19,7 +19,7 @@ from streamst.archives.csv.site_tables import SiteTable
 from streamst.archives.csv.spool import RECORD, Spool, as_variable_data
 from streamst.archives.errors import reading
 from streamst.archives.options import ReadOptions
-from streamst.errors import InputError
+from streamst.errors import InputError, option
 from streamst.fields import Calendar
 from streamst.fields.calendar import day_numbers, months_and_days
 from streamst.fields.limits import check_size
@@ -121,8 +121,8 @@ def _variables(title: str, tables: Sequence[Table], wanted: Sequence[str] | None
     offered = list(dict.fromkeys(name for table in tables for name in table.offered))
     if wanted and not given:
         raise InputError(
-            f"{title}: there is no field '{wanted[0]}' (found: {listed(offered, 60) or 'none'}); "
-            "choose among those with --var or, if they are sites, give their places with --sites"
+            f"{title}: there is no field '{wanted[0]}' (found: {listed(offered, 60) or 'none'}); choose among those "
+            f"with {option('variables')} or, if they are sites, give their places with {option('sites')}"
         )
     if not given:
         raise InputError(f"{title}: no column holds numbers besides dates and places; give a table with values")
@@ -245,7 +245,8 @@ class _ArrayFiller:
         )
 
     def _cure(self) -> str:
-        cure = "keep one of them, or choose rows with --select COLUMN=VALUE"
+        cure = f"keep one of them, or choose rows with {option('select', {'COLUMN': 'VALUE'})}"
         if self._network.is_named:
             return cure
-        return f"{cure}; if they are two stations, add a column headed station, or name each file by an id in --sites"
+        by_file = f"name each file by an id in {option('sites')}"
+        return f"{cure}; if they are two stations, add a column headed station, or {by_file}"

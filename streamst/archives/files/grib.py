@@ -14,7 +14,7 @@ import numpy as np
 import xarray as xr
 from xarray.core import indexing
 
-from streamst.archives.cf.select import listing
+from streamst.archives.cf.select import choose_one, listing
 from streamst.archives.errors import decoding
 from streamst.archives.options import ReadOptions
 from streamst.errors import InputError
@@ -186,7 +186,7 @@ def _one_lead(name: str, group: list[_GribMessage], step: str | None) -> list[_G
         if any(b[0] == a[0] or b[1] < a[0] for a, b in pairwise(spans)) and len(leads) > 1:
             raise InputError(
                 f"'{name}' has forecast steps that cover the same times ({listing(leads)} hours); "
-                f"choose one, as with --select step={24 if 24 in leads else leads[0]:g}"
+                + choose_one({"step": f"{24 if 24 in leads else leads[0]:g}"})
             )
     return group
 

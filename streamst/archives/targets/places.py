@@ -13,7 +13,7 @@ from streamst.archives.combine.match_sites import describe
 from streamst.archives.errors import reading
 from streamst.archives.files.detect import kind_of
 from streamst.archives.files.netcdf import opened
-from streamst.errors import InputError
+from streamst.errors import InputError, option
 from streamst.fields import Coordinate, Domain
 from streamst.fields.domain import kilometres_per
 from streamst.fields.names import own_name, writable_name
@@ -36,7 +36,7 @@ def read_places(source: PlacesLike, domain: Domain) -> Domain:
 
     The covariates that `domain` knows, its axes among them, take its names and units. Those not given are absent.
     """
-    domain.require_places("--at")
+    domain.require_places(option("at"))
     name = os.fspath(source) if isinstance(source, str | os.PathLike) else "the places"
     with reading(name):
         places = _in_terms_of(domain, _read_domain(source, domain))

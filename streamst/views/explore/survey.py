@@ -12,7 +12,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from streamst.archives import Archive
-from streamst.errors import InputError
+from streamst.errors import InputError, option
 from streamst.fields import Calendar, Domain, Field, Schema, Variable
 from streamst.fields.domain import relative_areas
 from streamst.fields.limits import check_periods
@@ -190,7 +190,9 @@ def survey(archive: Archive, until: str | None = None, progress: Callable[[int, 
 def _held(archive: Archive, until: str | None) -> Array:
     calendar, held = archive.schema.calendar, archive.periods
     if until is not None and not len(held := held[held <= calendar.parse(until, end=True)]):
-        raise InputError(f"{archive.name} starts in {calendar.label(archive.periods[0])}; give a later --until")
+        raise InputError(
+            f"{archive.name} starts in {calendar.label(archive.periods[0])}; give a later {option('until')}"
+        )
     check_periods(archive.name, calendar, held)
     return held
 

@@ -13,8 +13,8 @@ from numpy.typing import ArrayLike
 
 from streamst.archives.cf.fill_values import FillValueMask
 from streamst.archives.cf.source import EXPVER, Part, merge_versions
-from streamst.archives.errors import decoding, reading
-from streamst.errors import InputError, WriteError
+from streamst.archives.errors import decoding, reading, scratch_space
+from streamst.errors import InputError
 from streamst.fields import Field, Schema
 from streamst.fields.limits import check_periods
 from streamst.maths.arrays import Array
@@ -209,27 +209,21 @@ class StepReader:
     def _through_disk(self, span: slice, steps: Array, length: int) -> Iterator[Array]:
         """For chunks that are long in time: unpack them tile by tile to a scratch file, then read across the tiles."""
         depth = span.stop - span.start
-        try:
-            with tempfile.TemporaryFile() as scratch:
-                tiles = []
-                for window in self._windows(depth):
-                    tile = self._load(span, dict(zip(self._dims, window, strict=True)))
-                    tiles.append((window, scratch.tell(), tile.shape[1:], tile[0].nbytes))
-                    scratch.write(tile.data)
-                    del tile
-                for run in np.split(steps, np.flatnonzero(np.diff(steps // length)) + 1):
-                    first, count = int(run.min()), int(np.ptp(run)) + 1
-                    block = np.empty((count, *self._shape), self._dtype)
-                    for window, offset, shape, row_bytes in tiles:
-                        scratch.seek(offset + first * row_bytes)
-                        rows = np.frombuffer(scratch.read(count * row_bytes), self._dtype)
-                        block[:, *window] = rows.reshape(count, *shape)
-                    yield from (block[step].ravel() for step in (run - first).tolist())
-        except OSError as error:
-            raise WriteError(
-                f"cannot unpack the archive's long chunks in {tempfile.gettempdir()} ({error.strerror}); "
-                "free some space there, or set TMPDIR to a larger disk"
-            ) from error
+        with scratch_space("unpack the archive's long chunks"), tempfile.TemporaryFile() as scratch:
+            tiles = []
+            for window in self._windows(depth):
+                tile = self._load(span, dict(zip(self._dims, window, strict=True)))
+                tiles.append((window, scratch.tell(), tile.shape[1:], tile[0].nbytes))
+                scratch.write(tile.data)
+                del tile
+            for run in np.split(steps, np.flatnonzero(np.diff(steps // length)) + 1):
+                first, count = int(run.min()), int(np.ptp(run)) + 1
+                block = np.empty((count, *self._shape), self._dtype)
+                for window, offset, shape, row_bytes in tiles:
+                    scratch.seek(offset + first * row_bytes)
+                    rows = np.frombuffer(scratch.read(count * row_bytes), self._dtype)
+                    block[:, *window] = rows.reshape(count, *shape)
+                yield from (block[step].ravel() for step in (run - first).tolist())
 
     def _windows(self, depth: int) -> Iterator[tuple[slice, ...]]:
         """Tiles of whole chunks, each as near the size of a block as its chunks allow."""

@@ -1,9 +1,10 @@
 """Context managers that turn a failure in reading into an error that names the file and the cure."""
 
+import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from streamst.errors import InputError
+from streamst.errors import InputError, WriteError
 
 
 @contextmanager
@@ -31,3 +32,15 @@ def decoding() -> Iterator[None]:
     except Exception as error:
         cause = getattr(error, "strerror", None) or str(error).partition("\n")[0] or type(error).__name__
         raise InputError(f"cannot be read ({cause}); it may be cut off or damaged, so fetch it again") from error
+
+
+@contextmanager
+def scratch_space(task: str) -> Iterator[None]:
+    """Report a failed write to TMPDIR, saying which `task` needed it."""
+    try:
+        yield
+    except OSError as error:
+        raise WriteError(
+            f"cannot {task} in {tempfile.gettempdir()} ({error.strerror}); "
+            "free some space there, or set TMPDIR to a larger disk"
+        ) from error

@@ -55,14 +55,11 @@ def open_archive(
     offered: list[str] = []
     remarks: dict[str, str] = {}
     unused, dims = set(asked.select), set[str]()
-    aside: list[tuple[str, InputError, set[object]]] = []
-    for name, dataset, release, notes in datasets(items, wanted, options, like.calendar.name if like else None, passed):
-        if (
-            len(items) > 1
-            and name not in named
-            and dataset.attrs.get("source") == "streamst"
-            and "frequency" in dataset.attrs
-        ):
+    unusable: list[tuple[str, InputError, set[object]]] = []
+    calendar = like.calendar.name if like else None
+    for name, dataset, release, notes in _datasets(items, wanted, options, calendar, passed):
+        is_result = dataset.attrs.get("source") == "streamst" and "frequency" in dataset.attrs
+        if is_result and len(items) > 1 and name not in named:
             passed.append(f"passed over {name}, a result of streamst")
             release()
             continue
@@ -75,7 +72,7 @@ def open_archive(
                 unused -= selected.keys()
                 found = parse_source(name, normalise_layout(dataset, notes), release, wanted, selected, offered, notes)
             except (OtherLevel, NoTimeAxis) as error:
-                aside.append((name, error, set(dataset.data_vars)))
+                unusable.append((name, error, set(dataset.data_vars)))
                 continue
             finally:
                 release()  # an archive may have more files than a process may hold open
@@ -86,7 +83,7 @@ def open_archive(
         for note in notes if found else ():
             remarks.setdefault(note, name)
 
-    for name, cause, held in aside:
+    for name, cause, held in unusable:
         # A file of another level, or of fixed maps such as a land mask, may lie among the rest.
         needed = held & {*offered} if isinstance(cause, NoTimeAxis) else held & {*(wanted or ())} - {*offered}
         if needed or not parts:
@@ -122,7 +119,7 @@ def _wanted(variables: Sequence[str] | None, like: Schema | None) -> list[str] |
     return list(like.names)
 
 
-def datasets(
+def _datasets(
     items: Sequence[object], wanted: Sequence[str] | None, options: ReadOptions, calendar: str | None, passed: list[str]
 ) -> Iterator[tuple[str, "xr.Dataset", Callable[[], None], list[str]]]:
     """Each dataset with its name, what closes its file, and the notes on it so far."""

@@ -28,7 +28,7 @@ _MONTH = (
     "jan(?:uary?)?|feb(?:ruary?)?|mar(?:ch)?|apr(?:il)?|ma[yi]|jun[ei]?|jul[yi]?|aug(?:ust)?|sep(?:t|tember)?"
     "|o[ck]t(?:ober)?|nov(?:ember)?|de[cz](?:ember)?"
 )
-# A short whole number is shown as it was written, so it needs no guard.
+# A short whole number is shown as it was written, so it needs no escape.
 _UNCHANGED = re.compile(r"0|[1-9][0-9]{0,10}")
 # Digits with no word but a month, an exponent or a time of day: 007, 1E5, 3-4, 50%, MAR1, 3 PM.
 _NUMBER_OR_DATE = re.compile(rf"(?=.*\d)(?:[\W\d]|{_MONTH}|(?<=[\d.])[et](?=[+-]?\d)|(?<=[\d ])[ap]m?$)+", re.I)
@@ -147,20 +147,16 @@ def _write_csv(dataset: "xr.Dataset", path: Path, group: str | None) -> None:
         return
     used = dict.fromkeys(dim for each in dataset.data_vars.values() for dim in each.dims if dim not in _ACROSS)
     sizes = {dim: dataset.sizes[dim] for dim in sorted(used, key=lambda dim: dim != "time")}
-    labels = [
-        *sizes,
-        *(name for name, each in dataset.coords.items() if name not in sizes and set(each.dims) <= set(sizes)),
-    ]
+    labels = [*sizes]
+    labels += [name for name, each in dataset.coords.items() if name not in sizes and set(each.dims) <= set(sizes)]
     columns = {str(name): _by_row(dataset[name].variable, sizes) for name in labels}
     statistics = {name: _by_row(variable, sizes) for name, variable in _statistics(dataset)}
     columns |= statistics
 
     shape = tuple(sizes.values()) or (1,)
     total, batch = math.prod(shape), max(1, _CELLS_AT_ONCE // max(1, len(columns)))
-    texts = [
-        *columns,
-        *(_text(item) for name in labels if dataset[name].dtype.kind in "OSUT" for item in dataset[name].values.flat),
-    ]
+    words = (item for name in labels if dataset[name].dtype.kind in "OSUT" for item in dataset[name].values.flat)
+    texts = [*columns, *map(_text, words)]
     # Without a byte-order mark Excel reads UTF-8 as the local code page.
     with path.open("w", newline="", encoding="utf-8" if "".join(texts).isascii() else "utf-8-sig") as file:
         csv.writer(file, lineterminator="\n").writerow(map(escape_formula, columns))
@@ -214,7 +210,7 @@ def escape_formula(text: str) -> str:
 
 
 def unescape_formula(text: str) -> str:
-    """The inverse of `escape_formula`. An apostrophe that guards nothing, as in 's-Hertogenbosch, stays."""
+    """The inverse of `escape_formula`. An apostrophe that escapes nothing, as in 's-Hertogenbosch, stays."""
     return text[1:] if text.startswith("'") and _at_risk(text[1:]) else text
 
 

@@ -46,13 +46,8 @@ def simulate(
     """
     import xarray as xr
 
-    for name, count, least in (
-        ("sites", sites, 1),
-        ("periods", periods, 1),
-        ("variables", variables, 1),
-        ("seed", seed, 0),
-    ):
-        if count < least:
+    for name, count in {"sites": sites, "periods": periods, "variables": variables, "seed": seed}.items():
+        if count < (least := 0 if name == "seed" else 1):
             raise InputError(f"{name} is {count}; give {least} or more")
     if not 0 <= missing < 1:
         raise InputError(f"missing is {missing}; give a share from 0 up to, but not including, 1")
@@ -88,10 +83,10 @@ def simulate(
     return xr.Dataset(data, {"time": time, **coords}, {**about, "kernel": "exponential", **truth})
 
 
-_Layout = tuple[tuple[str, ...], tuple[int, ...], dict[str, Any], Domain]
+_Sites = tuple[tuple[str, ...], tuple[int, ...], dict[str, Any], Domain]
 
 
-def _grid(sites: int) -> _Layout:
+def _grid(sites: int) -> _Sites:
     rows = max(count for count in range(1, math.isqrt(sites) + 1) if sites % count == 0)
     columns = sites // rows
     lat, lon = 37.5 + 15 * (np.arange(rows) + 0.5) / rows, 25 * (np.arange(columns) + 0.5) / columns
@@ -100,7 +95,7 @@ def _grid(sites: int) -> _Layout:
     return ("lat", "lon"), (rows, columns), coords, domain
 
 
-def _stations(sites: int, generator: Generator) -> _Layout:
+def _stations(sites: int, generator: Generator) -> _Sites:
     axes = {"lat": generator.uniform(37.5, 52.5, sites), "lon": generator.uniform(0, 25, sites)}
     elevation = generator.gamma(2.0, 200.0, sites).round()
     domain = Domain.from_sites(axes, {"elevation": elevation})

@@ -130,7 +130,7 @@ class Calendar:
         return int(day_numbers(self.name, np.array(month), np.array(day)))
 
 
-def day_numbers(calendar: str, months: Array, days: Array) -> Array:
+def day_numbers(calendar: str, months: Array, days: Array | int = 1) -> Array:
     """Number the dates given as year * 12 + month - 1, and a day of the month that counts from 1."""
     elapsed = months - _EPOCH_MONTH
     if calendar in _STARTS:

@@ -47,7 +47,7 @@ def writable_name(name: str) -> str:
     return re.sub(r"^\W+|[/\x00-\x1f]", "_", name)
 
 
-def own_name(heading: str, domain: Domain) -> str | None:
+def covariate_named(heading: str, domain: Domain) -> str | None:
     """The domain's name for the covariate that a heading means, if it has one."""
     known = list(domain.covariates)
     alike = [name for name in known if name == heading]

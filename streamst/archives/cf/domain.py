@@ -200,6 +200,7 @@ def find_axes(
 
     ranked = []
     for first, second in (("lat", "lon"), ("x", "y")):
+        preferred = (first == "lat") == geographic
         for a, b in product(found[first], found[second]):
             dims = site_dims(dataset, time_dim, (a, b))
             placed = [name for name in fields if name not in (a, b) and dims <= set(dataset.variables[name].dims)]
@@ -208,13 +209,7 @@ def find_axes(
                 with decoding():
                     whole = all(np.isfinite(dataset.variables[name].values).all() for name in (a, b))
                 # A scalar pair, such as a projection's origin, fits every variable but must not hide the real axes.
-                rank = (
-                    bool(dims),
-                    len(placed),
-                    whole,
-                    (first == "lat") == geographic,
-                    found[first][a] + found[second][b],
-                )
+                rank = (bool(dims), len(placed), whole, preferred, found[first][a] + found[second][b])
                 ranked.append((rank, {first: a, second: b}))
     if not ranked:
         names = ", ".join(map(str, dataset.coords)) or "none"

@@ -17,7 +17,7 @@ _HUGE = 1e30  # NetCDF's own fill for floats is 9.97e36, and GrADS, Ferret and C
 _CODES = (1e20, -9.99e8, -99999.0, -32768.0, -32767.0, -9999.0, -9999.9, -999.0, -999.9)
 _UNWRITTEN = {"int16": -32767, "uint16": 65535, "int32": -2147483647, "uint32": 4294967295}
 _SAMPLE = 100_000  # values from each of the start, middle and end of a file
-_STRAY = 0.01  # a range that shuts out a larger share of the values, other than a few codes, is not believed
+_MOST_OUTSIDE = 0.01  # a range that shuts out a larger share of the values, other than a few codes, is not believed
 
 
 class FillValueMask:
@@ -27,43 +27,41 @@ class FillValueMask:
         self, name: str, variable: "xr.Variable", time_dim: str | None, add_note: Callable[[str], None]
     ) -> None:
         self._name, self._variable, self._time_dim, self._add_note = name, variable, time_dim, add_note
-        said = {**variable.encoding, **variable.attrs}
-        self._stored = np.dtype(said.get("dtype", variable.dtype))
-        self._scale, self._offset = (
-            (*_numbers(said.get("scale_factor")), 1.0)[0],
-            (*_numbers(said.get("add_offset")), 0.0)[0],
-        )
+        attrs = {**variable.encoding, **variable.attrs}
+        self._stored = np.dtype(attrs.get("dtype", variable.dtype))
+        self._scale = (*_numbers(attrs.get("scale_factor")), 1.0)[0]
+        self._offset = (*_numbers(attrs.get("add_offset")), 0.0)[0]
         self._packed = (self._scale, self._offset) != (1.0, 0.0)
         self._slack = abs(self._scale) / 2 if self._stored.kind in "iu" else 0.0
-        self._unsigned = str(said.get("_Unsigned")).lower() == "true"
-        self._ranges = self._stated_ranges(said)
-        self._judged = False
+        self._unsigned = str(attrs.get("_Unsigned")).lower() == "true"
+        self._ranges = self._stated_ranges(attrs)
+        self._range_checked = False
         # A fill value of another type than the data's is not matched by xarray, nor one under another name.
         keys = ["_FillValue", "missing_value", "missing", "fill_value", "FillValue", "_Fillvalue", "fmissing_value"]
         # For packed data only CF's own are known to be in packed units, and xarray has matched all but text.
-        keys = [key for key in keys[:2] if isinstance(said.get(key), str)] if self._packed else keys
-        fills = [each for key in keys for each in _numbers(said.get(key)) if each == each]
+        keys = [key for key in keys[:2] if isinstance(attrs.get(key), str)] if self._packed else keys
+        fills = [each for key in keys for each in _numbers(attrs.get(key)) if each == each]
         self._fills = [each * self._scale + self._offset for each in fills]
         self._unwritten = math.nan
         self._from_file = "dtype" in variable.encoding
-        if self._from_file and not self._unsigned and not {"_FillValue", "missing_value"} & said.keys():
+        if self._from_file and not self._unsigned and not {"_FillValue", "missing_value"} & attrs.keys():
             with suppress(KeyError):
                 self._unwritten = _UNWRITTEN[self._stored.name] * self._scale + self._offset
                 self._fills.append(self._unwritten)
 
     def __call__(self, values: Array) -> Array:
         low, high = float(np.fmin.reduce(values, axis=None)), float(np.fmax.reduce(values, axis=None))
-        values = self._filled(values, low, high)
+        values = self._without_fills(values, low, high)
         if self._ranges and (low < self._ranges[0][0] or high > self._ranges[0][1]):
-            if not self._judged and self._outside(values, self._ranges[0]).any():
-                self._judge()
+            if not self._range_checked and self._outside(values, self._ranges[0]).any():
+                self._check_range()
             if self._ranges and (outside := self._outside(values, self._ranges[0])).any():
                 span = f"{self._ranges[0][0] + self._slack:.6g} to {self._ranges[0][1] - self._slack:.6g}"
                 self._add_note(f"values of '{self._name}' outside its valid range, {span}, count as missing")
                 values = np.where(outside, np.nan, values)
         return values
 
-    def _filled(self, values: Array, low: float, high: float) -> Array:
+    def _without_fills(self, values: Array, low: float, high: float) -> Array:
         if max(-low, high) >= _HUGE:
             values = np.where((np.abs(values) >= _HUGE) & np.isfinite(values), np.nan, values)
         for fill in (*self._fills, *(_CODES if self._from_file else ())):
@@ -83,18 +81,21 @@ class FillValueMask:
                 values = np.where(hit, np.nan, values)
         return values
 
-    def _stated_ranges(self, said: dict[Any, Any]) -> list[tuple[float, float]]:
+    def _stated_ranges(self, attrs: dict[Any, Any]) -> list[tuple[float, float]]:
         """What the range may mean, the likelier first: CF wants it in packed units, but many give it unpacked."""
-        given = _numbers(said.get("valid_range"))
+        given = _numbers(attrs.get("valid_range"))
         if len(given) != 2:
-            given = [(*_numbers(said.get("valid_min")), -math.inf)[0], (*_numbers(said.get("valid_max")), math.inf)[0]]
+            given = [
+                (*_numbers(attrs.get("valid_min")), -math.inf)[0],
+                (*_numbers(attrs.get("valid_max")), math.inf)[0],
+            ]
         if not np.isfinite(given).any():
             return []
         if self._unsigned:
             given = [each + 256**self._stored.itemsize if -math.inf < each < 0 else each for each in given]
         ranges = [given]
         if self._packed:
-            stated = next(said[key] for key in ("valid_range", "valid_min", "valid_max") if key in said)
+            stated = next(attrs[key] for key in ("valid_range", "valid_min", "valid_max") if key in attrs)
             unpacked = [each * self._scale + self._offset for each in given][:: 1 if self._scale > 0 else -1]
             ranges.insert(np.asarray(stated).dtype.kind == "f" and self._stored.kind != "f", unpacked)
         return [(a - self._slack - abs(a) * 1e-7, b + self._slack + abs(b) * 1e-7) for a, b in ranges]
@@ -103,12 +104,12 @@ class FillValueMask:
     def _outside(values: Array, span: tuple[float, float]) -> Array:
         return (values < np.float64(span[0])) | (values > np.float64(span[1]))
 
-    def _judge(self) -> None:
-        self._judged, sample = True, self._sample()
+    def _check_range(self) -> None:
+        self._range_checked, sample = True, self._sample()
         for span in self._ranges:
-            stray = sample[self._outside(sample, span)]
-            codes = np.unique(stray).size <= 5 < np.unique(sample).size - np.unique(stray).size
-            if stray.size < sample.size and (stray.size <= _STRAY * sample.size or codes):
+            outside = sample[self._outside(sample, span)]
+            codes = np.unique(outside).size <= 5 < np.unique(sample).size - np.unique(outside).size
+            if outside.size < sample.size and (outside.size <= _MOST_OUTSIDE * sample.size or codes):
                 self._ranges = [span]
                 return
         self._ranges = []

@@ -111,12 +111,8 @@ def _densified(dataset: "xr.Dataset", notes: list[str]) -> "xr.Dataset":
     moments, slots = np.unique(_shared_times(time.days, owners, time.calendar, time.bounded), return_inverse=True)
     shape = (moments.size, dataset.sizes[station])
     check_size("", np.unique(np.floor(moments)).size, shape[1], 1)
-    fields = {name: each.variable for name, each in flat.data_vars.items() if each.dtype.kind in "fiu"}
-    fields = {
-        name: each
-        for name, each in fields.items()
-        if name != time.name and not str(name).endswith(("_bnds", "_bounds"))
-    }
+    names = [name for name in flat.data_vars if name != time.name and not str(name).endswith(("_bnds", "_bounds"))]
+    fields = {name: flat.variables[name] for name in names if flat[name].dtype.kind in "fiu"}
     if shape[0] * shape[1] * sum(each[0].size for each in fields.values()) > _MOST_VALUES:
         raise InputError(f"its {shape[1]:,} stations have {shape[0]:,} times, too many to lay out; split it by years")
     cells, counts = np.unique(slots * shape[1] + owners, return_counts=True)
@@ -143,12 +139,8 @@ def _station_index(dataset: "xr.Dataset") -> tuple[str, tuple[str, ...], Array, 
                 raise InputError(
                     f"'{name}' counts more readings than there are; the file is damaged, so fetch it again"
                 )
-            return (
-                str(each.dims[0]),
-                (str(sample),),
-                np.searchsorted(ends, np.arange(dataset.sizes[sample]), "right"),
-                str(name),
-            )
+            owners = np.searchsorted(ends, np.arange(dataset.sizes[sample]), "right")
+            return str(each.dims[0]), (str(sample),), owners, str(name)
         if each.ndim == 1 and (station := each.attrs.get("instance_dimension")) in dataset.dims:
             return str(station), (str(each.dims[0]),), np.nan_to_num(each.values, nan=-1), str(name)
     stations = {each.dims[0] for each in dataset.variables.values() if each.ndim and "cf_role" in each.attrs}
@@ -175,5 +167,5 @@ def _shared_times(days: Array, owners: Array, calendar: str, bounded: str | None
         return np.unique(periods * (owners.max() + 1) + owners).size == owners.size
 
     if bounded == "monthly" or (once_in(months) and owners.size > np.unique(owners).size):
-        return day_numbers(calendar, months, np.ones_like(months)).astype(float)
+        return day_numbers(calendar, months).astype(float)
     return whole.astype(float) if once_in(whole) else days

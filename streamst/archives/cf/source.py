@@ -49,7 +49,7 @@ class Part:
         return tuple(variable.name for variable in self.variables)
 
 
-def field_names(dataset: "xr.Dataset", time: TimeAxis, wanted: Collection[str] = ()) -> list[str]:
+def _field_names(dataset: "xr.Dataset", time: TimeAxis, wanted: Collection[str] = ()) -> list[str]:
     """The data variables that vary in time, less those that only describe an axis."""
     bounds = {each.attrs.get("bounds") or each.encoding.get("bounds") for each in dataset.variables.values()}
     names = []
@@ -83,7 +83,7 @@ def parse_source(
     """
     time = find_time(dataset)
     dataset = _final_first(with_static_coordinates(dataset, time.dim))
-    fields = field_names(dataset, time, wanted or ())
+    fields = _field_names(dataset, time, wanted or ())
     if not fields:
         raise InputError(f"no variable varies along the time axis '{time.name}'; give a file that holds fields")
     offered += fields
@@ -177,13 +177,10 @@ def _choose_variables(
 def _read_variable(
     name: str, dataset: "xr.Dataset", selected: Mapping[str, str], levels: Mapping[str, str], notes: list[str]
 ) -> Variable:
-    if (
-        np.array_equal(dataset.variables[name].encoding.get("_FillValue", 1), 0)
-        and "scale_factor" not in dataset[name].encoding
-    ):
+    attrs, encoding = dataset.variables[name].attrs, dataset.variables[name].encoding
+    if np.array_equal(encoding.get("_FillValue", 1), 0) and "scale_factor" not in encoding:
         notes.append(f"'{name}' declares 0 as its fill value, so zeros count as missing")
     reading = {"select": dict(selected), "levels": {**levels, **selected}}
-    attrs = dataset.variables[name].attrs
     given = {key: str(attrs.get(key, "")).strip() for key in ("units", "long_name", "standard_name")}
     return Variable(
         name,

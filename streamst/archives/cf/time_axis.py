@@ -209,7 +209,7 @@ def _count_days(counts: Array, units: str, calendar: str) -> Array:
     elapsed = counts * _MONTHS[unit]
     whole = np.floor(elapsed + (0.01 if unit == "month" else 0.1)).astype(np.int64)
     within = np.clip(day + (elapsed - whole) * 30, 1, 28)
-    return day_numbers(calendar, month + whole, np.ones_like(whole)) + within - 1
+    return day_numbers(calendar, month + whole) + within - 1
 
 
 def _written_days(values: Array, units: str, calendar: str) -> tuple[Array, bool]:
@@ -266,8 +266,8 @@ def _decimal_years(years: Array, calendar: str) -> tuple[Array, bool]:
     if gaps.size == 0 or gaps.min() > 0.06:
         # The start of a month, in days or rounded to two places, can fall just short of its twelfth of the year.
         months = np.floor(years * 12 + 0.1).astype(np.int64)
-        return day_numbers(calendar, months, np.ones_like(months)).astype(float), bool(gaps.size and gaps.min() < 0.1)
+        return day_numbers(calendar, months).astype(float), bool(gaps.size and gaps.min() < 0.1)
     whole = np.floor(years).astype(np.int64)
-    start, end = (day_numbers(calendar, (whole + ahead) * 12, np.ones_like(whole)) for ahead in (0, 1))
+    start, end = (day_numbers(calendar, (whole + ahead) * 12) for ahead in (0, 1))
     days = start + (years - whole) * (end - start)
     return np.floor(days + 0.2) if gaps.min() > 0.002 else np.round(days * 1440) / 1440, False

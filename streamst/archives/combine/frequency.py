@@ -147,7 +147,7 @@ def _guess(parts: Sequence[Part], notes: list[str]) -> Frequency:
             f"daily; if they are months or days with gaps between them, {_SET_FREQUENCY}"
         )
     months, day_of_month = months_and_days(calendar, days)
-    last = days + 1 == day_numbers(calendar, months + 1, np.ones_like(months))
+    last = days + 1 == day_numbers(calendar, months + 1)
     monthly = np.all(last | np.isin(day_of_month, (1, 15, 16))) and np.unique(months).size == days.size
     guess: Frequency = "monthly" if monthly else "daily"
     date = Calendar("daily", calendar).label(days[0])

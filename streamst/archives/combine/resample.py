@@ -78,9 +78,7 @@ def sampling_interval(variable: str, parts: Sequence[Part], target: Frequency, s
         if other := next((part for part in parts if shown[part] == "daily"), None):
             raise InputError(f"{other.name}: '{variable}' is daily, but monthly in {monthly[0].name}; read them apart")
         months = {part: months_and_days(calendar, each)[0] for part, each in days.items()}
-        return SamplingInterval(
-            {part: day_numbers(calendar, m, np.ones_like(m)) * DAY for part, m in months.items()}, 0
-        )
+        return SamplingInterval({part: day_numbers(calendar, m) * DAY for part, m in months.items()}, 0)
     return SamplingInterval({part: each * DAY for part, each in days.items()}, 1)
 
 
@@ -180,10 +178,10 @@ class ResampledArchive(Archive):
 
     def _full(self, column: int, periods: Array) -> Array:
         """The number of steps in each whole period."""
-        per_day, ones = self._intervals[column].per_day, np.ones_like(periods)
+        per_day = self._intervals[column].per_day
         if self._unit == "day" or not per_day:
-            return ones * max(per_day, 1)
-        start, end = (day_numbers(self.schema.calendar.name, periods + ahead, ones) for ahead in (0, 1))
+            return np.full_like(periods, max(per_day, 1))
+        start, end = (day_numbers(self.schema.calendar.name, periods + ahead) for ahead in (0, 1))
         return (end - start) * per_day
 
     def _share(self, column: int) -> float:

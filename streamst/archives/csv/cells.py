@@ -1,4 +1,4 @@
-"""What a cell holds: a number with either decimal mark, a missing-value code, or text escaped for spreadsheets."""
+"""What a cell holds: a number with either decimal mark, a blank, or a missing-value code."""
 
 import math
 import re
@@ -145,7 +145,7 @@ class FillCodes:
         self.low = min(self.low, values[~suspect].min(initial=math.inf))
         self.high = max(self.high, values[~suspect].max(initial=-math.inf))
 
-    def settle(self, name: str, notes: list[str]) -> list[float]:
+    def missing_codes(self, name: str, notes: list[str]) -> list[float]:
         """The rows of nines that lie too far from the other values to be among them."""
         width, missing = self.high - self.low, []
         for nine in sorted(self.nines):

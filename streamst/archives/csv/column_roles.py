@@ -3,7 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from difflib import get_close_matches
 from itertools import pairwise
 
@@ -21,7 +21,7 @@ _TOTALS = {"mean", "average", "avg", "total", "sum", "min", "max", "mittel", "su
 @dataclass(frozen=True)
 class Column:
     index: int
-    variable: str  # "" if each row names its own
+    variable: str  # "" if each row names its own, or the header does not say
     units: str = ""
     site: tuple[tuple[str, str], ...] = ()  # cells by role, if the column is a site
 
@@ -71,7 +71,7 @@ def assign_roles(
         only = "" if named else _only_variable(header, stem, wanted, "sites", notes)
         for each in wide:
             own = variable_name(each.variable, wanted) if named and each.variable else only
-            layout.columns += [] if own is None else [Column(each.index, own, each.units, each.site)]
+            layout.columns += [] if own is None else [replace(each, variable=own)]
         values, offered, layout.own_id = [each.index for each in wide], [each.variable for each in wide if named], ""
     elif layout.element is not None:
         layout.columns = [Column(values[0], "")]
@@ -201,17 +201,9 @@ def _only_variable(header: Header, stem: str, wanted: Sequence[str] | None, kind
     return name
 
 
-@dataclass(frozen=True)
-class _SiteColumn:
-    index: int
-    site: tuple[tuple[str, str], ...]  # cells by role
-    variable: str  # "" if the header does not tell one variable from another
-    units: str
-
-
 def _site_columns(
     header: Header, values: list[int], wanted: Sequence[str] | None, sites: SiteTable | None, is_one_site: bool
-) -> list[_SiteColumn]:
+) -> list[Column]:
     """Those of the columns `values` that are sites: none, if they are variables."""
     stack = _two_row_header(header, values, wanted, sites)
     ids, kinds = stack or (header.headings, [""] * len(header.headings))
@@ -247,7 +239,7 @@ def _site_columns(
             whole = bool(sites.find(ids[index])) if sites else not (same_units or stack)
             site = (("id", ids[index] if whole else name), *((role, row[index]) for role, row in described.items()))
             variable = name_and_unit(kinds[index])[0] if several or is_quantity(kinds[index]) else ""
-            columns.append(_SiteColumn(index, site, variable, units[index] if several or same_units else ""))
+            columns.append(Column(index, variable, units[index] if several or same_units else "", site))
     return columns
 
 

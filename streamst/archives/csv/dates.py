@@ -145,7 +145,7 @@ def read_dates(
             short.add(each)
         months = year * 12 + month - 1
         own = calendar or ("360_day" if _has_360_days(month, day) else GREGORIAN)
-        days = day_numbers(own, months, np.ones_like(day)) + day - 1
+        days = day_numbers(own, months) + day - 1
         absent = (month < 1) | (month > 12) | (months_and_days(own, days)[0] != months)
         wrong = absent | (year < _YEARS[0]) | (year > _YEARS[1])
         if wrong.any():

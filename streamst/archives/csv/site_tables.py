@@ -18,7 +18,7 @@ from streamst.archives.output import unescape_formula
 from streamst.errors import InputError
 from streamst.fields import Coordinate, Domain
 from streamst.fields.domain import kilometres_per
-from streamst.fields.names import HEIGHTS, axis_of, normalise_name, own_name, stated_unit, writable_name
+from streamst.fields.names import HEIGHTS, axis_of, covariate_named, normalise_name, stated_unit, writable_name
 from streamst.maths.arrays import Array
 
 _LINES_BEFORE_HEADER = 50
@@ -251,7 +251,7 @@ def _axis_coordinate(table: SmallTable, axis: str, heading: str, cells: Sequence
 def _other_coordinate(table: SmallTable, heading: str, cells: Sequence[Any], domain: Domain) -> Coordinate:
     name = normalise_name(heading)
     is_label = name in _LABELS or name.endswith(("_id", "_name", "_code")) or heading == domain.id_name
-    own = own_name(heading, domain)
+    own = covariate_named(heading, domain)
     if own and own not in domain.dims and name not in _LABELS:
         return Coordinate(("site",), table.numbers(heading, cells), stated_length(heading))
     if not is_label and not any(re.fullmatch(r"0\d+", str(cell)) for cell in cells):

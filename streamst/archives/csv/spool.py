@@ -3,35 +3,23 @@
 import math
 import tempfile
 import weakref
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import numpy as np
 from xarray.backends import BackendArray
 from xarray.core import indexing
 
-from streamst.errors import WriteError
+from streamst.archives.errors import scratch_space
 from streamst.maths.arrays import Array
 
 MEMORY_BYTES = 32 << 20  # for the spool, and again for all the dense arrays
+_TASK = "set a large table's numbers aside"
 RECORD = np.dtype([("time", "i4"), ("site", "i4"), ("line", "u4"), ("value", "f8")])
 
 
 class SpoolBatch(NamedTuple):
     offset: int
     size: int
-
-
-@contextmanager
-def _writing() -> Iterator[None]:
-    try:
-        yield
-    except OSError as error:
-        raise WriteError(
-            f"cannot set a large table's numbers aside in {tempfile.gettempdir()} ({error.strerror}); "
-            "free some space there, or set TMPDIR to a larger disk"
-        ) from error
 
 
 class Spool:
@@ -45,7 +33,7 @@ class Spool:
     def write(self, times: Array, sites: Array, lines: Array, values: Array) -> SpoolBatch:
         records = np.empty(values.size, RECORD)
         records["time"], records["site"], records["line"], records["value"] = times, sites, lines, values
-        with _writing():
+        with scratch_space(_TASK):
             offset = self._file.seek(0, 2)
             self._file.write(records.tobytes())
         return SpoolBatch(offset, records.nbytes)
@@ -60,14 +48,14 @@ class Spool:
             self._room -= size
             return np.full(shape, fill, dtype)
         block = np.full(1 << 17, fill, dtype).tobytes()
-        with _writing(), tempfile.TemporaryFile() as file:
+        with scratch_space(_TASK), tempfile.TemporaryFile() as file:
             for start in range(0, size, len(block)):  # written, as a full disk under a map would end the process
                 file.write(block[: size - start])
             file.flush()
             return np.asarray(np.memmap(file, dtype, "r+", shape=shape))
 
 
-def as_variable_data(dense: Array, shape: tuple[int, ...]) -> Any:
+def for_xarray(dense: Array, shape: tuple[int, ...]) -> Any:
     """A finished array from `Spool.dense`, for xarray. One on disk gives up its map, which takes address space."""
     return dense.reshape(shape) if dense.flags.owndata else indexing.LazilyIndexedArray(_OnDisk(dense, shape))
 
@@ -75,7 +63,7 @@ def as_variable_data(dense: Array, shape: tuple[int, ...]) -> Any:
 class _OnDisk(BackendArray):
     def __init__(self, values: Array, shape: tuple[int, ...]) -> None:
         self.shape, self.dtype = shape, values.dtype
-        with _writing():
+        with scratch_space(_TASK):
             self._file = tempfile.TemporaryFile()  # noqa: SIM115
             weakref.finalize(self, self._file.close)
             self._file.write(values.data)

@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import IO, Any, TypeAlias
 
 from streamst.archives.errors import decoding
-from streamst.archives.files.detect import zipped_table
+from streamst.archives.files.detect import GZIP_MAGIC, ZIP_MAGIC, zipped_table
 from streamst.errors import InputError
 
 Row: TypeAlias = tuple[int, list[str]]  # a line's number, and its cells
@@ -28,8 +28,9 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-_WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+_WORKBOOKS = (ZIP_MAGIC, b"\xd0\xcf\x11\xe0")
 _MAC = re.compile(rb"[A-Za-z][\x8a\x8e\x8f\x9f][a-z]")  # ä, é, è and ü, where Windows would put a capital within a word
+_NOT_UTF8 = re.compile("[\udc80-\udcff]")  # a byte that surrogateescape has kept
 _FOREIGN = re.compile(r"(?<![A-Za-z])[^\x00-\x7f](?![A-Za-z])")
 
 
@@ -38,13 +39,14 @@ def open_lines(path: Path) -> Iterator[Iterator[str]]:
     try:
         with ExitStack() as stack:
             stream: Any = stack.enter_context(path.open("rb", buffering=_START))
-            if stream.peek(2)[:2] == b"\x1f\x8b":
+            if stream.peek(2)[:2] == GZIP_MAGIC:
                 stream = stack.enter_context(gzip.GzipFile(fileobj=stream))
             elif stream.peek(2)[:2] == b"PK" and path.is_file() and (member := zipped_table(path)):
                 with decoding():
                     inner: Any = stack.enter_context(zipfile.ZipFile(stream)).open(member)
                 stream = io.BufferedReader(inner, _START)
-            encoding, errors = _encoding_of(stream.peek(_START))
+            encoding = _encoding_of(stream.peek(_START))
+            errors = "surrogateescape" if encoding == "utf-8" else "replace"
             yield _lines(stack.enter_context(io.TextIOWrapper(stream, encoding, errors)))
     except (EOFError, zlib.error, gzip.BadGzipFile, zipfile.BadZipFile) as error:
         raise InputError(f"is cut off or damaged ({error}); fetch or compress it again") from error
@@ -93,26 +95,26 @@ def _lines(stream: IO[str]) -> Iterator[str]:
         if "\0" in block:
             raise InputError("is not text; save the table as CSV, or give a NetCDF file")
         block += stream.readline()
+        block = block if block.isascii() else _NOT_UTF8.sub(_as_windows, block)
         # A quote in a comment opens no cell.
         block = re.sub(r"(?m)^#[^\n\"]*\"[^\n\"]*$", "#", block) if "#" in block else block
         yield from io.StringIO(block.replace("\ufeff", "").replace("\x1a", ""))
 
 
-def _encoding_of(start: bytes) -> tuple[str, str]:
-    """The codec, and its handler of errors. Only names can be misread: digits are the same in every code page."""
+def _encoding_of(start: bytes) -> str:
+    """The codec that a file's first bytes show. Only names can be misread: digits are the same in every code page."""
     if start.startswith(_WORKBOOKS):
         raise InputError("is a workbook or a zip file, not text; unpack it, or save its sheet as CSV")
     if marked := next((name for mark, name in _MARKS.items() if start.startswith(mark)), None):
-        return marked, "replace"
+        return marked
     if b"\0" in start[:2]:
-        return "utf-16-be" if start[0] == 0 else "utf-16-le", "replace"
+        return "utf-16-be" if start[0] == 0 else "utf-16-le"
     if _decoded(start, "utf-8") is None:
         if _is_japanese(_decoded(start, "cp932") or ""):
-            return "cp932", "replace"
+            return "cp932"
         if _MAC.search(start) and not re.search(rb"[\xe0-\xff]", start):
-            return "mac_roman", "replace"
-    codecs.register_error("streamst.cp1252", _as_windows)
-    return "utf-8", "streamst.cp1252"
+            return "mac_roman"
+    return "utf-8"
 
 
 def _decoded(start: bytes, codec: str) -> str | None:
@@ -128,8 +130,7 @@ def _is_japanese(text: str) -> bool:
     return common > 1 and 2 * common > sum(not each.isascii() for each in text)
 
 
-def _as_windows(error: UnicodeError) -> tuple[str, int]:
-    """A byte that Windows-1252 lacks stays itself, so that two names never become one."""
-    assert isinstance(error, UnicodeDecodeError)
-    found = error.object[error.start : error.end]
-    return "".join(bytes([each]).decode("cp1252", errors="ignore") or chr(each) for each in found), error.end
+def _as_windows(found: re.Match[str]) -> str:
+    """Read a byte as Windows-1252. One which that lacks stays itself, so that two names never become one."""
+    byte = found[0].encode(errors="surrogateescape")
+    return byte.decode("cp1252", errors="ignore") or byte.decode("latin-1")

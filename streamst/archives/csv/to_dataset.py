@@ -16,7 +16,7 @@ from streamst.archives.csv.dates import GREGORIAN, resolve_dates
 from streamst.archives.csv.merge_sites import MergedSites, merge_sites
 from streamst.archives.csv.read_table import Table
 from streamst.archives.csv.site_tables import SiteTable
-from streamst.archives.csv.spool import RECORD, Spool, as_variable_data
+from streamst.archives.csv.spool import RECORD, Spool, for_xarray
 from streamst.archives.errors import reading
 from streamst.archives.options import ReadOptions
 from streamst.errors import InputError, option
@@ -84,7 +84,7 @@ def _times(moments: Array, calendar: str, monthly: bool) -> dict[str, Any]:
     found = {"time": axis(("time",), moments)}
     if monthly:
         months = months_and_days(calendar, moments.astype("datetime64[D]").astype(np.int64))[0][:, None] + [0, 1]
-        edges = day_numbers(calendar, months, np.ones_like(months)).astype("datetime64[D]")
+        edges = day_numbers(calendar, months).astype("datetime64[D]")
         found["time_bnds"] = axis(("time", "bnds"), edges.astype("datetime64[s]"))
     return found
 
@@ -192,7 +192,7 @@ class _ArrayFiller:
         """One variable, which has `names` in the tables, along time and the network's dimensions."""
         seen = [table.fills[name] for table in self._tables for name in names if name in table.batches]
         low, high = min(each.low for each in seen), max(each.high for each in seen)
-        missing = FillCodes(low, high, {nine for each in seen for nine in each.nines}).settle(names[0], notes)
+        missing = FillCodes(low, high, {nine for each in seen for nine in each.nines}).missing_codes(names[0], notes)
         dense = self._spool.dense((self.times.size * self._size,), np.nan)
         # The start of the table that each value came from: only one that starts later may revise it.
         since = self._spool.dense(dense.shape, 0, "i4") if len(set(self._starts)) > 1 else None
@@ -215,7 +215,7 @@ class _ArrayFiller:
         if revised:
             notes.append(f"{example}; for this and {revised - 1} more, the file that starts later is believed")
             logger.warning("%s", notes[-1])
-        return as_variable_data(dense, (self.times.size, *self._network.sizes.values()))
+        return for_xarray(dense, (self.times.size, *self._network.sizes.values()))
 
     def _records(self, names: Sequence[str], missing: list[float]) -> Iterator[tuple[int, Array, Array]]:
         for index in self._order:

@@ -14,14 +14,15 @@ CLASSIC_MAGIC = (b"CDF\x01", b"CDF\x02", b"CDF\x05")
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 _HDF5_OFFSETS = (0, 512, 1024, 2048, 4096)
 _HEAD = _HDF5_OFFSETS[-1] + len(_HDF5)
-_GZIP = b"\x1f\x8b"
+ZIP_MAGIC = b"PK\x03\x04"
+GZIP_MAGIC = b"\x1f\x8b"
 _GRIB = re.compile(rb"GRIB...[\x01\x02]", re.DOTALL)  # a bulletin's heading may come first
 _OTHER_FORMATS = {
     b"GRIB": "is GRIB; convert it to NetCDF, as with `cdo -f nc copy`",
-    b"\x1f\x8b": "is compressed with gzip; unpack it with `gunzip`",
+    GZIP_MAGIC: "is compressed with gzip; unpack it with `gunzip`",
     b"BZh": "is compressed with bzip2; unpack it with `bunzip2`",
     b"\xfd7zXZ": "is compressed with xz; unpack it with `unxz`",
-    b"PK\x03\x04": "is a zip file or a workbook; unpack it and give the folder, or save the sheet as CSV",
+    ZIP_MAGIC: "is a zip file or a workbook; unpack it and give the folder, or save the sheet as CSV",
     b"\xd0\xcf\x11\xe0": "is an Excel workbook; save the sheet as CSV",
     b"\x0e\x03\x13\x01": "is HDF4; convert it to NetCDF",
     b"version https://git-lfs": "is a Git LFS pointer; fetch the data with `git lfs pull`",
@@ -37,15 +38,15 @@ def kind_of(path: Path) -> Literal["netcdf", "zarr", "grib", "zip", "text", "oth
     with decoding():
         if not path.is_file():
             return "zarr" if is_zarr(path) else "text" if path.is_fifo() else "other"
-        head = _head(path)
-        if head.startswith(_GZIP):
+        head = first_bytes(path)
+        if head.startswith(GZIP_MAGIC):
             with gzip.open(path) as file:
                 head = file.read(_HEAD)
     if _is_tar(head):
         return "other"
     if _is_netcdf(head):
         return "netcdf"
-    if head.startswith(b"PK\x03\x04"):
+    if head.startswith(ZIP_MAGIC):
         return "text" if zipped_table(path) else "zip"
     if _GRIB.search(head[:256]):
         return "grib"
@@ -71,7 +72,7 @@ def _is_tar(head: bytes) -> bool:
     return head.startswith((b"ustar\0", b"ustar  \0"), 257)
 
 
-def _head(path: Path) -> bytes:
+def first_bytes(path: Path) -> bytes:
     with path.open("rb") as file:
         return file.read(_HEAD)
 
@@ -83,7 +84,7 @@ def netcdf_or_zarr(path: Path) -> Literal["netcdf", "zarr"]:
         if not is_zarr(path):
             raise InputError("is a folder, but not a Zarr; name a file in it")
         return "zarr"
-    head = _head(path)
+    head = first_bytes(path)
     if not head:
         raise InputError("the file is empty; fetch it again")
     if _is_tar(head):

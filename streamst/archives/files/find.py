@@ -12,15 +12,40 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import IO
 
-from streamst.archives.errors import decoding, reading
-from streamst.archives.files.detect import is_zarr, kind_of
+from streamst.archives.errors import decoding, reading, scratch_space
+from streamst.archives.files.detect import GZIP_MAGIC, ZIP_MAGIC, first_bytes, is_zarr, kind_of
 from streamst.archives.options import ReadOptions
-from streamst.errors import InputError, WriteError
+from streamst.errors import InputError
 
 _TABLES = {".csv", ".tsv", ".txt", ".dat", ".tab"}
 _FIELDS = {".nc", ".nc3", ".nc4", ".cdf", ".grib", ".grib1", ".grib2", ".grb", ".grb1", ".grb2", ".zip"}
 _PROSE = re.compile(r"(read_?me|licen[cs]e|citation|changelog|md5sums?|sha\d+sums?|checksums?)(\b|_)", re.IGNORECASE)
 _SPARE_BYTES = 256 << 20
+
+
+def list_sources(given: Sequence[object], options: ReadOptions, notes: list[str]) -> list[object]:
+    """Each file once, as text, and each object."""
+    if not given:
+        raise InputError("no archive was given; name at least one file or folder")
+    items: dict[object, object] = {}
+    for item in given:
+        if not isinstance(item, str | os.PathLike):
+            items[id(item)] = item
+            continue
+        name = os.fspath(item)
+        # A shell expands a glob before it gets here.
+        if len(given) > 1 and os.path.isfile(name) and (_is_sidecar(name) or name == options.sites):  # noqa: PTH113
+            notes.append(f"passed over {name}, as not data")
+            continue
+        for each in _expand(name, options.sites, notes):
+            items.setdefault(os.path.realpath(os.path.expanduser(each)), each)
+    if not items:
+        raise InputError(f"{name_of(given[0])} and the other files hold no data; give NetCDF, Zarr, GRIB or CSV files")
+    return list(items.values())
+
+
+def name_of(item: object) -> str:
+    return os.fspath(item) if isinstance(item, str | os.PathLike) else "the dataset"
 
 
 def _expand(name: str, sites: str | None, notes: list[str]) -> list[str]:
@@ -82,36 +107,11 @@ def _sift(names: list[str], sites: str | None) -> tuple[list[str], list[str]]:
     return files, skipped
 
 
-def list_sources(given: Sequence[object], options: ReadOptions, notes: list[str]) -> list[object]:
-    """Each file once, as text, and each object."""
-    if not given:
-        raise InputError("no archive was given; name at least one file or folder")
-    items: dict[object, object] = {}
-    for item in given:
-        if not isinstance(item, str | os.PathLike):
-            items[id(item)] = item
-            continue
-        name = os.fspath(item)
-        # A shell expands a glob before it gets here.
-        if len(given) > 1 and os.path.isfile(name) and (_is_sidecar(name) or name == options.sites):  # noqa: PTH113
-            notes.append(f"passed over {name}, as not data")
-            continue
-        for each in _expand(name, options.sites, notes):
-            items.setdefault(os.path.realpath(os.path.expanduser(each)), each)
-    if not items:
-        raise InputError(f"{name_of(given[0])} and the other files hold no data; give NetCDF, Zarr, GRIB or CSV files")
-    return list(items.values())
-
-
-def name_of(item: object) -> str:
-    return os.fspath(item) if isinstance(item, str | os.PathLike) else "the dataset"
-
-
 class ScratchFile:
     """A file in TMPDIR that lasts as long as this object."""
 
     def __init__(self, source: IO[bytes] | gzip.GzipFile) -> None:
-        try:
+        with scratch_space("unpack the archive"):
             folder = tempfile.mkdtemp(prefix="streamst-")
             weakref.finalize(self, shutil.rmtree, folder, ignore_errors=True)
             self.path = Path(folder) / "unpacked"
@@ -123,25 +123,17 @@ class ScratchFile:
                     if file.tell() and shutil.disk_usage(folder).free < _SPARE_BYTES:
                         raise OSError(0, "too little space")
                     file.write(block)
-        except OSError as error:
-            raise WriteError(
-                f"cannot unpack the archive in {tempfile.gettempdir()} ({error.strerror}); "
-                "free some space there, or set TMPDIR to a larger disk"
-            ) from error
 
 
 def unpacked(name: str, path: Path, notes: list[str]) -> Iterator[tuple[str, Path, ScratchFile | None]]:
     """The files that `path` holds, or itself, each with its name and what keeps it on disk."""
     with decoding():
-        magic = b""
-        if path.is_file():
-            with path.open("rb") as file:
-                magic = file.read(4)
-    if magic.startswith(b"\x1f\x8b"):
+        magic = first_bytes(path) if path.is_file() else b""
+    if magic.startswith(GZIP_MAGIC):
         with gzip.open(path) as stream:
             scratch = ScratchFile(stream)
         yield name, scratch.path, scratch
-    elif magic == b"PK\x03\x04":
+    elif magic.startswith(ZIP_MAGIC):
         yield from _members(name, path, notes)
     else:
         yield name, path, None

@@ -16,7 +16,7 @@ from streamst.archives.files.netcdf import opened
 from streamst.errors import InputError, option
 from streamst.fields import Coordinate, Domain
 from streamst.fields.domain import kilometres_per
-from streamst.fields.names import own_name, writable_name
+from streamst.fields.names import covariate_named, writable_name
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -74,7 +74,7 @@ def _in_terms_of(domain: Domain, found: Domain) -> Domain:
     roles = {name: domain.axis_names[axis] for axis, name in found.axis_names.items()}
     names = dict(roles)
     for name, coordinate in sorted(found.coordinates.items(), key=lambda item: item[0] not in domain.covariates):
-        own = None if coordinate.is_text or name in found.dims else own_name(name, domain)
+        own = None if coordinate.is_text or name in found.dims else covariate_named(name, domain)
         clashes = name in _TAKEN or name.endswith(_TAKEN_ENDINGS) or name in names.values()
         if name not in roles and own and own not in names.values():
             names[name] = own

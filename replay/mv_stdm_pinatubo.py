@@ -17,7 +17,7 @@ import xarray as xr
 import streamst
 from streamst.cli.wording import table
 from streamst.maths.scores import LEVELS, crps
-from streamst.views.mv_stdm import draw
+from streamst.views.fits import draw
 
 ARCHIVE = "merra2_pinatubo_monthly.nc"
 SUBMODELS = ("multivariate", "univariate", "random-walk")

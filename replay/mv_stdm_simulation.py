@@ -96,7 +96,7 @@ def main(arguments: list[str] | None = None) -> None:
     for name, each in posterior.items():
         print(f"{name}: worst R-hat {each.attrs['r_hat']:.3f}, least ESS {each.attrs['ess_bulk']:.0f}")
     if options.maps:
-        from streamst.views.mv_stdm import draw
+        from streamst.views.fits import draw
 
         draw(fit).savefig(options.maps)
 

@@ -79,7 +79,7 @@ def fit(
     if target.suffix.lower() == ".csv":
         say("CSV holds the fitted values alone; write .nc or .zarr to keep the draws.")
     if picture:
-        _draw(tree, model, picture)
+        _draw(tree, picture)
     discard(folder)
 
 
@@ -101,11 +101,11 @@ def _checked_picture(maps: str, model: str) -> Path:
     return path
 
 
-def _draw(tree: "xr.DataTree", model: str, path: Path) -> None:
-    from importlib import import_module
+def _draw(tree: "xr.DataTree", path: Path) -> None:
+    from streamst.views.fits import draw
 
     try:
-        import_module(f"streamst.views.{model.replace('-', '_')}").draw(tree).savefig(path, dpi=130)
+        draw(tree).savefig(path, dpi=130)
     except OSError as error:
         raise WriteError(f"{path}: cannot be written ({error.strerror}); check the disk's free space") from error
     say(f"Drew {path}.")

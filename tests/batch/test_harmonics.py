@@ -13,7 +13,7 @@ from streamst.batch.harmonics.job import prepare
 from streamst.batch.harmonics.settings import HarmonicsSettings
 from streamst.batch.record import Record, Request
 from streamst.fields import Calendar, Domain, Schema, Variable
-from streamst.views.harmonics import draw
+from streamst.views.fits import draw
 
 SHORT = {"chains": 1, "warmup": 10, "draws": 30}
 

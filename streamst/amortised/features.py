@@ -14,7 +14,7 @@ NUGGETS = np.array([0.15, 1.0, 6.0])
 
 
 class Inputs(NamedTuple):
-    """A row for each variable and site. An axis of length 2 holds Y and Ω."""
+    """The network's inputs, with a row for each variable and site. An axis of length 2 holds Y and Ω."""
 
     sequence: Array  # (rows, periods, ·), for the recurrent layer
     fixed: Array  # (rows, ·), for the dense layer
@@ -24,7 +24,7 @@ class Inputs(NamedTuple):
 
 @dataclass(frozen=True)
 class _KernelFeatures:
-    """A window as one range's kernel sees it."""
+    """The features of a window under the kernel of one range."""
 
     changes: Array  # (periods, 1 + smoothers, q, n), as they are and then smoothed
     energy: Array  # (periods, q, n), of each mode's change over its variance
@@ -112,7 +112,7 @@ def _regression(batch: Dynamics, rho: float, changes: Array, columns: Array, var
 
 
 class Examples(NamedTuple):
-    """In each window's own unit."""
+    """Training examples: inputs and their exact quantiles, in each window's own unit."""
 
     inputs: Inputs
     targets: Array  # (rows, 2, levels)

@@ -43,10 +43,10 @@ logger = logging.getLogger("streamst")
 
 
 class Network:
-    """Made by `amortise` or `open_network`.
+    """A network that imitates DYNBPS, made by `amortise` or `open_network`.
 
-    `errors` holds its rms distance from the exact quantiles, in exact standard deviations, on windows that it was not
-    taught: by "simulations" and "archive", and then by "reading" and "latent".
+    `errors` holds its rms distance from the exact quantiles, in exact standard deviations, on windows held out of
+    training: by "simulations" and "archive", and then by "reading" and "latent".
     """
 
     def __init__(

@@ -27,7 +27,7 @@ SLAB_BYTES = 32 << 20  # the most that is held so as to read whole chunks
 
 
 @dataclass(frozen=True, eq=False)
-class Segment:
+class FileSegment:
     """What one file gives of one variable, and where that goes in the fields."""
 
     part: Part
@@ -37,6 +37,7 @@ class Segment:
     sites: Array | slice
 
     def rows(self, chosen: Array, label: Callable[[int], str], add_note: Callable[[str], None]) -> Iterator[Array]:
+        """Read the `chosen` ones of its periods, each as a row over the file's sites."""
         variable, dim = self.part.dataset.variables[self.variable], self.part.time.dim
         reader = StepReader(variable, dim, self.part.domain.dims, FillValueMask(self.variable, variable, dim, add_note))
         with reading(self.part.name):
@@ -50,13 +51,13 @@ class Segment:
 
 
 class Archive:
-    """Made by `open_archive`. `notes` says in plain words what was understood, and what was ignored.
+    """A run of fields under one schema, made by `open_archive`, whose values are read only on demand.
 
-    What shows only in the values is added to the notes as they are read.
+    `notes` says how the files were read, and what was ignored. What shows only in the values is added as they are read.
     """
 
     def __init__(
-        self, name: str, schema: Schema, segments: Sequence[Segment], notes: list[str], label: Callable[[int], str]
+        self, name: str, schema: Schema, segments: Sequence[FileSegment], notes: list[str], label: Callable[[int], str]
     ) -> None:
         self.label = label
         self.name, self.schema, self.notes = name, schema, notes
@@ -127,9 +128,9 @@ def _among(periods: Array, ascending: Array) -> Array:
 
 
 class _Cursor:
-    """A layer that is being read."""
+    """The position of a read within one segment."""
 
-    def __init__(self, rank: int, segment: Segment, chosen: Array, archive: Archive) -> None:
+    def __init__(self, rank: int, segment: FileSegment, chosen: Array, archive: Archive) -> None:
         self.rank, self.part = rank, segment.part
         self._place = (segment.sites, archive.schema.names.index(segment.variable))
         self._rows = segment.rows(chosen, archive.label, archive.add_note)
@@ -143,7 +144,7 @@ class _Cursor:
 
 
 def summarise(archive: Archive) -> dict[str, Any]:
-    """Plain values for JSON. `sites` counts those with any value, and a variable with none has the mean None."""
+    """Summarise an archive for JSON. `sites` counts those with any value, and a variable with none has no mean."""
     schema = archive.schema
     check_periods(archive.name, schema.calendar, archive.periods)
     shape = (schema.domain.size, len(schema.variables))
@@ -168,7 +169,10 @@ def summarise(archive: Archive) -> dict[str, Any]:
 
 
 class StepReader:
-    """Reads `variable` as rows of sites, flattened in the order of `dims`. Any others but `expver` have length 1."""
+    """A reader of one variable's steps, in bounded memory, that decompresses each chunk once.
+
+    A step is a row of sites, flattened in the order of `dims`. Any other dimension but `expver` has length 1.
+    """
 
     def __init__(
         self, variable: "xr.Variable", time_dim: str | None, dims: tuple[str, ...], mask: Callable[[Array], Array]

@@ -22,7 +22,7 @@ def reading(name: str) -> Iterator[None]:
 
 @contextmanager
 def decoding() -> Iterator[None]:
-    """Around calls into a format's library. Each codec has errors of its own, and damage may show at any read."""
+    """Report an error in a format's library as a damaged file. Each codec has its own, and any read may fail."""
     try:
         yield
     except (InputError, MemoryError):

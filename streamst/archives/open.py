@@ -40,7 +40,7 @@ def open_archive(
     frequency: Frequency | None = None,
     options: ReadOptions | None = None,
 ) -> Archive:
-    """Understand files, folders, globs or xarray objects, without reading their fields.
+    """Open files, folders, globs or xarray objects as one Archive, without reading their fields.
 
     With `like`, a store's schema, the fields come in its order of sites and variables, and whatever cannot continue
     it is refused. The archive's schema is then `like` itself, unless there are new stations, which go at the end.
@@ -122,7 +122,7 @@ def _wanted(variables: Sequence[str] | None, like: Schema | None) -> list[str] |
 def _datasets(
     items: Sequence[object], wanted: Sequence[str] | None, options: ReadOptions, calendar: str | None, passed: list[str]
 ) -> Iterator[tuple[str, "xr.Dataset", Callable[[], None], list[str]]]:
-    """Each dataset with its name, what closes its file, and the notes on it so far."""
+    """Open each source as lazy Datasets: each with its name, what closes its file, and the notes on it so far."""
     tables = []
     for item in items:
         with reading(name_of(item)):
@@ -148,7 +148,7 @@ def _datasets(
 
 
 def _release(close: Callable[[], None], _: ScratchFile | None) -> None:
-    """Whoever holds this keeps the unpacked file on disk."""
+    """Close a file. Whoever holds this call keeps the unpacked file on disk."""
     close()
 
 

@@ -12,6 +12,8 @@ METHODS = ("mean", "sum", "min", "max")
 
 
 class Aggregation(NamedTuple):
+    """The option `aggregate`, parsed: the frequency to make, and the method for each variable."""
+
     frequency: Literal["daily", "monthly"]
     usual: str
     methods: Mapping[str, str]  # for the variables that were named
@@ -22,6 +24,8 @@ class Aggregation(NamedTuple):
 
 @dataclass(frozen=True)
 class ReadOptions:
+    """The options of every function that reads an archive, checked."""
+
     select: Mapping[str, str] = field(default_factory=dict)  # a dimension or column, and the one value of it to read
     aggregate: str | None = None  # how to combine steps into longer periods
     sites: str | None = None  # a table of the stations' coordinates
@@ -71,7 +75,7 @@ class ReadOptions:
 
 
 def with_selection_of(like: Schema | None, options: ReadOptions) -> ReadOptions:
-    """What was selected for a store need not be said again."""
+    """Add to the options what was selected for a store, so that it need not be said again."""
     known = {
         dim: value for each in (like.variables if like else ()) for dim, value in each.reading.get("select", {}).items()
     }

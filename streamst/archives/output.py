@@ -69,7 +69,7 @@ def _check_place(path: Path, suffix: str) -> None:
 
 
 def write_dataset(dataset: "xr.Dataset | xr.DataTree", path: str | os.PathLike[str]) -> None:
-    """Of a tree, CSV takes the root alone."""
+    """Write a result in the format that its suffix names. Of a tree, CSV takes the root alone."""
     import xarray as xr
 
     check_output(path)
@@ -178,7 +178,7 @@ def _statistics(dataset: "xr.Dataset") -> Iterator[tuple[str, "xr.Variable"]]:
 
 
 def _by_row(variable: "xr.Variable", sizes: dict[Hashable, int]) -> Array:
-    """A view with one value for each row, dates and text being ready to write."""
+    """A view of a variable with one value for each row, dates and text being ready to write."""
     import xarray as xr
 
     values = variable.values
@@ -205,7 +205,7 @@ def _cells(values: Array) -> list[Any]:
 
 
 def escape_formula(text: str) -> str:
-    """With an apostrophe first, if a spreadsheet would run it or change it, or if it already starts with one."""
+    """Put an apostrophe first if a spreadsheet, which ignores quotes, would run or change it, or if it has one."""
     return f"'{text}" if _at_risk(text) else text
 
 

@@ -59,7 +59,7 @@ def canonical_calendar(name: str) -> str:
 
 @dataclass(frozen=True)
 class Calendar:
-    """A month is year * 12 + month - 1, and a day counts from 1970-01-01 in the calendar `name`.
+    """A numbering of periods: a month is year * 12 + month - 1, and a day counts from 1970-01-01 in `name`.
 
     >>> Calendar("daily", "360_day").label(59)
     '1970-02-30'
@@ -131,7 +131,7 @@ class Calendar:
 
 
 def day_numbers(calendar: str, months: Array, days: Array | int = 1) -> Array:
-    """Number the dates given as year * 12 + month - 1, and a day of the month that counts from 1."""
+    """Days since the calendar's 1970-01-01, from months as year * 12 + month - 1, and days that count from 1."""
     elapsed = months - _EPOCH_MONTH
     if calendar in _STARTS:
         starts = _STARTS[calendar]

@@ -49,7 +49,7 @@ class Coordinate:
 
 @dataclass(frozen=True)
 class Domain:
-    """Every declared site, with data or not, flattened in C order of `dims`.
+    """The sites of a stream: every declared one, with data or not, flattened in C order of `dims`.
 
     `axis_names` says which of the coordinates are "lat" and "lon", or "x" and "y", and `id_name` which one holds the
     stations' ids. Places that answer for another domain have its middle longitude as their `meridian`, so that
@@ -196,7 +196,7 @@ class Domain:
 
 
 def relative_areas(domain: Domain) -> Array:
-    """Equal for stations. On a grid, the area of each cell: cos(lat) where degrees are evenly spaced."""
+    """The area that each site stands for: equal for stations, and cos(lat) for cells evenly spaced in degrees."""
     if not (domain.is_grid and domain.placed):
         return np.ones(domain.size)
     axes = {axis: domain.coordinates[name] for axis, name in domain.axis_names.items()}

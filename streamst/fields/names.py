@@ -58,7 +58,7 @@ def covariate_named(heading: str, domain: Domain) -> str | None:
 
 
 def same_units(first: str, second: str) -> bool:
-    """True for "degC" and "degrees Celsius", or "m/s" and "m s**-1"."""
+    """Whether two spellings are of one unit, as "m/s" and "m s**-1" are. Nothing is ever converted."""
     return _factors(first) == _factors(second)
 
 

@@ -44,6 +44,8 @@ class Variable:
 
 @dataclass(frozen=True)
 class Schema:
+    """What a stream's fields mean: the calendar of their periods, their sites and their variables."""
+
     calendar: Calendar
     domain: Domain
     variables: tuple[Variable, ...]
@@ -98,7 +100,7 @@ class Schema:
 
 
 def coordinates_of(domain: Domain) -> dict[str, Any]:
-    """As xarray takes them."""
+    """A domain's coordinates, as xarray takes them."""
     return {name: (each.dims, each.values, dict(each.attrs)) for name, each in domain.coordinates.items()}
 
 
@@ -110,7 +112,7 @@ def to_dataset(
     quantiles: ArrayLike | None = None,
     title: str,
 ) -> "xr.Dataset":
-    """Name and shape `results[variable][statistic]`, without copying them.
+    """Lay out `results[variable][statistic]` as a Dataset shaped like the input, without copying them.
 
     "mean" and "sd" are (periods, sites), "quantile" is (quantiles, periods, sites), "draws" is (draws, periods, sites).
     """

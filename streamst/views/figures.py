@@ -28,7 +28,7 @@ _RAIN = re.compile(r"precip|rainfall|\b(rain|pr|prcp|ppt|tp)\b", re.IGNORECASE)
 
 
 class NotebookFigure(Figure):
-    """A notebook shows a plain Figure only once pyplot has started. It shows this one regardless."""
+    """A figure that a notebook shows even before pyplot has started, as it does not show a plain one."""
 
     def __init__(self, **options: Any) -> None:
         super().__init__(layout="constrained", **options)

@@ -22,7 +22,7 @@ _LARGE = 130_000
 
 @dataclass(frozen=True)
 class Picture:
-    """A figure for the macro `pictures` of parts.html. `reading` is one sentence on how to read it."""
+    """A figure as a PNG, for the macro `pictures` of parts.html. `reading` is one sentence on how to read it."""
 
     title: str
     reading: str

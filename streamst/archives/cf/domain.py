@@ -139,7 +139,7 @@ def _check_axis(domain: Domain, axis: str, name: str, notes: list[str]) -> None:
 
 
 def unplaced_dims(dataset: "xr.Dataset", time_dim: str | None, fields: Sequence[str]) -> set[str]:
-    """Those of the widest field, less levels and ensemble members. A single series has none, or its station's."""
+    """The dimensions of sites with no coordinates: the widest field's, less its levels and ensemble members."""
 
     def holds_sites(dim: str) -> bool:
         attrs = dataset.variables[dim].attrs if dim in dataset.variables else {}
@@ -158,13 +158,13 @@ def unplaced_dims(dataset: "xr.Dataset", time_dim: str | None, fields: Sequence[
 
 
 def normalise_id(identity: str) -> str:
-    """What is left of an id when a spreadsheet has taken it for a number, or someone has changed its case."""
+    """A station id without its leading zeros or case, which a spreadsheet or a person may have changed."""
     found = re.fullmatch(r"0*([0-9]+)(\.0)?", identity)
     return found[1] if found else identity.casefold()
 
 
 def read_static_domain(dataset: "xr.Dataset", like: Domain) -> Domain:
-    """With every variable that has one value for each site and no time. The axes are of the kind that `like` has."""
+    """The domain of a dataset that need have no fields, such as a mask. Its axes are of the kind that `like` has."""
     import xarray as xr
 
     time_dim = "time" if "time" in dataset.dims else None

@@ -21,7 +21,7 @@ _MOST_OUTSIDE = 0.01  # a range that shuts out a larger share of the values, oth
 
 
 class FillValueMask:
-    """For one variable of one file, as xarray has unpacked it. `add_note` is given a note on whatever is decided."""
+    """A filter that turns missing values to NaN in one variable, as xarray unpacked it, and notes what it decides."""
 
     def __init__(
         self, name: str, variable: "xr.Variable", time_dim: str | None, add_note: Callable[[str], None]

@@ -21,6 +21,7 @@ _MOST_VALUES = 250_000_000  # these are laid out in memory
 
 
 def normalise_layout(dataset: "xr.Dataset", notes: list[str]) -> "xr.Dataset":
+    """The dataset with one time coordinate, ragged series made dense, and its places in true degrees."""
     if "valid_time" in dataset.variables and (valid := dataset.variables["valid_time"]).ndim == 2:
         # From a forecast's start and its step, of which one may be single.
         dataset = dataset.isel({dim: 0 for dim in valid.dims[::-1] if dataset.sizes[dim] == 1})
@@ -29,7 +30,7 @@ def normalise_layout(dataset: "xr.Dataset", notes: list[str]) -> "xr.Dataset":
 
 
 def with_static_coordinates(dataset: "xr.Dataset", time_dim: str | None) -> "xr.Dataset":
-    """Coordinates that are repeated for every time, as by WRF or by xarray's concat, are taken once."""
+    """Take once the coordinates that are repeated for every time, as by WRF or by xarray's concat."""
     for name, variable in dataset.variables.items():
         usual = str(name).lower() in USUAL_NAMES["lat"] | USUAL_NAMES["lon"]
         if time_dim in variable.dims and (usual or variable.attrs.get("standard_name") in ("latitude", "longitude")):
@@ -59,7 +60,7 @@ def _with_time_from_parts(dataset: "xr.Dataset") -> "xr.Dataset":
 
 
 def _with_degree_units(dataset: "xr.Dataset") -> "xr.Dataset":
-    """A raster's x and y may have no units, and only its grid mapping say that they are longitude and latitude."""
+    """Give units to a raster's x and y, if only its grid mapping says that they are longitude and latitude."""
     if not any(each.attrs.get("grid_mapping_name") == "latitude_longitude" for each in dataset.variables.values()):
         return dataset
     units = {"x": "degrees_east", "y": "degrees_north"}
@@ -94,7 +95,7 @@ def _unrotated(dataset: "xr.Dataset", notes: list[str]) -> "xr.Dataset":
 
 
 def _densified(dataset: "xr.Dataset", notes: list[str]) -> "xr.Dataset":
-    """The dataset along (time, station), or as it is if it is not ragged."""
+    """CF's ragged station series (contiguous, indexed or padded) along (time, station). Others stay as they are."""
     import xarray as xr
 
     if not (found := _station_index(dataset)):
@@ -159,7 +160,7 @@ def _station_index(dataset: "xr.Dataset") -> tuple[str, tuple[str, ...], Array, 
 
 
 def _shared_times(days: Array, owners: Array, calendar: str, bounded: str | None) -> Array:
-    """Stations stamp the same day at different hours, and the same month on different days."""
+    """One time for the readings of a period, which stations stamp at different hours, or on different days."""
     whole = np.floor(days).astype(np.int64)
     months = months_and_days(calendar, whole)[0]
 

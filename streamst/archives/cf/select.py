@@ -20,7 +20,7 @@ _LEVELS = {"depth", "height", "zlev", *_PRESSURES, *_MEMBERS}
 
 
 class OtherLevel(InputError):
-    """A file holds one level, and not the one that was asked for. Another file may."""
+    """The error that a file holds one level, and not the one that was asked for. Another file may."""
 
 
 def select(dataset: "xr.Dataset", asked: Mapping[str, str], notes: list[str]) -> tuple["xr.Dataset", dict[str, str]]:
@@ -50,7 +50,7 @@ def select(dataset: "xr.Dataset", asked: Mapping[str, str], notes: list[str]) ->
 
 
 def labels(dataset: "xr.Dataset", name: str) -> list[str]:
-    """A dimension with no coordinate is counted from 0. Spans of time are in hours."""
+    """A coordinate's values as text. A bare dimension is counted from 0, and spans of time are in hours."""
     with decoding():
         values = np.asarray(dataset[name].values).ravel()
     if values.dtype.kind == "f" and np.isnan(values).all():

@@ -36,6 +36,8 @@ logger = logging.getLogger("streamst")
 
 @dataclass(frozen=True, eq=False)
 class Part:
+    """A file of an archive, or some of its steps, parsed but not yet read: its times, sites and variables."""
+
     name: str
     dataset: "xr.Dataset"
     release: Callable[[], None]  # closes the file until the next read
@@ -77,7 +79,7 @@ def parse_source(
     offered: list[str],
     notes: list[str],
 ) -> list[Part]:
-    """The file as a Part, as several if its steps are of several kinds, or as none if it has no wanted variable.
+    """Parse a dataset into a Part: several if its steps are of several kinds, and none if no variable is wanted.
 
     The names of all its fields are added to `offered`.
     """
@@ -126,7 +128,7 @@ def parse_source(
 
 
 def _warn_of_end_stamps(name: str, dataset: "xr.Dataset", time: TimeAxis) -> None:
-    """CESM stamps a month on the first of the next, and a subset made with xarray loses the bounds that say so."""
+    """Warn of months stamped on the first of the next, as by CESM, where a subset has lost the bounds that say so."""
     axis = dataset.variables[time.name]
     if time.bounded or time.days.size < 12 or not (axis.attrs.get("bounds") or time.calendar == "noleap"):
         return
@@ -142,6 +144,7 @@ def _warn_of_end_stamps(name: str, dataset: "xr.Dataset", time: TimeAxis) -> Non
 def _choose_variables(
     dataset: "xr.Dataset", time: TimeAxis, dims: set[str], candidates: list[str], asked: bool, notes: list[str]
 ) -> list[str]:
+    """The candidates that can be read as fields. The others are noted, or refused if they were `asked` for."""
     ancillary = {
         name for each in dataset.variables.values() for name in str(each.attrs.get("ancillary_variables", "")).split()
     }
@@ -197,7 +200,7 @@ def _final_first(dataset: "xr.Dataset") -> "xr.Dataset":
 
 
 def merge_versions(values: Array) -> Array:
-    """The first value that is not missing, along the first axis."""
+    """Merge ERA5's versions, which lie along the first axis, by taking the first value that is not missing."""
     result = values[0]
     for other in values[1:]:
         result = np.where(np.isnan(result), other, result)

@@ -46,11 +46,13 @@ _DATE_UNITS = re.compile(r"|1|none|unknown|.*(year|yr|yyyy|%y|date|month).*", re
 
 
 class NoTimeAxis(InputError):
-    """A dataset has no time axis at all."""
+    """The error that a dataset has no time axis at all."""
 
 
 @dataclass(frozen=True, eq=False)
 class TimeAxis:
+    """A dataset's time coordinate, decoded to days since 1970 in its own calendar."""
+
     name: str
     dim: str | None  # None for a scalar coordinate
     calendar: str
@@ -60,6 +62,7 @@ class TimeAxis:
 
 
 def find_time(dataset: "xr.Dataset") -> TimeAxis:
+    """Find and decode the time axis. Where steps have bounds, each is dated by their middle."""
     name = _time_name(dataset)
     time = dataset.variables[name]
     if time.size == 0:
@@ -213,7 +216,10 @@ def _count_days(counts: Array, units: str, calendar: str) -> Array:
 
 
 def _written_days(values: Array, units: str, calendar: str) -> tuple[Array, bool]:
-    """Days since 1970, and whether the spelling shows them to be months. Raises ValueError if they are not dates."""
+    """Decode times such as 199106, 19910615, 1991.458 and "1991-06-15" as days, and say whether they are months.
+
+    Raises ValueError if they are not dates.
+    """
     if values.dtype.kind in "OSUT":
         texts = [(each.decode() if isinstance(each, bytes) else str(each)).strip("\0 ") for each in values.ravel()]
         found = [_DATE_TEXT.fullmatch(text) for text in texts]

@@ -62,7 +62,7 @@ def by_variable(parts: Sequence[Part]) -> dict[str, list[Part]]:
 
 
 def is_subdaily(parts: Sequence[Part]) -> bool:
-    """Of the parts that hold one variable. The hours of a day may lie in several files, such as one for each."""
+    """Whether one variable's parts have several steps a day. A day's hours may lie in several files."""
     for part in parts:
         if np.unique(_whole(part.time.days)).size < np.unique(part.time.days).size:
             return True
@@ -127,6 +127,7 @@ def _evidence(parts: Sequence[Part]) -> list[Frequency | None]:
 
 
 def spacing(moments: Array, calendar: str) -> Frequency | None:
+    """The frequency that the gaps between times show, if any."""
     days = np.unique(_whole(moments))
     if days.size < 2:
         return None

@@ -23,7 +23,7 @@ _LARGEST_MOVE = 10.0  # km: more than a station is moved, or its place is rounde
 
 
 def match_sites(known: Domain, found: Domain, owner: str) -> tuple[Domain, Array]:
-    """`known`, with any new stations at its end, and the index there of each site of `found`.
+    """Match sites: `known` with any new stations at its end, and the index there of each site of `found`.
 
     `owner` says where the known sites come from, for messages.
     """
@@ -141,7 +141,7 @@ def _in_units_of(known: Coordinate, found: Coordinate, values: Array) -> Array:
 
 
 def match_all(known: Domain, named: Sequence[tuple[str, Domain]], owner: str) -> tuple[Domain, list[Array]]:
-    """What `match_sites` gives for each named domain in turn: the last domain, and the sites of each in it."""
+    """`match_sites` for many named domains, as from a file for each station, at a cost near linear in their number."""
     places: list[Array] = []
     for run in _runs(named):
         try:
@@ -157,7 +157,7 @@ def match_all(known: Domain, named: Sequence[tuple[str, Domain]], owner: str) ->
 
 
 def _runs(named: Sequence[tuple[str, Domain]]) -> Iterator[list[tuple[str, Domain]]]:
-    """Networks that say the same kinds of thing lose nothing by being joined to each other first."""
+    """Runs of networks with the same coordinates, which lose nothing by being joined to each other first."""
 
     def kind(entry: tuple[str, Domain]) -> object:
         domain = entry[1]

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from streamst.archives.archive import Archive, Segment
+from streamst.archives.archive import Archive, FileSegment
 from streamst.archives.cf.select import check_level
 from streamst.archives.cf.source import Part
 from streamst.archives.combine.frequency import by_variable, check_calendars, check_repeats, common_calendar, periods_of
@@ -40,6 +40,7 @@ def merge_parts(
     options: ReadOptions,
     notes: list[str],
 ) -> Archive:
+    """Give the parts one calendar, domain and set of variables, those of `like` if it is given, as an Archive."""
     # The order in which the files were named must not matter.
     parts = sorted(parts, key=lambda part: (part.time.days.min(), part.name))
     for part in parts:
@@ -190,21 +191,21 @@ def _segments_of(
     schema: Schema,
     label: Callable[[int], str],
     notes: list[str],
-) -> list[Segment]:
+) -> list[FileSegment]:
     """What to read from each file. A later part hides an earlier one, at the sites that it has."""
     every = np.unique(np.concatenate(list(periods.values())))
     # For each variable, the rank of the part that wins each period, and the same for each site of a network.
     winners = {name: np.full(every.size, -1) for name in schema.names}
     holders = {name: np.full(schema.domain.size, -1, np.int32) for name in schema.names}
     hidden = {name: np.zeros(every.size, bool) for name in schema.names}
-    wholes: dict[tuple[int, str], Segment] = {}
-    segments, overlaps = [], dict[tuple[str, str], list[tuple[Segment, Segment, Array]]]()
+    wholes: dict[tuple[int, str], FileSegment] = {}
+    segments, overlaps = [], dict[tuple[str, str], list[tuple[FileSegment, FileSegment, Array]]]()
     for rank, part in reversed(list(enumerate(parts))):
         partial = sites[part].size < schema.domain.size
         place = sites[part] if partial or np.any(np.diff(sites[part]) != 1) else slice(None)
         for name in reversed(part.names):
             steps = np.argsort(periods[part, name])
-            whole = wholes[rank, name] = Segment(part, name, periods[part, name][steps], steps, place)
+            whole = wholes[rank, name] = FileSegment(part, name, periods[part, name][steps], steps, place)
             slots = np.searchsorted(every, whole.periods)
             rivals = {*np.unique(winners[name][slots]).tolist()}
             if partial:
@@ -215,7 +216,7 @@ def _segments_of(
                 if shared.size and (not partial or np.isin(sites[part], sites[rival.part]).any()):
                     overlaps.setdefault((part.name, rival.part.name), []).append((whole, rival, shared))
             if (shown := ~hidden[name][slots]).any():
-                segments.append(Segment(part, name, whole.periods[shown], steps[shown], place))
+                segments.append(FileSegment(part, name, whole.periods[shown], steps[shown], place))
             winners[name][slots[winners[name][slots] < 0]] = rank
             hidden[name][slots] |= not partial
     for (loser, winner), pairs in overlaps.items():
@@ -224,8 +225,9 @@ def _segments_of(
 
 
 def _compare_overlap(
-    loser: str, winner: str, pairs: list[tuple[Segment, Segment, Array]], size: int, label: Callable[[int], str]
+    loser: str, winner: str, pairs: list[tuple[FileSegment, FileSegment, Array]], size: int, label: Callable[[int], str]
 ) -> str:
+    """A note on two files that overlap, with a warning if they differ by more than their packing."""
     every = np.concatenate([shared for _, _, shared in pairs])
     span = " to ".join(dict.fromkeys([label(every.min()), label(every.max())]))
     if pairs[0][0].part.preliminary and not pairs[0][1].part.preliminary:

@@ -24,7 +24,7 @@ _COMBINE = {"mean": np.add, "sum": np.add, "min": np.fmin, "max": np.fmax}
 
 
 def aggregation_for(name: str, parts: Sequence[Part], like: Schema | None, options: ReadOptions) -> Aggregation | None:
-    """The one that was asked for or, if the files need one, the store's."""
+    """The aggregation that was asked for or, if the files need one, the store's."""
     how, kept = options.aggregation, aggregate_of(like) if like else None
     held = dict.fromkeys(each for part in parts for each in part.names)
     if how and (unknown := [each for each in how.methods if each not in held]):
@@ -50,7 +50,7 @@ def aggregation_for(name: str, parts: Sequence[Part], like: Schema | None, optio
 
 @dataclass(frozen=True, eq=False)
 class SamplingInterval:
-    """`ticks` names each step of each part by a second within it. `per_day` is 0 for a monthly variable."""
+    """How often a variable is given: `per_day` is 0 for months, and `ticks` names each step by a second within it."""
 
     ticks: dict[Part, Array]
     per_day: int
@@ -62,7 +62,7 @@ class SamplingInterval:
 
 
 def sampling_interval(variable: str, parts: Sequence[Part], target: Frequency, summed: bool) -> SamplingInterval:
-    """Of the parts that hold `variable`."""
+    """The sampling interval of `variable`, from the parts that hold it."""
     calendar = parts[0].time.calendar
     shown = {part: part.time.bounded or spacing(part.time.days, calendar) for part in parts}
     if is_subdaily(parts):
@@ -124,7 +124,7 @@ def _ends_its_step(part: Part, variable: str) -> bool:
 
 
 class ResampledArchive(Archive):
-    """Over `steps`, an archive whose periods are the ticks of the `intervals`."""
+    """An archive of days or months, combined from `steps`, whose periods are the ticks of the `intervals`."""
 
     def __init__(self, steps: Archive, intervals: Mapping[str, SamplingInterval], how: Aggregation) -> None:
         self.name, self.schema, self.notes, self._steps = steps.name, steps.schema, steps.notes, steps

@@ -55,7 +55,7 @@ def _tidy(cell: str) -> str:
 
 
 class NumberReader:
-    """Reads one table's numbers. 1,234 and 1.234 follow the cells that can be read in only one way."""
+    """A parser of one table's numbers. 1,234 and 1.234 follow the cells that can be read in only one way."""
 
     def __init__(self, separator: str = ",", decimal: str | None = None, cure: str = "") -> None:
         self._separator, self._given = separator, decimal
@@ -133,7 +133,7 @@ def _among(values: Array, codes: Sequence[float]) -> Array:
 
 @dataclass
 class FillCodes:
-    """What has been seen of one variable's values."""
+    """The range of one variable's values, and the rows of nines among them that may be missing-value codes."""
 
     low: float = math.inf
     high: float = -math.inf

@@ -20,6 +20,8 @@ _TOTALS = {"mean", "average", "avg", "total", "sum", "min", "max", "mittel", "su
 
 @dataclass(frozen=True)
 class Column:
+    """A column that holds values."""
+
     index: int
     variable: str  # "" if each row names its own, or the header does not say
     units: str = ""
@@ -28,6 +30,8 @@ class Column:
 
 @dataclass
 class ColumnRoles:
+    """Which columns of a table hold values, and which give a row's site, variable and units."""
+
     columns: list[Column] = field(default_factory=list)
     site: dict[str, int] = field(default_factory=dict)  # the columns that tell of a row's site, by role
     own_id: str = ""  # that of a file which is named after its station
@@ -39,7 +43,7 @@ class ColumnRoles:
 def assign_roles(
     header: Header, stem: str, wanted: Sequence[str] | None, sites: SiteTable | None, skip: set[int], notes: list[str]
 ) -> tuple[ColumnRoles, list[str]]:
-    """The layout, and the variables that the table offers. The columns in `skip` only select rows."""
+    """The columns' roles, and the variables that the table offers. The columns in `skip` only select rows."""
     headings = header.headings
     free = [index for index in range(len(headings)) if index not in header.time.values()]
     free = [index for index in free if index not in header.across] if header.across else free

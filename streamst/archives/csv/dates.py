@@ -32,6 +32,8 @@ _MOST_TYPOS = 3  # so few lines, far from all the others, are slips
 
 
 class WrittenDate(NamedTuple):
+    """A date split into its numbers. Which of them is the day may depend on the rest of its column."""
+
     kind: str  # "fixed" or "serial", with the parts as year, month, day; "open" or "dotted", with them as written
     parts: tuple[str, str, str]  # a month has "" for its day
     seconds: int = 0
@@ -39,7 +41,7 @@ class WrittenDate(NamedTuple):
 
 @lru_cache(maxsize=1 << 16)
 def parse_date(cell: str) -> WrittenDate | None:
-    """None if it does not look like a date. One that does may still not exist."""
+    """Parse a cell as a date, or give None if it does not look like one. One that does may still not exist."""
     text, seconds = _WEEKDAY.sub("", unquoted(cell).lower()), 0
     if len(text) > 60:
         return None
@@ -126,7 +128,10 @@ class DateColumn:
 def read_dates(
     name: str, found: Sequence[tuple[WrittenDate, int, str]], order: str | None, calendar: str | None, notes: list[str]
 ) -> DateColumn:
-    """`found` has each date with its line and its text. With no `calendar`, the dates may show one of 360 days."""
+    """Read a file's dates in each possible order. `found` has each with its line and its text.
+
+    With no `calendar`, the dates may show one of 360 days.
+    """
     dates, lines, texts = zip(*found, strict=True)
     kinds = np.array([each.kind for each in dates])
     parts = np.array([[int(part or 1) for part in each.parts] for each in dates])
@@ -170,7 +175,7 @@ def read_dates(
 
 
 def resolve_dates(files: Sequence[DateColumn], notes: list[str]) -> list[Array]:
-    """Each file's moments. One that leaves the order open follows the others, or else the only regular reading."""
+    """Each file's times. One that leaves the order open follows the others, or else the only regular reading."""
     shown = {order for each in files if len(each.readings) == 1 for order in each.readings} - {""}
     doubtful = [each for each in files if len({moments.tobytes() for moments in each.readings.values()}) > 1]
     chosen = ""

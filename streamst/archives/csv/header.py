@@ -25,6 +25,8 @@ _NUMBERED = re.compile(r"(?!site|station|stn|cell|point)(\D*?)0?([1-9]\d?)(\.|st
 
 @dataclass(frozen=True)
 class Header:
+    """A table's headings and separator, the columns that date its rows, and the lines around them."""
+
     separator: str
     line: int
     headings: list[str]
@@ -60,6 +62,7 @@ class Header:
 
 
 def find_header(head: Sequence[str]) -> Header:
+    """Find the header in a file's first lines: by the names of its date columns, or else by the dates under them."""
     if not any(line.strip() for line in head):
         raise InputError("the file is empty; give a table with a header, such as date,station,lat,lon,tmax")
     if _GHCN.match(head[0]):  # GHCN-Daily's files by year and by station have no header

@@ -22,6 +22,8 @@ _RENAMED = {"name": "station_name", "time": "site_time"}
 
 @dataclass(frozen=True, eq=False)
 class MergedSites:
+    """The sites of all the tables, as xarray's dimensions and coordinates."""
+
     sizes: dict[str, int]
     coordinates: dict[str, Any]
     places: list[Array]  # for each table, where its sites are among all
@@ -29,6 +31,7 @@ class MergedSites:
 
 
 def merge_sites(tables: Sequence[Table], sites: SiteTable | None, notes: list[str]) -> MergedSites:
+    """Merge the tables' stations by id or by place, with what `sites` says of them."""
     kinds = {bool(each.id) + 2 * bool(not each.id and each.properties): each for t in tables for each in t.sites.found}
     if len(kinds) > 1:
         first, second = (kinds[kind].where for kind in sorted(kinds)[:2])

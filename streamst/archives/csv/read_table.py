@@ -30,7 +30,7 @@ _LEVELS = {"number", "realization", "member", "height", "surface", "step", "lev"
 
 
 class Table:
-    """What one file holds. Its times and sites are numbered in the order in which it gives them."""
+    """One file, read into a spool. Its times and sites are numbered in the order in which it gives them."""
 
     def __init__(
         self,

@@ -38,6 +38,8 @@ _SUMMARY = re.compile(
 
 
 class RowChunks:
+    """A reader of rows in chunks, each row with a cell for every heading."""
+
     def __init__(self, header: Header, remarks: dict[str, str]) -> None:
         self._header, self._remarks = header, remarks
         self._width = len(header.headings)
@@ -149,6 +151,8 @@ def _is_of_a_site(row: Array) -> bool:
 
 
 class RowDates:
+    """The distinct dates of a table's rows. Each is parsed once."""
+
     def __init__(self, header: Header, remarks: dict[str, str]) -> None:
         self._header, self._remarks = header, remarks
         self._codes: dict[tuple[str, ...], list[int]] = {}
@@ -216,6 +220,8 @@ class RowDates:
 
 
 class RowSites:
+    """The distinct sites of a table's rows, or of its columns. Each is parsed once."""
+
     def __init__(self, name: str, header: Header, layout: ColumnRoles) -> None:
         self._name, self._header, self._layout = name, header, layout
         self._codes: dict[tuple[str, ...], int] = {}

@@ -29,7 +29,7 @@ _LABELS = {*ID_NAMES, "name", "code", "label"}
 
 @dataclass(frozen=True)
 class SmallTable:
-    """Columns of cells under their headings. `rows` numbers them as the user would: by `unit`, "line" or "row"."""
+    """A table held whole, by columns. `rows` numbers them as the user would: by `unit`, "line" or "row"."""
 
     columns: list[tuple[str, Sequence[Any]]]
     rows: Sequence[int]
@@ -113,6 +113,8 @@ def _read_small_table(path: Path, axis: Callable[[str], str | None], decimal: st
 
 @dataclass
 class Station:
+    """A station, as one line of a table gives it."""
+
     id: str
     where: str  # the line that first told of it
     properties: dict[str, float | str] = field(default_factory=dict)  # coordinates, covariates and name
@@ -123,6 +125,8 @@ def clean_id(cell: str) -> str:
 
 
 class SiteTable:
+    """The table of stations that the option `sites` names."""
+
     def __init__(self, path: str, decimal: str | None) -> None:
         self.name = path
         table = _read_small_table(Path(os.path.expanduser(path)), role_of, decimal)

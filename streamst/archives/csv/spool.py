@@ -18,11 +18,15 @@ RECORD = np.dtype([("time", "i4"), ("site", "i4"), ("line", "u4"), ("value", "f8
 
 
 class SpoolBatch(NamedTuple):
+    """Where some records lie in a spool, in bytes."""
+
     offset: int
     size: int
 
 
 class Spool:
+    """Temporary storage for records and dense arrays: in memory while they are small, and then on disk."""
+
     def __init__(self) -> None:
         self._file = tempfile.SpooledTemporaryFile(MEMORY_BYTES)  # noqa: SIM115
         self._room = MEMORY_BYTES
@@ -61,6 +65,8 @@ def for_xarray(dense: Array, shape: tuple[int, ...]) -> Any:
 
 
 class _OnDisk(BackendArray):
+    """A lazy, read-only array in a temporary file."""
+
     def __init__(self, values: Array, shape: tuple[int, ...]) -> None:
         self.shape, self.dtype = shape, values.dtype
         with scratch_space(_TASK):

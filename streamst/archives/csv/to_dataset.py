@@ -147,6 +147,8 @@ def _units(tables: Sequence[Table], names: list[str]) -> dict[str, str]:
 
 
 class _ArrayFiller:
+    """A writer of the tables' spooled numbers into one dense array for each variable."""
+
     def __init__(self, tables: Sequence[Table], moments: Sequence[Array], network: MergedSites, spool: Spool) -> None:
         self._tables, self._network, self._spool = tables, network, spool
         self._size = math.prod(network.sizes.values())

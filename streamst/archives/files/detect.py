@@ -34,7 +34,7 @@ def is_zarr(path: Path) -> bool:
 
 
 def kind_of(path: Path) -> Literal["netcdf", "zarr", "grib", "zip", "text", "other"]:
-    """By content, through gzip. A pipe is taken for text, as it is read only once."""
+    """A file's format, by its content and through gzip. A pipe is taken for text, as it is read only once."""
     with decoding():
         if not path.is_file():
             return "zarr" if is_zarr(path) else "text" if path.is_fifo() else "other"
@@ -78,6 +78,7 @@ def first_bytes(path: Path) -> bytes:
 
 
 def netcdf_or_zarr(path: Path) -> Literal["netcdf", "zarr"]:
+    """Which of the two a path is. Anything else is refused, with the way to convert it."""
     if not path.exists():
         raise InputError("there is no such file; check the path")
     if path.is_dir():

@@ -24,7 +24,7 @@ _SPARE_BYTES = 256 << 20
 
 
 def list_sources(given: Sequence[object], options: ReadOptions, notes: list[str]) -> list[object]:
-    """Each file once, as text, and each object."""
+    """The sources to open: each data file once, as text, and each object."""
     if not given:
         raise InputError("no archive was given; name at least one file or folder")
     items: dict[object, object] = {}
@@ -49,7 +49,7 @@ def name_of(item: object) -> str:
 
 
 def _expand(name: str, sites: str | None, notes: list[str]) -> list[str]:
-    """A file or a Zarr stands for itself. Of a folder or a glob, whatever is not data is passed over with a note."""
+    """The files that a name stands for. In a folder or a glob, whatever is not data is passed over with a note."""
     path = Path(os.path.expanduser(name))
     if os.path.isdir(path) and not is_zarr(path):  # noqa: PTH112 (pathlib raises on a name that is too long)
         found = [os.path.join(name, each) for each in _listing(name, path)]  # noqa: PTH118

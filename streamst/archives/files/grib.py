@@ -30,6 +30,8 @@ _TIME = {"standard_name": "time", "units": "seconds since 1970-01-01", "bounds":
 
 
 class _GribMessage(NamedTuple):
+    """What one GRIB message holds, and where it lies in its file."""
+
     offset: Any
     name: str
     surface: str
@@ -45,13 +47,15 @@ class _GribMessage(NamedTuple):
 
 
 class _GribGrid(NamedTuple):
+    """The points of a message, as xarray's dimensions and coordinates."""
+
     dims: tuple[str, ...]
     shape: tuple[int, ...]
     coordinates: dict[str, Any]
 
 
 def open_grib(path: Path, wanted: Sequence[str] | None, options: ReadOptions) -> Iterator[tuple[xr.Dataset, list[str]]]:
-    """Each variable, with notes on it. Nothing is written beside the file."""
+    """Open each variable as a Dataset, with notes on it. Nothing is written beside the file."""
     messages, grids = _scan(path)
     kinds = defaultdict(list)
     for message in messages:
@@ -77,7 +81,7 @@ def open_grib(path: Path, wanted: Sequence[str] | None, options: ReadOptions) ->
 
 
 def _one_lead(name: str, group: list[_GribMessage], step: str | None) -> list[_GribMessage]:
-    """Forecasts from several starts, or totals that run on from one, speak of the same time more than once."""
+    """The messages of one lead, where forecasts from several starts, or running totals, cover a time twice."""
     leads = sorted({each.lead for each in group})
     if step is not None:
         if not (group := [each for each in group if f"{each.lead:g}" == step.removesuffix("h")]):
@@ -122,7 +126,7 @@ def _dataset(
 
 
 class _Fields(xr.backends.BackendArray):
-    """`table` holds the offset of the message for each time, member and level, or None."""
+    """A lazy array of messages. `table` holds the offset for each time, member and level, or None."""
 
     def __init__(self, path: Path, table: Array, grid: tuple[int, ...]) -> None:
         self._path, self._table, self._grid = path.absolute(), table, grid

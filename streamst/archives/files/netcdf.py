@@ -24,7 +24,7 @@ _TYPE_BYTES = {1: 1, 2: 1, 3: 2, 4: 4, 5: 4, 6: 8, 7: 1, 8: 2, 9: 4, 10: 8, 11: 
 
 
 def open_file(path: Path) -> tuple["xr.Dataset", Callable[[], None]]:
-    """The dataset, and what closes its file. A read opens the file again, and `Dataset.close` works only once."""
+    """Open a file as a Dataset, with what closes it. A read reopens it, and `Dataset.close` works only once."""
     with decoding(), warnings.catch_warnings():
         # Remarks on unusual attributes, such as two fill values, ask nothing of the user.
         warnings.simplefilter("ignore")
@@ -82,7 +82,7 @@ def _only_group(groups: dict[str, Any]) -> Any:
 
 
 def _open_netcdf(path: str, mode: Any) -> Any:
-    """Each chunk is read once, so the library's cache would only grow with the archive, by 64 MB a variable."""
+    """Open with a small cache. Each chunk is read once, so it would only grow, by 64 MB a variable."""
     import netCDF4
 
     usual = netCDF4.get_chunk_cache()
@@ -107,6 +107,7 @@ def _repaired(packed: "xr.Dataset") -> "xr.Dataset":
 
 
 def _repairs(attrs: dict[Any, Any]) -> dict[str, Any]:
+    """The CF attributes that were written in another letter case, or with a number as text, as they should be."""
     found = {name: attrs[key] for key in attrs if (name := str(key).lower()) in _KNOWN and name not in attrs}
     for name in _PACKING:
         if isinstance(text := found.get(name, attrs.get(name)), str):
@@ -130,7 +131,7 @@ def _padded(size: int) -> int:
 
 
 class _ClassicHeader:
-    """Walks the header of the classic, 64-bit offset and 64-bit data formats, whose integers differ in width."""
+    """The header of the classic, 64-bit offset and 64-bit data formats, whose integers differ in width."""
 
     def __init__(self, file: BinaryIO) -> None:
         self._file = file

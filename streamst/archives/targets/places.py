@@ -32,7 +32,7 @@ logger = logging.getLogger("streamst")
 
 
 def read_places(source: PlacesLike, domain: Domain) -> Domain:
-    """A grid along its own dimensions, or anything else along `site`.
+    """Read the places of a query as a Domain: a grid along its own dimensions, or anything else along `site`.
 
     The covariates that `domain` knows, its axes among them, take its names and units. Those not given are absent.
     """

@@ -135,7 +135,7 @@ def _between(values: Array, low: float, high: float) -> Array:
 
 
 def _mask_shares(dataset: "xr.Dataset", domain: Domain) -> Array:
-    """The variable `mask`, or else the only one along the sites. NaN counts as 0, as do stations that are left out."""
+    """Each site's share in a region, from the variable `mask` or the only one. NaN and absent stations count as 0."""
     numeric = {str(name): each for name, each in dataset.data_vars.items() if each.dtype.kind in "fiub"}
     try:
         found = read_static_domain(dataset, domain)

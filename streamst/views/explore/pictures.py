@@ -261,6 +261,8 @@ def _short(name: str) -> str:
 
 @dataclass(frozen=True)
 class Variogram:
+    """One variable's empirical variogram, and the model that was fitted to it."""
+
     row: int  # among the variables drawn
     found: Empirical
     fit: Fit

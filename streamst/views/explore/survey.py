@@ -33,7 +33,7 @@ _RIDGE = 1e-3
 
 @dataclass(frozen=True, eq=False)
 class Bands:
-    """Sites grouped along the role "x" or "y", or in their order ("site"), or all together ("all")."""
+    """Bands of sites, grouped along the role "x" or "y", or in their order ("site"), or all together ("all")."""
 
     role: str
     edges: Array
@@ -60,7 +60,7 @@ def bands(domain: Domain, sites: Array) -> list[Bands]:
 
 
 class Section:
-    """Weighted means (columns, bands, variables), gathered block by block."""
+    """A Hovmöller diagram's weighted means (columns, bands, variables), gathered block by block."""
 
     def __init__(self, bands: Bands, weights: Array, columns: int, variables: int) -> None:
         self.role, self.edges = bands.role, bands.edges
@@ -82,7 +82,7 @@ class Section:
 
 @dataclass(frozen=True, eq=False)
 class Totals:
-    """Of each site and variable, over the whole record."""
+    """Counts and sums of each site and variable, over the whole record."""
 
     counts: Array
     totals: Array
@@ -101,6 +101,8 @@ class Totals:
 
 @dataclass(frozen=True, eq=False)
 class AnomalySample:
+    """Anomalies at some sites and periods, for correlations and variograms."""
+
     periods: range
     sites: Array
     anomalies: Array  # standardised, (periods, variables drawn, sites)
@@ -108,7 +110,7 @@ class AnomalySample:
 
 @dataclass(frozen=True, eq=False)
 class Survey:
-    """All but the tally is of the variables `drawn`. A column is a run of `step` periods."""
+    """What the page shows of an archive. All but `tally` is of the variables `drawn`. A column is `step` periods."""
 
     name: str
     notes: list[str]

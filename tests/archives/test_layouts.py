@@ -1,3 +1,5 @@
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -183,3 +185,16 @@ def test_a_missing_value_given_as_text_is_applied_to_packed_data(tmp_path):
         packed.setncatts({"scale_factor": 0.01, "add_offset": 280.0, "missing_value": "-999"})
     with open_archive(tmp_path / "a.nc") as archive:
         np.testing.assert_allclose([field.values.item() for field in archive.fields()], [281, np.nan, 283])
+
+
+def test_netcdf_and_datasets_are_read_without_the_code_for_tables_or_grib(tmp_path):
+    script = """
+import sys
+from streamst.archives import open_archive, simulate, write_dataset
+write_dataset(dataset := simulate(sites=3, periods=4), sys.argv[1])
+for source in (dataset, sys.argv[1]):
+    assert len(list(open_archive(source).fields())) == 4
+print([name for name in sys.modules if name.startswith(("streamst.archives.csv", "streamst.archives.files.grib"))])
+"""
+    found = subprocess.run([sys.executable, "-c", script, tmp_path / "a.nc"], capture_output=True, text=True)
+    assert found.stdout.strip() == "[]", found.stderr

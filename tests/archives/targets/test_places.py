@@ -111,4 +111,9 @@ def test_only_places_far_outside_are_warned_of(caplog):
 def test_odd_columns_do_not_stop_a_result_from_being_written(tmp_path, suffix):
     places = read(tmp_path, "site,lat,lon,time,a_mean,wind m/s,% trees\nA,39,-105,3,4,5,6\nA,38,-104,3,4,5,6\n")
     schema = Schema(Calendar("monthly"), places, (Variable("a"),))
-    write_dataset(to_dataset(schema, [24000], {"a": {"mean": np.ones((1, 2))}}, title=""), tmp_path / f"out{suffix}")
+    path = tmp_path / f"out{suffix}"
+    write_dataset(to_dataset(schema, [24000], {"a": {"mean": np.ones((1, 2))}}, title=""), path)
+    found = pd.read_csv(path) if suffix == ".csv" else xr.load_dataset(path)
+    columns = {name: np.ravel(found[name]).tolist() for name in ("site", "lat", "wind m_s", "_trees", "a_mean")}
+    assert columns == {"site": ["A", "A"], "lat": [39, 38], "wind m_s": [5, 5], "_trees": [6, 6], "a_mean": [1, 1]}
+    assert set(pd.to_datetime(np.ravel(found["time"]))) == {pd.Timestamp("2000-01-01")}

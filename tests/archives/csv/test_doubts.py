@@ -206,3 +206,10 @@ def test_lengths_in_two_units_are_never_mixed(tmp_path):
         read(tmp_path, metres, feet)
     with open_archive(tmp_path / "a.csv") as first, open_archive(tmp_path / "b.csv", like=first.schema) as later:
         assert later.schema.domain.covariates["elevation"] == pytest.approx([100, 304.8])
+
+
+def test_names_in_utf8_and_in_windows_1252_may_share_a_file_and_stay_apart(tmp_path):
+    names = ["Zürich".encode(), "Cœur".encode("cp1252"), b"A\x81a", b"A\x9da"]  # the code page lacks the last two
+    rows = [b"2000-0%d,%s,1\n" % (month, name) for month in (1, 2) for name in names]
+    found = read(tmp_path, b"date,station,t\n" + b"".join(rows))
+    assert set(found["station"].values) == {"Zürich", "Cœur", "A\x81a", "A\x9da"}

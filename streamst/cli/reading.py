@@ -30,7 +30,7 @@ Decimal = Annotated[str | None, Option("--decimal", metavar=".|,", help="A table
 def keywords(
     select: list[str] | None, aggregate: str | None, sites: str | None, dates: str | None, decimal: str | None
 ) -> dict[str, Any]:
-    """The options as keywords for `streamst.replay`, `streamst.fit` or `Hints.of`."""
+    """The options as keywords for `streamst.replay`, `streamst.fit` or `ReadOptions.of`."""
     chosen: dict[str, str] = {}
     for each in select or []:
         dim, _, value = (part.strip() for part in each.partition("="))

@@ -78,8 +78,8 @@ COMMANDS = {
 
 KEYS = {
     "inspect": "frequency calendar steps first last sites variables notes",
-    "status": "frequency calendar steps first last sites variables covariates units members notes skill weighting weights "
-    "estimates transforms groups backend exact retraining config store",
+    "status": "frequency calendar steps first last sites variables covariates units members notes skill weighting "
+    "weights estimates transforms groups backend exact retraining config store",
     "score": "first last notes units scores",
 }
 

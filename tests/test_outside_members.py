@@ -276,7 +276,7 @@ def test_what_is_no_member_is_refused(member, words):
 
 
 def test_an_unknown_name_is_refused_and_a_store_that_has_one_can_be_rebuilt_without_it(tmp_path):
-    with pytest.raises(streamst.InputError, match="'os:system' is not installed.*climatology, persistence"):
+    with pytest.raises(streamst.InputError, match=r"'os:system' is not installed.*climatology, persistence"):
         streamst.replay(ARCHIVE, config={"members": ["os:system"]})
     replay(Last(), CHEAP, tmp_path)
     outside._registered.clear()

@@ -7,7 +7,7 @@ from typing import Literal
 import numpy as np
 
 from streamst.fields import Schema
-from streamst.fields.areas import relative_areas
+from streamst.fields.domain import relative_areas
 from streamst.maths.arrays import Array
 from streamst.online.covariates import Design, covariate_variables
 from streamst.online.leads import Leads

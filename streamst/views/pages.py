@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from matplotlib.transforms import Bbox
 from PIL import Image
 
-from streamst.views.sheets import keep_literal
+from streamst.views.figures import keep_literal
 
 _DPI = 150
 # A picture of more bytes, such as a fine map, is cut to 256 colours, which takes a third of the room.
@@ -22,7 +22,7 @@ _LARGE = 130_000
 
 @dataclass(frozen=True)
 class Picture:
-    """A figure for the macro `pictures` of parts.html. `reading` is one sentence on how to read it."""
+    """A figure as a PNG, for the macro `pictures` of parts.html. `reading` is one sentence on how to read it."""
 
     title: str
     reading: str

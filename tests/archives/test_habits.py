@@ -10,7 +10,8 @@ import pytest
 import xarray as xr
 
 from streamst.archives import ReadOptions, open_archive
-from streamst.archives.csv import read_tables, spool
+from streamst.archives.csv import spool
+from streamst.archives.csv.to_dataset import read_tables
 from streamst.errors import InputError
 
 NAN = np.nan
@@ -25,8 +26,8 @@ def table(tmp_path, content, name="a.csv"):
     return tmp_path / name
 
 
-def read(sources, variables=None, like=None, **hints):
-    with open_archive(sources, variables, like=like, hints=ReadOptions.of(**hints)) as archive:
+def read(sources, variables=None, like=None, **options):
+    with open_archive(sources, variables, like=like, options=ReadOptions.of(**options)) as archive:
         values = np.array([field.values for field in archive.fields()])
         labels = [archive.schema.calendar.label(each) for each in archive.periods]
         return archive, labels, values.ravel().tolist()
@@ -64,7 +65,7 @@ def read(sources, variables=None, like=None, **hints):
     ],
 )
 def test_the_habits_of_programs_and_countries_are_read(tmp_path, content, last, fields):
-    found = read_tables([table(tmp_path, content)], None, ReadOptions())[0][1]
+    found = read_tables([table(tmp_path, content)], None, ReadOptions())[1]
     assert (str(found.time.values[-1])[:10], list(found)) == (last, list(fields))
     for name, values in fields.items():
         np.testing.assert_array_equal(found[name].values.ravel(), values)
@@ -74,7 +75,7 @@ def test_the_habits_of_programs_and_countries_are_read(tmp_path, content, last, 
     ("content", "words"),
     [
         ("date,tmax\n2000-01,1\n2000-02,T\n", "line 3 has 'T' .* a name such as precip"),
-        (f"year,month,{DAYS}\n2001,2,{DAYS}\n", "line 2 has 29 under 29.*--sites"),
+        (f"year,month,{DAYS}\n2001,2,{DAYS}\n", "line 2 has 29 under 29.*`sites`"),
         ("date,t\n2001-01-30,1\n2001-01-31,1\n2001-02-30,1\n", "line 4 .* not a date"),
         (bz2.compress(b"date,t\n"), "bunzip2"),
     ],

@@ -1,3 +1,5 @@
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -5,7 +7,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 
-from streamst.archives import blocks, open_archive, simulate, summarise
+from streamst.archives import archive, open_archive, simulate, summarise
 
 GRID = simulate(sites=12, periods=14, grid=True, missing=0.1)
 STATIONS = simulate(sites=5, periods=14, missing=0.1)
@@ -157,8 +159,8 @@ def test_each_chunk_is_unpacked_once_however_small_the_blocks(tmp_path, monkeypa
     GRID[["temp"]].to_zarr(tmp_path / "a", encoding={"temp": {"chunks": chunks}}, consolidated=False)
     keys, get = [], LocalStore.get
     monkeypatch.setattr(LocalStore, "get", lambda self, key, *a, **k: keys.append(key) or get(self, key, *a, **k))
-    monkeypatch.setattr(blocks, "BLOCK_BYTES", 100)
-    monkeypatch.setattr(blocks, "SLAB_BYTES", 300)
+    monkeypatch.setattr(archive, "BLOCK_BYTES", 100)
+    monkeypatch.setattr(archive, "SLAB_BYTES", 300)
     np.testing.assert_array_equal(read(tmp_path / "a"), EXPECTED[..., :1])
     fetched = [key for key in keys if key.startswith("temp/c/")]
     assert len(fetched) == len(set(fetched)) > 0
@@ -183,3 +185,16 @@ def test_a_missing_value_given_as_text_is_applied_to_packed_data(tmp_path):
         packed.setncatts({"scale_factor": 0.01, "add_offset": 280.0, "missing_value": "-999"})
     with open_archive(tmp_path / "a.nc") as archive:
         np.testing.assert_allclose([field.values.item() for field in archive.fields()], [281, np.nan, 283])
+
+
+def test_netcdf_and_datasets_are_read_without_the_code_for_tables_or_grib(tmp_path):
+    script = """
+import sys
+from streamst.archives import open_archive, simulate, write_dataset
+write_dataset(dataset := simulate(sites=3, periods=4), sys.argv[1])
+for source in (dataset, sys.argv[1]):
+    assert len(list(open_archive(source).fields())) == 4
+print([name for name in sys.modules if name.startswith(("streamst.archives.csv", "streamst.archives.files.grib"))])
+"""
+    found = subprocess.run([sys.executable, "-c", script, tmp_path / "a.nc"], capture_output=True, text=True)
+    assert found.stdout.strip() == "[]", found.stderr

@@ -1,25 +1,32 @@
 """Find a table's separator and its header, among titles, comments and rows of units."""
 
 import re
+from calendar import monthrange
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
-from streamst.archives.csv.headings import SITE_ROLES, month_of, plain, role_of
-from streamst.archives.csv.numbers import is_blank, is_number
-from streamst.archives.csv.spellings import from_columns, spell
-from streamst.archives.csv.text import SEPARATORS, Row, filled, split
+from streamst.archives.csv.cells import is_blank, is_number
+from streamst.archives.csv.column_names import SITE_ROLES, month_of, role_of
+from streamst.archives.csv.dates import WrittenDate, date_from_columns, parse_date
+from streamst.archives.csv.site_tables import SiteTable
+from streamst.archives.csv.text import SEPARATORS, Row, non_blank, split
 from streamst.errors import InputError
+from streamst.fields.names import normalise_name
 
 HEAD_LINES = 500
 _ROWS_UNDER = 8  # between the header and the data
 _SAMPLE_LINES = 50
 _LABELS = ("lat", "lon", "x", "y", "elevation", *SITE_ROLES)  # of rows that describe the sites across
 _GHCN = re.compile(r"[A-Z]{2}[A-Z0-9-]{9},\d{8},[A-Z0-9]{4},-?\d+,.*")
+_NUMBERED = re.compile(r"(?!site|station|stn|cell|point)(\D*?)0?([1-9]\d?)(\.|st|nd|rd|th|日)?")
 
 
 @dataclass(frozen=True)
 class Header:
+    """A table's headings and separator, the columns that date its rows, and the lines around them."""
+
     separator: str
     line: int
     headings: list[str]
@@ -55,6 +62,7 @@ class Header:
 
 
 def find_header(head: Sequence[str]) -> Header:
+    """Find the header in a file's first lines: by the names of its date columns, or else by the dates under them."""
     if not any(line.strip() for line in head):
         raise InputError("the file is empty; give a table with a header, such as date,station,lat,lon,tmax")
     if _GHCN.match(head[0]):  # GHCN-Daily's files by year and by station have no header
@@ -87,7 +95,7 @@ def find_header(head: Sequence[str]) -> Header:
 def _rows(head: Sequence[str], separator: str) -> Iterator[Row]:
     for number, line in enumerate(head, 1):  # singly, so that a stray quote in a title hides nothing
         with suppress(InputError):
-            yield from filled(split([line.lstrip("#") if separator == " " else line], separator, number))
+            yield from non_blank(split([line.lstrip("#") if separator == " " else line], separator, number))
 
 
 def _by_name(rows: Iterator[Row], separator: str) -> Header | None:
@@ -143,7 +151,7 @@ def _dating(headings: list[str], row: list[str]) -> tuple[dict[str, int], dict[i
         if year >= 0:
             choices.append(({"year": year} | ({"day": at["day"]} if "day" in at else {}), months))
     for time, across in choices:
-        if max(time.values()) < len(row) and from_columns({role: row[index] for role, index in time.items()}):
+        if max(time.values()) < len(row) and date_from_columns({role: row[index] for role, index in time.items()}):
             return time, across
     if at.keys() & {"id", "station", "key", "name", "area", "lat"} and not at.keys() & {"date", "time", "year"}:
         dates = {index: cell for index, cell in enumerate(headings) if _is_spelled(cell)}
@@ -154,7 +162,9 @@ def _dating(headings: list[str], row: list[str]) -> tuple[dict[str, int], dict[i
 
 def _with_own_date(at: dict[str, int], dates: dict[int, str], row: list[str]) -> dict[str, int]:
     """A column such as date_created gives way to a plain date, and to a year and month that it contradicts."""
-    if own := [index for index, heading in dates.items() if not re.fullmatch(r"date_(?!time$)\w+", plain(heading))]:
+    if own := [
+        index for index, heading in dates.items() if not re.fullmatch(r"date_(?!time$)\w+", normalise_name(heading))
+    ]:
         return at | {"date": own[0]}
     if {"date", "year", "month"} <= at.keys():
         cell, year = row[at["date"]], row[at["year"]]
@@ -181,7 +191,7 @@ def _months(headings: list[str], has_year: bool) -> dict[int, str]:
 def _is_spelled(cell: str) -> bool:
     """Whether it is a date that could hardly be a measurement or an id."""
     unsure = is_number(cell) and not re.fullmatch(r"(1[89]|20)\d\d(0[1-9]|1[0-2])([0-3]\d)?", cell)
-    return not unsure and spell(cell) is not None
+    return not unsure and parse_date(cell) is not None
 
 
 def _by_content(rows: Iterator[Row], separator: str) -> Header | None:
@@ -196,7 +206,7 @@ def _by_content(rows: Iterator[Row], separator: str) -> Header | None:
             for index in range(max(0, len(seen) - 3), len(seen)):
                 headings = seen[index][1]
                 fits = len(headings) == width if separator == " " else len(headings) >= width
-                if fits and all(headings[1:width]) and not spell(headings[column]):
+                if fits and all(headings[1:width]) and not parse_date(headings[column]):
                     return _header(separator, seen, index, {"date": column}, {}, line)
             if separator != " " and any(map(is_number, others)):
                 return None
@@ -218,3 +228,26 @@ def _header(
             break
         under.append(cells)
     return Header(separator, line, [first.lstrip("# "), *others], time, across, rows[:index], under, start)
+
+
+def with_days_across(header: Header, sites: SiteTable | None) -> Header:
+    """Where rows are months, columns numbered from 1 to 31 are days, unless `sites` lists them."""
+    if header.across or not header.sample or len(row := header.sample[0]) <= max(header.time.values()):
+        return header
+    first = date_from_columns({role: row[index] for role, index in header.time.items()})
+    if not first or first.parts[2]:
+        return header
+    runs: dict[str, dict[int, str]] = defaultdict(dict)  # flags may be numbered too, under another word
+    for index, heading in enumerate(header.headings):
+        if found := _NUMBERED.fullmatch(heading.lower()):
+            runs[found[1]][index] = found[2]
+    days = next((run for run in runs.values() if list(run.values()) == [str(day) for day in range(1, 32)]), None)
+    if not days or (sites and all(sites.find(header.headings[index]) for index in days)):
+        return header
+    return replace(header, across=days, across_role="day")
+
+
+def is_padding(date: WrittenDate) -> bool:
+    """Whether it is a day such as 30 February, which a table of days against months must have a cell for."""
+    year, month, day = (int(part or 1) for part in date.parts)
+    return 1 <= month <= 12 and 28 < day <= 31 and 0 < year < 9999 and day > monthrange(year, month)[1]

@@ -1,5 +1,6 @@
-"""A file as rows of cells: plain, gzipped or zipped, in any usual encoding, with any line end."""
+"""A text file as rows of cells: plain, gzipped or zipped, in any usual encoding, with any line end."""
 
+import codecs
 import csv
 import gzip
 import io
@@ -11,8 +12,8 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import IO, Any, TypeAlias
 
-from streamst.archives.csv.encodings import encoding_of
-from streamst.archives.formats import decoding, zipped_table
+from streamst.archives.errors import decoding
+from streamst.archives.files.detect import GZIP_MAGIC, ZIP_MAGIC, zipped_table
 from streamst.errors import InputError
 
 Row: TypeAlias = tuple[int, list[str]]  # a line's number, and its cells
@@ -20,6 +21,17 @@ Row: TypeAlias = tuple[int, list[str]]  # a line's number, and its cells
 SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "spaces"}
 _START = 1 << 14  # bytes that show the encoding
 _WORD = re.compile(r'"[^"]*"|\S+')
+# UTF-32 comes first, as its little-endian mark begins with that of UTF-16.
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_WORKBOOKS = (ZIP_MAGIC, b"\xd0\xcf\x11\xe0")
+_MAC = re.compile(rb"[A-Za-z][\x8a\x8e\x8f\x9f][a-z]")  # ä, é, è and ü, where Windows would put a capital within a word
+_NOT_UTF8 = re.compile("[\udc80-\udcff]")  # a byte that surrogateescape has kept
+_FOREIGN = re.compile(r"(?<![A-Za-z])[^\x00-\x7f](?![A-Za-z])")
 
 
 @contextmanager
@@ -27,13 +39,14 @@ def open_lines(path: Path) -> Iterator[Iterator[str]]:
     try:
         with ExitStack() as stack:
             stream: Any = stack.enter_context(path.open("rb", buffering=_START))
-            if stream.peek(2)[:2] == b"\x1f\x8b":
+            if stream.peek(2)[:2] == GZIP_MAGIC:
                 stream = stack.enter_context(gzip.GzipFile(fileobj=stream))
             elif stream.peek(2)[:2] == b"PK" and path.is_file() and (member := zipped_table(path)):
                 with decoding():
                     inner: Any = stack.enter_context(zipfile.ZipFile(stream)).open(member)
                 stream = io.BufferedReader(inner, _START)
-            encoding, errors = encoding_of(stream.peek(_START))
+            encoding = _encoding_of(stream.peek(_START))
+            errors = "surrogateescape" if encoding == "utf-8" else "replace"
             yield _lines(stack.enter_context(io.TextIOWrapper(stream, encoding, errors)))
     except (EOFError, zlib.error, gzip.BadGzipFile, zipfile.BadZipFile) as error:
         raise InputError(f"is cut off or damaged ({error}); fetch or compress it again") from error
@@ -62,7 +75,7 @@ def split(lines: Iterable[str], separator: str, first: int = 1) -> Iterator[Row]
         raise InputError(f"line {number} cannot be read ({error}); check its quotes") from error
 
 
-def filled(rows: Iterable[Row]) -> Iterator[Row]:
+def non_blank(rows: Iterable[Row]) -> Iterator[Row]:
     """The rows that are not blank, with their cells trimmed."""
     for number, cells in rows:
         if any(trimmed := [cell.strip() for cell in cells]):
@@ -82,6 +95,42 @@ def _lines(stream: IO[str]) -> Iterator[str]:
         if "\0" in block:
             raise InputError("is not text; save the table as CSV, or give a NetCDF file")
         block += stream.readline()
+        block = block if block.isascii() else _NOT_UTF8.sub(_as_windows, block)
         # A quote in a comment opens no cell.
         block = re.sub(r"(?m)^#[^\n\"]*\"[^\n\"]*$", "#", block) if "#" in block else block
         yield from io.StringIO(block.replace("\ufeff", "").replace("\x1a", ""))
+
+
+def _encoding_of(start: bytes) -> str:
+    """The codec that a file's first bytes show. Only names can be misread: digits are the same in every code page."""
+    if start.startswith(_WORKBOOKS):
+        raise InputError("is a workbook or a zip file, not text; unpack it, or save its sheet as CSV")
+    if marked := next((name for mark, name in _MARKS.items() if start.startswith(mark)), None):
+        return marked
+    if b"\0" in start[:2]:
+        return "utf-16-be" if start[0] == 0 else "utf-16-le"
+    if _decoded(start, "utf-8") is None:
+        if _is_japanese(_decoded(start, "cp932") or ""):
+            return "cp932"
+        if _MAC.search(start) and not re.search(rb"[\xe0-\xff]", start):
+            return "mac_roman"
+    return "utf-8"
+
+
+def _decoded(start: bytes, codec: str) -> str | None:
+    try:
+        return codecs.getincrementaldecoder(codec)().decode(start)  # which allows a last character that is cut
+    except UnicodeDecodeError:
+        return None
+
+
+def _is_japanese(text: str) -> bool:
+    """Other code pages may pass for Shift JIS, but give rare characters, or ones that stand within Latin words."""
+    common = sum(b"\x81" <= each.encode("cp932") < b"\x99" for each in _FOREIGN.findall(text))
+    return common > 1 and 2 * common > sum(not each.isascii() for each in text)
+
+
+def _as_windows(found: re.Match[str]) -> str:
+    """Read a byte as Windows-1252. One which that lacks stays itself, so that two names never become one."""
+    byte = found[0].encode(errors="surrogateescape")
+    return byte.decode("cp1252", errors="ignore") or byte.decode("latin-1")

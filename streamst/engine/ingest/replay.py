@@ -37,12 +37,12 @@ def open_for(writer: StreamWriter, sources: Sources, variables: Sequence[str] | 
     others = [name for name in (*config.dynbps.covariates, *config.covariates) if name not in (*IN_TIME, *chosen)]
     if chosen and others:
         if like is None:
-            with open_archive(sources, chosen, frequency=config.frequency, hints=options) as first:
+            with open_archive(sources, chosen, frequency=config.frequency, options=options) as first:
                 of_sites = first.schema.domain.covariates
         else:
             of_sites = like.domain.covariates
         chosen += [name for name in dict.fromkeys(others) if name not in of_sites]
-    return open_archive(sources, chosen or None, like=like, frequency=config.frequency, hints=options)
+    return open_archive(sources, chosen or None, like=like, frequency=config.frequency, options=options)
 
 
 def ingest(writer: StreamWriter, archive: Archive, until: str | None, progress: Progress | None) -> Intake:

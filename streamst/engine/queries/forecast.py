@@ -171,7 +171,7 @@ def future_covariates(spec: Specification, future: "Sources | None", periods: ra
     columns = spec.order[len(spec.variables) :]
     found: dict[int, Array] = {}
     like = replace(schema, variables=tuple(schema.variables[c] for c in columns))
-    with open_archive(future, like=like, hints=ReadOptions(aggregate=aggregate_of(like))) as archive:
+    with open_archive(future, like=like, options=ReadOptions(aggregate=aggregate_of(like))) as archive:
         for field in archive.fields(np.array(periods)):
             found[field.period] = np.full((len(field.values), len(schema.variables)), np.nan)
             found[field.period][:, columns] = field.values

@@ -1,0 +1,46 @@
+"""Context managers that turn a failure in reading into an error that names the file and the cure."""
+
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from streamst.errors import InputError, WriteError
+
+
+@contextmanager
+def reading(name: str) -> Iterator[None]:
+    """Put the file's name to whatever goes wrong inside."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{name}: {error}") from error
+    except MemoryError as error:
+        raise InputError(
+            f"{name}: out of memory in reading it; give fewer sites or variables, or smaller chunks"
+        ) from error
+
+
+@contextmanager
+def decoding() -> Iterator[None]:
+    """Report an error in a format's library as a damaged file. Each codec has its own, and any read may fail."""
+    try:
+        yield
+    except (InputError, MemoryError):
+        raise
+    except PermissionError as error:
+        raise InputError("permission to read it was denied; check the file's owner and mode") from error
+    except Exception as error:
+        cause = getattr(error, "strerror", None) or str(error).partition("\n")[0] or type(error).__name__
+        raise InputError(f"cannot be read ({cause}); it may be cut off or damaged, so fetch it again") from error
+
+
+@contextmanager
+def scratch_space(task: str) -> Iterator[None]:
+    """Report a failed write to TMPDIR, saying which `task` needed it."""
+    try:
+        yield
+    except OSError as error:
+        raise WriteError(
+            f"cannot {task} in {tempfile.gettempdir()} ({error.strerror}); "
+            "free some space there, or set TMPDIR to a larger disk"
+        ) from error

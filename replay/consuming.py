@@ -22,9 +22,9 @@ from replay.measures import ONE_THREAD, Figure, cost_of
 from replay.trial import messages, records, send, until
 from streamst.archives import open_archive
 from streamst.service.kafka.clients import Cluster, quiet_clients
-from streamst.service.kafka.progress import stored_offsets
-from streamst.service.kafka.publishing import publish_archive
-from streamst.service.wire import encode_domain, encode_field
+from streamst.service.kafka.partition_offsets import stored_offsets
+from streamst.service.kafka.producer import publish_archive
+from streamst.service.messages.codec import encode_domain, encode_field
 
 
 class Gauges:

@@ -13,7 +13,7 @@ import xarray as xr
 
 import streamst
 from replay.trial import messages
-from streamst.service.receiver import Receiver
+from streamst.service.ingest.receiver import Receiver
 
 # For each archive: the last period used, the model, the periods between fits, and the window.
 REFERENCE = {
@@ -76,9 +76,9 @@ def step_times(archive: xr.Dataset, window: int, count: int) -> tuple[float, flo
         for _ in range(fields):
             started = time.perf_counter()
             receiver.receive("fields/0", *next(queue), 0.0)
-            receiver.work(np.inf)
+            receiver.writer.work(np.inf)
             if tending:
-                receiver.tend()
+                receiver.writer.tend()
             found.append(time.perf_counter() - started)
         receiver.commit()
         return found
@@ -86,12 +86,12 @@ def step_times(archive: xr.Dataset, window: int, count: int) -> tuple[float, flo
     with tempfile.TemporaryDirectory() as store:
         for training in (False, *[False, True] * 3):
             with closing(Receiver(Path(store), config)) as receiver:
-                take(receiver, 2 if receiver.last else window + 1, False)
+                take(receiver, 2 if receiver.writer.last else window + 1, False)
                 if training:
-                    receiver.tend()
+                    receiver.writer.tend()
                     time.sleep(count / 10)  # past its imports, and into its chains
                 times[training].extend(take(receiver, count, training))
-                assert receiver.training == training
+                assert receiver.writer.training == training
     return float(np.median(times[0][count:])), float(np.median(times[1]))
 
 

@@ -21,12 +21,12 @@ import streamst
 from streamst.archives import open_archive
 from streamst.cli import main as command
 from streamst.fields import Field
+from streamst.service.ingest.receiver import Receiver
 from streamst.service.kafka.clients import Cluster
-from streamst.service.kafka.dead_letters import DeadLetters
-from streamst.service.kafka.membership import Membership
-from streamst.service.kafka.progress import Partition, stored_offsets
-from streamst.service.receiver import Receiver
-from streamst.service.wire import encode_domain, encode_field
+from streamst.service.kafka.group import GroupMember
+from streamst.service.kafka.partition_offsets import Partition, stored_offsets
+from streamst.service.kafka.sinks import DeadLetters
+from streamst.service.messages.codec import encode_domain, encode_field
 
 Message = tuple[bytes | None, bytes | None]
 
@@ -38,7 +38,7 @@ CRASHES: dict[str, tuple[Any, str, Callable[..., bool]]] = {
     "the progress file": (Partition, "save", lambda partition, safe: safe > partition.safe),
     "the mark in the outbox": (Receiver, "mark_sent", lambda *_: True),
     "the broker's offset": (
-        Membership,
+        GroupMember,
         "commit",
         lambda group, offsets: bool(group._committed) and offsets != group._committed,
     ),

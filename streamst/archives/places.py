@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 
 PlacesLike: TypeAlias = "str | os.PathLike[str] | pd.DataFrame | Mapping[str, Any] | xr.Dataset | xr.DataArray"
 
-logger = logging.getLogger("streamst")
+logger = logging.getLogger("streamst.places")
 
 # Results use these names themselves.
 _TAKEN = {"time", "quantile", "draw", "covariate", "variable", "other_variable", "sigma", "sigma_correlation"}

@@ -10,11 +10,11 @@ from threadpoolctl import threadpool_limits
 
 from streamst.batch.chain import Chain, Schedule, Stretch, advance, begin
 from streamst.batch.checkpoints import Checkpoints
-from streamst.batch.processes import cores, pool
 from streamst.batch.sampler import Run, Sampler
 from streamst.batch.settings import McmcSettings
 from streamst.errors import WriteError
 from streamst.maths.arrays import Array
+from streamst.processes import Pool, cores
 
 # A kill costs about this much work. Large states get a second more for every so many numbers, since each is saved.
 STRETCH_SECONDS, NUMBERS_A_SECOND = 4.0, 500_000
@@ -54,7 +54,7 @@ def run_chains(
         if isinstance(workers, Executor):
             _side_by_side(workers, onward, chains, schedule.length, take)
         elif (workers := min(workers or cores(), sum(each.done < schedule.length for each in chains))) > 1:
-            with pool(workers) as executor:
+            with Pool(workers) as executor:
                 _side_by_side(executor, onward, chains, schedule.length, take)
         for index in range(len(chains)):
             while chains[index].done < schedule.length:

@@ -57,7 +57,7 @@ def publish(
     """
     from streamst.archives import ReadOptions, open_archive
     from streamst.service.kafka.clients import Cluster
-    from streamst.service.kafka.publishing import publish_archive
+    from streamst.service.kafka.producer import publish_archive
 
     _check_seconds({"--pace": pace})
     cluster = Cluster.of(bootstrap, client or [], os.environ)
@@ -116,9 +116,8 @@ def consume(
     Each stream is kept in ROOT/NAME. After a stop or a crash, the same command carries on.
     """
     from streamst.engine.config import given_keys, read_config
-    from streamst.service.kafka.clients import Cluster
+    from streamst.service.kafka.clients import Cluster, Settings
     from streamst.service.kafka.consumer import run
-    from streamst.service.kafka.settings import Settings
 
     _check_seconds({"--exit-when-idle": exit_when_idle, "--wait": wait})
     settings = Settings(

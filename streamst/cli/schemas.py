@@ -7,7 +7,8 @@ import typer
 from pydantic import BaseModel
 
 from streamst.engine.config import Config
-from streamst.service.wire import AlertMessage, DomainMessage, ShardMessage
+from streamst.service.messages.domains import DomainMessage
+from streamst.service.messages.schemas import AlertMessage, ShardMessage
 from streamst.store import Manifest
 
 MODELS: dict[str, type[BaseModel]] = {

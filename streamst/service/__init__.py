@@ -1,1 +1,1 @@
-"""Wire messages, Kafka and HTTP."""
+"""Streams as a service: their messages, the Kafka consumer and the HTTP server."""

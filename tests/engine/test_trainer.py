@@ -18,9 +18,9 @@ from streamst.engine.queries.arguments import one_of
         (partial(one_of, "model", "x", ["y"]), 600, "failed", "choose among y"),
     ],
 )
-def test_whatever_befalls_a_fit_becomes_a_verdict(task, timeout, outcome, words):
+def test_whatever_goes_wrong_in_a_fit_becomes_its_result(task, timeout, outcome, words):
     training = FitProcess(task, timeout)
     result = training.result()
     assert (result.outcome, words in result.detail) == (outcome, True)
     with pytest.raises(ProcessLookupError):
-        os.kill(training._process.pid, 0)
+        os.kill(training._child.process.pid, 0)

@@ -11,7 +11,7 @@ from streamst.archives import open_archive
 from streamst.errors import InputError
 from streamst.fields import Calendar
 from streamst.fields.limits import check_periods, check_size
-from streamst.service.kafka.publishing import publish_archive
+from streamst.service.kafka.producer import publish_archive
 from tests.cli.commands import assert_one_message, attempt, saved
 
 QUICK = {"members": ["climatology"]}

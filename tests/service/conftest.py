@@ -28,10 +28,9 @@ def trial(bootstrap, tmp_path):
 @pytest.fixture
 def consuming(trial):
     """Runs a consumer of the trial's topic on a thread, and stops it at the end of the block."""
-    from streamst.service.kafka.clients import Cluster
+    from streamst.service.kafka.clients import Cluster, Settings
     from streamst.service.kafka.consumer import run
     from streamst.service.kafka.metrics import Metrics
-    from streamst.service.kafka.settings import Settings
 
     @contextmanager
     def start(client=None, **more):

@@ -7,7 +7,7 @@ from contextlib import closing
 
 import streamst
 from replay.trial import messages, until
-from streamst.service.receiver import Receiver
+from streamst.service.ingest.receiver import Receiver
 from tests.archives_made import stations, weather
 from tests.cli.commands import run, spawn
 
@@ -25,7 +25,7 @@ CONFIG = {
 def trainers(parent):
     """The processes that a consumer has started for fits, and that are not dead."""
     listed = subprocess.run(["ps", "-ww", "-A", "-o", "pid=,stat=,args="], capture_output=True, text=True, check=True)
-    rows = (line.split() for line in listed.stdout.splitlines() if "streamst.engine.fitting.fit_process" in line)
+    rows = (line.split() for line in listed.stdout.splitlines() if "streamst.processes" in line)
     return [int(row[0]) for row in rows if row[-2] == str(parent) and not row[1].startswith("Z")]
 
 
@@ -39,23 +39,23 @@ def test_fields_go_on_during_a_fit_which_takes_effect_after_them(tmp_path):
         for part in (queue[:15], queue[15:21]):
             for offset, value in part:
                 receiver.receive("fields/0", offset, value, 0.0)
-            receiver.work(600)
+            receiver.writer.work(600)
             receiver.commit()
             assert not attempts(tmp_path)
-            if not receiver.training:
-                receiver.tend()
-        until(lambda: receiver.tend() or not receiver.training)
+            if not receiver.writer.training:
+                receiver.writer.tend()
+        until(lambda: receiver.writer.tend() or not receiver.writer.training)
         receiver.commit()
         assert [(each["last"], each["effect"]) for each in attempts(tmp_path)] == [("2001-02", "2001-09")]
 
         assert "a request is left" in run("retrain", "--store", tmp_path).out
-        receiver.tend()
+        receiver.writer.tend()
         until(lambda: trainers(os.getpid()))
         os.kill(trainers(os.getpid())[0], signal.SIGKILL)
-        until(lambda: receiver.tend() or not receiver.training)
+        until(lambda: receiver.writer.tend() or not receiver.writer.training)
         receiver.commit()
-        receiver.tend()
-        assert not receiver.training
+        receiver.writer.tend()
+        assert not receiver.writer.training
     assert [each["outcome"] for each in attempts(tmp_path)] == ["promoted", "failed"]
     assert streamst.replay(ARCHIVE, tmp_path).status()["steps"] == 30
 

@@ -11,8 +11,8 @@ from pathlib import Path
 
 import streamst
 from streamst.archives import open_archive
-from streamst.service.receiver import Receiver
-from streamst.service.wire import encode_domain, encode_field
+from streamst.service.ingest.receiver import Receiver
+from streamst.service.messages.codec import encode_domain, encode_field
 
 
 def stations(store):
@@ -38,7 +38,7 @@ def grid(store):
         fields = [message for field in opened.fields() for message in encode_field(opened.schema, field)]
         for offset, message in enumerate([encode_domain(opened.schema), *fields]):
             receiver.receive("fields/0", offset, message, float(offset))
-        receiver.work(600)
+        receiver.writer.work(600)
         receiver.commit()
 
 

@@ -6,8 +6,8 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
-from streamst.batch.processes import ONE_THREAD, cores
 from streamst.errors import InputError, WriteError
+from streamst.processes import ONE_THREAD, cores
 
 PATIENCE_SECONDS = 60
 

@@ -3,14 +3,16 @@
 import os
 import threading
 from collections import OrderedDict
+from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from streamst.engine.state.log import StreamLog
 from streamst.errors import InputError, StoreError
-from streamst.service.http.limits import Refusal
-from streamst.service.wire import BadMessage, stream_name
+from streamst.service.http.errors import HttpError
+from streamst.service.messages.codec import stream_name
+from streamst.service.messages.framing import BadMessage
 from streamst.store import Commit, is_store, read_generation
 
 _REMEMBERED = 512
@@ -36,10 +38,10 @@ class Catalogue:
         try:
             entries = sorted(entry.name for entry in self.root.iterdir())
         except OSError as error:
-            raise Refusal(503, f"the folder of stores cannot be read ({error.strerror})") from None
+            raise HttpError(503, f"the folder of stores cannot be read ({error.strerror})") from None
         found = []
         for name in entries:
-            with suppress(Refusal):
+            with suppress(HttpError):
                 found.append(self.path(name).name)
         return found
 
@@ -47,9 +49,9 @@ class Catalogue:
         try:
             path = self.root / stream_name(name)
         except BadMessage as error:
-            raise Refusal(404, str(error)) from None
+            raise HttpError(404, str(error)) from None
         if not is_store(path):
-            raise Refusal(404, f"there is no stream '{name}'; /streams lists them")
+            raise HttpError(404, f"there is no stream '{name}'; /streams lists them")
         return path
 
     def outline(self, name: str) -> StreamLog:
@@ -65,25 +67,23 @@ class Catalogue:
                 self._outlines.popitem(last=False)
             return self._outlines[name][1]
 
-    def listing(self) -> list[dict[str, Any]]:
-        """A store that cannot be read is listed with its error, and does not hide the others."""
+    def listing(self, describe: Callable[[StreamLog], dict[str, Any]]) -> list[dict[str, Any]]:
+        """Each stream's name and description. A store that cannot be read has its error, and hides no other."""
         found: list[dict[str, Any]] = []
         for name in self.names():
             try:
-                log = self.outline(name)
+                found.append({"name": name, **describe(self.outline(name))})
             except StoreError as error:
                 found.append({"name": name, "error": self.without_paths(str(error))})
-            except Refusal:
+            except HttpError:
                 continue  # It was deleted a moment ago.
-            else:
-                found.append({"name": name, **_described(log)})
         return found
 
     def without_paths(self, message: str) -> str:
         return message.replace(f"{self.root}{os.sep}", "")
 
 
-def _described(log: StreamLog) -> dict[str, Any]:
+def summary(log: StreamLog) -> dict[str, Any]:
     calendar = log.schema.calendar
     return {
         "frequency": calendar.frequency,
@@ -94,3 +94,9 @@ def _described(log: StreamLog) -> dict[str, Any]:
         "variables": list(log.schema.names),
         "alerts": len(log.alerts),
     }
+
+
+def version_of(log: StreamLog) -> dict[str, Any]:
+    """What tells a commit from every other."""
+    assert log.commit is not None
+    return {"identity": log.commit.manifest.identity, "generation": log.commit.manifest.generation}

@@ -8,12 +8,9 @@ from typing import Annotated, Any, Literal
 from fastapi import APIRouter, Query, Request, Response
 from pydantic import BaseModel, Field
 
-from streamst.errors import StoreError
-from streamst.service.http.catalogue import Catalogue
-from streamst.service.http.limits import Refusal
-from streamst.service.http.queries import Ahead
-from streamst.service.http.worker import Job
-from streamst.store import read_generation
+from streamst.service.http.catalogue import Catalogue, version_of
+from streamst.service.http.parameters import Lead
+from streamst.service.http.worker import QueryJob
 
 _PREFIX = "/_dashboard"
 # Importing the package that holds them would load matplotlib into the server.
@@ -41,7 +38,7 @@ class Map(BaseModel):
     variable: str
     view: Literal["field", "anomaly", "forecast", "forecast-anomaly", "uncertainty"]
     period: int | None = None
-    lead: Ahead = 1
+    lead: Lead = 1
 
 
 class Place(BaseModel):
@@ -51,8 +48,8 @@ class Place(BaseModel):
     span: int = Field(ge=1)
 
 
-def dashboard(catalogue: Catalogue, run: Callable[[Request, str, Job], Awaitable[bytes]]) -> APIRouter:
-    """`run` does a job in the lane that it is given."""
+def dashboard(catalogue: Catalogue, run: Callable[[Request, str, QueryJob], Awaitable[bytes]]) -> APIRouter:
+    """`run` does a job in the pool that it is given."""
     router = APIRouter(include_in_schema=False)
 
     async def static(request: Request) -> Response:
@@ -62,9 +59,9 @@ def dashboard(catalogue: Catalogue, run: Callable[[Request, str, Job], Awaitable
     for path in _FILES:
         router.add_api_route(path, static)
 
-    async def answer(request: Request, name: str, method: str, lane: str, query: BaseModel | None = None) -> Response:
-        job = Job(str(catalogue.path(name)), method, query.model_dump() if query else {}, "dashboard")
-        return Response(await run(request, lane, job), 200, _HEADERS | {"Content-Encoding": "gzip"}, "application/json")
+    async def answer(request: Request, name: str, method: str, pool: str, query: BaseModel | None = None) -> Response:
+        job = QueryJob(str(catalogue.path(name)), method, query.model_dump() if query else {}, "dashboard")
+        return Response(await run(request, pool, job), 200, _HEADERS | {"Content-Encoding": "gzip"}, "application/json")
 
     @router.get(f"{_PREFIX}/access")
     async def access(request: Request) -> bool:
@@ -74,18 +71,7 @@ def dashboard(catalogue: Catalogue, run: Callable[[Request, str, Job], Awaitable
     @router.get(f"{_PREFIX}/streams")
     def streams() -> list[dict[str, Any]]:
         """The page polls this, so it reads only the manifests that have changed."""
-        found: list[dict[str, Any]] = []
-        for name in catalogue.names():
-            try:
-                identity, generation = read_generation(catalogue.path(name))
-                catalogue.outline(name)
-            except StoreError as error:
-                found.append({"name": name, "error": catalogue.without_paths(str(error))})
-            except Refusal:
-                continue  # It was deleted a moment ago.
-            else:
-                found.append({"name": name, "identity": identity, "generation": generation})
-        return found
+        return catalogue.listing(version_of)
 
     @router.get(_PREFIX + "/streams/{name}/about")
     async def about(request: Request, name: str) -> Response:

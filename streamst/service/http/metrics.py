@@ -5,21 +5,22 @@ import json
 import time
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
+from typing import Any
 
 from prometheus_client import CollectorRegistry, Histogram, ProcessCollector, generate_latest
 from prometheus_client.core import GaugeMetricFamily
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from streamst.errors import StoreError
-from streamst.service.http.catalogue import Catalogue
-from streamst.service.http.lanes import Lane
-from streamst.service.http.limits import Refusal
-from streamst.service.http.worker import Job
+from streamst.service.http.catalogue import Catalogue, version_of
+from streamst.service.http.errors import HttpError
+from streamst.service.http.worker import QueryJob
+from streamst.service.http.worker_pools import WorkerPool
 from streamst.store.manifest import MANIFEST
 
 _SECONDS = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 10, 60, 300)
 # A scrape waits this long for the skill of streams that have changed, and then gives the last that it knew.
-_PATIENCE = 3.0
+_SKILL_WAIT_SECONDS = 3.0
 _OF_STREAMS = {
     "up": "1 if the store can be read.",
     "steps": "Fields in the store.",
@@ -31,9 +32,9 @@ _OF_STREAMS = {
 
 
 class Metrics:
-    def __init__(self, catalogue: Catalogue, lanes: Mapping[str, Lane]) -> None:
-        self._catalogue, self._lanes = catalogue, lanes
-        self._skill: dict[str, tuple[tuple[str, int], dict[str, float | None]]] = {}
+    def __init__(self, catalogue: Catalogue, pools: Mapping[str, WorkerPool]) -> None:
+        self._catalogue, self._pools = catalogue, pools
+        self._skill: dict[str, tuple[dict[str, Any], dict[str, float | None]]] = {}
         self._gauges: dict[str, dict[str, float]] = {}
         self._refreshing: asyncio.Task[None] | None = None
         self._registry = CollectorRegistry()
@@ -48,16 +49,16 @@ class Metrics:
         )
 
     async def scrape(self) -> bytes:
-        self._gauges, generations = await asyncio.to_thread(self._survey)
+        self._gauges, versions = await asyncio.to_thread(self._survey)
         if self._refreshing is None or self._refreshing.done():
-            self._refreshing = asyncio.create_task(self._refresh(generations))
-        await asyncio.wait([self._refreshing], timeout=_PATIENCE)
+            self._refreshing = asyncio.create_task(self._refresh(versions))
+        await asyncio.wait([self._refreshing], timeout=_SKILL_WAIT_SECONDS)
         return generate_latest(self._registry)
 
     def collect(self) -> Iterator[GaugeMetricFamily]:
         queries = GaugeMetricFamily("streamst_http_queries", "Queries that wait or run.", labels=["lane"])
-        for name, lane in self._lanes.items():
-            queries.add_metric([name], lane.requests)
+        for name, pool in self._pools.items():
+            queries.add_metric([name], pool.requests)
         yield queries
         for key, text in _OF_STREAMS.items():
             family = GaugeMetricFamily(f"streamst_stream_{key}", text, labels=["stream"])
@@ -73,15 +74,15 @@ class Metrics:
                     skill.add_metric([name, variable], value)
         yield skill
 
-    def _survey(self) -> tuple[dict[str, dict[str, float]], dict[str, tuple[str, int]]]:
+    def _survey(self) -> tuple[dict[str, dict[str, float]], dict[str, dict[str, Any]]]:
         gauges: dict[str, dict[str, float]] = {}
-        generations, today = {}, time.gmtime()
+        versions, today = {}, time.gmtime()
         for name in self._catalogue.names():
             gauges[name] = {"up": 0}
-            with suppress(StoreError, Refusal, OSError):
+            with suppress(StoreError, HttpError, OSError):
                 log = self._catalogue.outline(name)
                 assert log.commit is not None
-                calendar, manifest = log.schema.calendar, log.commit.manifest
+                calendar = log.schema.calendar
                 # Today's date need not exist in the stream's calendar, but its month does.
                 month = f"{today.tm_year}-{today.tm_mon}"
                 now = min(calendar.parse(month) + today.tm_mday - 1, calendar.parse(month, end=True))
@@ -94,20 +95,20 @@ class Metrics:
                 }
                 if log.step_seconds is not None:
                     gauges[name]["step_seconds"] = log.step_seconds
-                generations[name] = (manifest.identity, manifest.generation)
-        return gauges, generations
+                versions[name] = version_of(log)
+        return gauges, versions
 
-    async def _refresh(self, generations: dict[str, tuple[str, int]]) -> None:
+    async def _refresh(self, versions: dict[str, dict[str, Any]]) -> None:
         """One stream at a time, so that a scrape takes at most one of the quick workers."""
-        self._skill = {name: known for name, known in self._skill.items() if name in generations}
-        for name, generation in generations.items():
-            if name not in self._skill or self._skill[name][0] != generation:
-                with suppress(Refusal):
-                    found = await self._lanes["quick"].run(Job(str(self._catalogue.path(name)), "skill"))
-                    self._skill[name] = generation, json.loads(found) or {}
+        self._skill = {name: known for name, known in self._skill.items() if name in versions}
+        for name, version in versions.items():
+            if name not in self._skill or self._skill[name][0] != version:
+                with suppress(HttpError):
+                    found = await self._pools["quick"].run(QueryJob(str(self._catalogue.path(name)), "skill"))
+                    self._skill[name] = version, json.loads(found) or {}
 
 
-class Stopwatch:
+class RequestTimer:
     """Times requests by their route's pattern, so that clients cannot make up labels."""
 
     def __init__(self, app: ASGIApp, histogram: Histogram) -> None:

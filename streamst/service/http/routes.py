@@ -1,4 +1,4 @@
-"""The routes. They check a request, and hand whatever takes work to a lane."""
+"""The routes. They check a request, and hand whatever takes work to a pool of workers."""
 
 import asyncio
 from collections.abc import Mapping
@@ -10,17 +10,15 @@ from prometheus_client import CONTENT_TYPE_LATEST
 from pydantic import BaseModel
 
 from streamst.errors import InputError
-from streamst.service.http import queries
-from streamst.service.http.catalogue import Catalogue
+from streamst.service.http import parameters
+from streamst.service.http.auth import AccessControl
+from streamst.service.http.catalogue import Catalogue, summary
 from streamst.service.http.dashboard import OPEN_PATHS, dashboard
-from streamst.service.http.encoding import to_json
-from streamst.service.http.failures import explain_failures
-from streamst.service.http.guard import Guard
-from streamst.service.http.lanes import Lane
-from streamst.service.http.limits import Refusal
-from streamst.service.http.metrics import Metrics, Stopwatch
-from streamst.service.http.sizing import lane_for
-from streamst.service.http.worker import Job
+from streamst.service.http.errors import HttpError, add_error_handlers
+from streamst.service.http.metrics import Metrics, RequestTimer
+from streamst.service.http.parameters import pool_for
+from streamst.service.http.worker import QueryJob, to_json
+from streamst.service.http.worker_pools import WorkerPool
 
 JSON, NETCDF = "application/json", "application/x-netcdf"
 _DATASET: dict[int | str, dict[str, Any]] = {
@@ -32,7 +30,7 @@ class Failure(BaseModel):
     detail: str
 
 
-def make_app(catalogue: Catalogue, lanes: Mapping[str, Lane], token: str | None) -> FastAPI:
+def make_app(catalogue: Catalogue, pools: Mapping[str, WorkerPool], token: str | None) -> FastAPI:
     # FastAPI's pages of documentation load their scripts from other sites.
     app = FastAPI(
         title="streamst",
@@ -43,18 +41,18 @@ def make_app(catalogue: Catalogue, lanes: Mapping[str, Lane], token: str | None)
         responses={"4XX": {"model": Failure}, "5XX": {"model": Failure}},
         generate_unique_id_function=lambda route: route.name,
     )
-    gauges = Metrics(catalogue, lanes)
-    app.add_middleware(Guard, token=token, open_paths={"/health", *OPEN_PATHS})
-    app.add_middleware(Stopwatch, histogram=gauges.request_seconds)
-    explain_failures(app, catalogue.without_paths)
-    app.include_router(dashboard(catalogue, lambda request, lane, job: _while_wanted(request, lanes[lane], job)))
+    gauges = Metrics(catalogue, pools)
+    app.add_middleware(AccessControl, token=token, open_paths={"/health", *OPEN_PATHS})
+    app.add_middleware(RequestTimer, histogram=gauges.request_seconds)
+    add_error_handlers(app, catalogue.without_paths)
+    app.include_router(dashboard(catalogue, lambda request, pool, job: _while_wanted(request, pools[pool], job)))
 
-    async def answer(request: Request, name: str, method: str, query: queries.Query) -> Response:
+    async def answer(request: Request, name: str, method: str, query: parameters.Query) -> Response:
         if request.method == "POST" and request.query_params:
             raise InputError("a POST takes all its parameters in the body; move those of the URL there")
-        job = Job(str(catalogue.path(name)), method, query.arguments(), query.format)
-        lane = lanes[lane_for(query, await asyncio.to_thread(catalogue.outline, name))]
-        content = await _while_wanted(request, lane, job)
+        job = QueryJob(str(catalogue.path(name)), method, query.arguments(), query.format)
+        pool = pools[pool_for(query, await asyncio.to_thread(catalogue.outline, name))]
+        content = await _while_wanted(request, pool, job)
         if query.format == "json":
             return Response(content, media_type=JSON)
         return Response(content, 200, {"Content-Disposition": f'attachment; filename="{name}-{method}.nc"'}, NETCDF)
@@ -72,13 +70,13 @@ def make_app(catalogue: Catalogue, lanes: Mapping[str, Lane], token: str | None)
     @app.get("/streams")
     def streams() -> Response:
         """Each stream's name, periods and variables."""
-        return Response(to_json(catalogue.listing()), media_type=JSON)
+        return Response(to_json(catalogue.listing(summary)), media_type=JSON)
 
     @app.get("/streams/{name}")
     async def status(request: Request, name: str) -> Response:
         """What the stream holds and has learned."""
-        job = Job(str(catalogue.path(name)), "status")
-        return Response(await _while_wanted(request, lanes["quick"], job), media_type=JSON)
+        job = QueryJob(str(catalogue.path(name)), "status")
+        return Response(await _while_wanted(request, pools["quick"], job), media_type=JSON)
 
     @app.get("/streams/{name}/alerts")
     def alerts(name: str) -> Response:
@@ -86,32 +84,32 @@ def make_app(catalogue: Catalogue, lanes: Mapping[str, Lane], token: str | None)
         return Response(to_json(catalogue.outline(name).alerts), media_type=JSON)
 
     @app.get("/streams/{name}/forecast", responses=_DATASET)
-    async def forecast(request: Request, name: str, query: Annotated[queries.Forecast, Query()]) -> Response:
+    async def forecast(request: Request, name: str, query: Annotated[parameters.Forecast, Query()]) -> Response:
         """What an instrument will read in the coming periods."""
         return await answer(request, name, "forecast", query)
 
     @app.post("/streams/{name}/forecast", responses=_DATASET)
-    async def forecast_at(request: Request, name: str, query: queries.ForecastAt) -> Response:
+    async def forecast_at(request: Request, name: str, query: parameters.ForecastAt) -> Response:
         """A forecast, at other places if `at` gives them."""
         return await answer(request, name, "forecast", query)
 
     @app.get("/streams/{name}/smooth", responses=_DATASET)
-    async def smooth(request: Request, name: str, query: Annotated[queries.Smooth, Query()]) -> Response:
+    async def smooth(request: Request, name: str, query: Annotated[parameters.Smooth, Query()]) -> Response:
         """The signal in past periods, gaps included, given all the fields so far."""
         return await answer(request, name, "smooth", query)
 
     @app.post("/streams/{name}/smooth", responses=_DATASET)
-    async def smooth_at(request: Request, name: str, query: queries.SmoothAt) -> Response:
+    async def smooth_at(request: Request, name: str, query: parameters.SmoothAt) -> Response:
         """The past, at other places if `at` gives them."""
         return await answer(request, name, "smooth", query)
 
     @app.get("/streams/{name}/hindcast", responses=_DATASET)
-    async def hindcast(request: Request, name: str, query: Annotated[queries.Hindcast, Query()]) -> Response:
+    async def hindcast(request: Request, name: str, query: Annotated[parameters.Hindcast, Query()]) -> Response:
         """For each period, the forecast that stood `lead` periods earlier."""
         return await answer(request, name, "hindcast", query)
 
     @app.get("/streams/{name}/score", responses=_DATASET)
-    async def score(request: Request, name: str, query: Annotated[queries.Score, Query()]) -> Response:
+    async def score(request: Request, name: str, query: Annotated[parameters.Score, Query()]) -> Response:
         """How past forecasts fared, by variable, lead and member."""
         return await answer(request, name, "score", query)
 
@@ -122,20 +120,20 @@ def make_app(catalogue: Catalogue, lanes: Mapping[str, Lane], token: str | None)
     return app
 
 
-async def _while_wanted(request: Request, lane: Lane, job: Job) -> bytes:
+async def _while_wanted(request: Request, pool: WorkerPool, job: QueryJob) -> bytes:
     """A client that gives up and asks again must not leave its first query in the way."""
 
     async def departure() -> None:
         while (await request.receive())["type"] != "http.disconnect":
             pass
 
-    work, gone = asyncio.create_task(lane.run(job)), asyncio.create_task(departure())
+    work, gone = asyncio.create_task(pool.run(job)), asyncio.create_task(departure())
     try:
         await asyncio.wait([work, gone], return_when=asyncio.FIRST_COMPLETED)
         if work.done():
             return work.result()
         gone.result()
-        raise Refusal(499, "the client left")
+        raise HttpError(499, "the client left")
     finally:
         work.cancel()
         gone.cancel()

@@ -7,26 +7,26 @@ from collections.abc import Callable, Mapping
 import uvicorn
 
 from streamst.errors import InputError
+from streamst.service.http.auth import is_loopback
 from streamst.service.http.catalogue import Catalogue
-from streamst.service.http.guard import is_loopback
-from streamst.service.http.lanes import LANES, Lane
 from streamst.service.http.routes import make_app
+from streamst.service.http.worker_pools import POOLS, WorkerPool
 
 
 class _Server(uvicorn.Server):
-    def __init__(self, config: uvicorn.Config, lanes: Mapping[str, Lane], ready: Callable[[], None]) -> None:
+    def __init__(self, config: uvicorn.Config, pools: Mapping[str, WorkerPool], ready: Callable[[], None]) -> None:
         super().__init__(config)
-        self._lanes, self._ready = lanes, ready
+        self._pools, self._ready = pools, ready
 
     async def startup(self, sockets: list[socket.socket] | None = None) -> None:
-        await self._lanes["quick"].warm()
+        self._pools["quick"].warm()
         await super().startup(sockets)
         self._ready()
 
     async def shutdown(self, sockets: list[socket.socket] | None = None) -> None:
         # First, so that those who wait for a slow query get a 503 rather than hold up the stop.
-        for lane in self._lanes.values():
-            await lane.close()
+        for pool in self._pools.values():
+            pool.close()
         await super().shutdown(sockets)
 
 
@@ -38,9 +38,9 @@ def serve(root: str, host: str, port: int, token: str | None, ready: Callable[[s
             f"--host {host} is not a loopback address, so others could reach it; set STREAMST_TOKEN to a secret that "
             "clients must send, or leave --host out"
         )
-    catalogue, lanes = Catalogue(root), {name: Lane(*settings) for name, settings in LANES.items()}
+    catalogue, pools = Catalogue(root), {name: WorkerPool(*settings) for name, settings in POOLS.items()}
     config = uvicorn.Config(
-        make_app(catalogue, lanes, token),
+        make_app(catalogue, pools, token),
         loop="asyncio",
         ws="none",
         lifespan="off",
@@ -52,7 +52,7 @@ def serve(root: str, host: str, port: int, token: str | None, ready: Callable[[s
     )
     with _listen(host, port) as listener:
         url = f"http://{f'[{host}]' if ':' in host else host}:{listener.getsockname()[1]}"
-        server = _Server(config, lanes, lambda: ready(url, catalogue.names()))
+        server = _Server(config, pools, lambda: ready(url, catalogue.names()))
         # After a clean stop uvicorn raises the signal again, for the handler that was there before its own.
         before = {number: signal.signal(number, server.handle_exit) for number in (signal.SIGTERM, signal.SIGINT)}
         try:

@@ -1,46 +1,74 @@
-"""A process that answers one job at a time. Jobs and replies are pickles on its standard input and output."""
+"""What runs in a worker process: a query of a stream, and its answer as the bytes of JSON or NetCDF."""
 
 import logging
-import os
-import pickle
-import sys
-import threading
+import tempfile
 from collections import OrderedDict
 from dataclasses import dataclass, field
+from importlib import import_module
 from logging.handlers import BufferingHandler
-from queue import SimpleQueue
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from streamst.errors import InputError, StoreError, WriteError
+import numpy as np
+import pydantic_core
+
+from streamst.archives import write_dataset
+from streamst.errors import InputError, MemberError, StoreError, WriteError
 
 if TYPE_CHECKING:
+    import xarray as xr
+
     from streamst.engine.stream import Stream
 
 OPEN_STREAMS = 8
-PREFIX_BYTES = 8  # the length of a reply
 
 logger = logging.getLogger("streamst")
+_places_logger = logging.getLogger("streamst.places")
+
+
+def to_json(document: Any) -> bytes:
+    """JSON has no NaN and no infinity, so they become null."""
+    return pydantic_core.to_json(document, inf_nan_mode="null", fallback=lambda value: np.asarray(value).tolist())
+
+
+def dataset_to_json(dataset: "xr.Dataset") -> bytes:
+    """The layout of `Dataset.to_dict`. Times become periods, since not every calendar's days are ISO dates."""
+    if "time" in dataset.coords:
+        dates, daily = dataset["time"].dt, dataset.attrs["frequency"] == "daily"
+        parts = zip(dates.year.values, dates.month.values, dates.day.values, strict=True)
+        labels = [f"{year:04d}-{month:02d}" + f"-{day:02d}" * daily for year, month, day in parts]
+        dataset = dataset.assign_coords(time=("time", labels, {"calendar": dates.calendar}))
+    return to_json(dataset.to_dict())
+
+
+def dataset_to_netcdf(dataset: "xr.Dataset") -> bytes:
+    # Through a file, so that it is just what the command line writes.
+    with tempfile.TemporaryDirectory(prefix="streamst-") as folder:
+        write_dataset(dataset, path := Path(folder) / "answer.nc")
+        return path.read_bytes()
 
 
 @dataclass(frozen=True)
-class Job:
+class QueryJob:
     store: str
     method: str  # of Stream or of the dashboard's Answers, or "skill"
     arguments: dict[str, Any] = field(default_factory=dict)
     format: str = "json"  # or "netcdf", or "dashboard"
 
 
-class Answerer:
+class QueryHandler:
+    """Answers jobs, and keeps open the streams that were used last."""
+
     def __init__(self) -> None:
         self.streams: OrderedDict[str, Stream] = OrderedDict()
 
-    def reply(self, job: Job) -> tuple[int, bytes]:
+    def reply(self, job: QueryJob) -> tuple[int, bytes]:
         """An HTTP status, with the answer or else the reason."""
         try:
             return 200, self._answer(job)
         except InputError as error:
             status, reason = 422, str(error)
-        except StoreError as error:
+        except (StoreError, MemberError) as error:
             status, reason = 500, str(error)
         except MemoryError:
             status, reason = 503, "the server ran out of memory; ask for fewer periods, places or draws"
@@ -54,14 +82,15 @@ class Answerer:
             self.streams.pop(job.store, None)
         return status, reason.encode(errors="replace")
 
-    def _answer(self, job: Job) -> bytes:
+    def _answer(self, job: QueryJob) -> bytes:
         from streamst.engine.stream import open_stream
-        from streamst.service.http import encoding
+
+        pass
 
         stream = self.streams.get(job.store) or open_stream(job.store)
         if job.method == "skill":
             # A scrape visits every stream, and must not push out those that clients ask for.
-            return encoding.to_json(stream.status()["skill"])
+            return to_json(stream.status()["skill"])
         self.streams[job.store] = stream
         self.streams.move_to_end(job.store)
         if len(self.streams) > OPEN_STREAMS:
@@ -75,49 +104,28 @@ class Answerer:
         if job.method == "status":
             status = stream.status()
             del status["store"]["path"]
-            return encoding.to_json(status)
+            return to_json(status)
         # Places that lie far away are the client's business. Other warnings name files, and go to the log.
-        heard = BufferingHandler(100)
-        heard.addFilter(lambda record: record.module == "places")
-        logger.addHandler(heard)
+        warnings = BufferingHandler(100)
+        _places_logger.addHandler(warnings)
         try:
             dataset = getattr(stream, job.method)(**job.arguments)
         finally:
-            logger.removeHandler(heard)
-        if heard.buffer:
-            dataset.attrs["warning"] = "\n".join(record.getMessage() for record in heard.buffer)
-        return (encoding.dataset_to_netcdf if job.format == "netcdf" else encoding.dataset_to_json)(dataset)
+            _places_logger.removeHandler(warnings)
+        if warnings.buffer:
+            dataset.attrs["warning"] = "\n".join(record.getMessage() for record in warnings.buffer)
+        return (dataset_to_netcdf if job.format == "netcdf" else dataset_to_json)(dataset)
 
 
-def _listen(jobs: SimpleQueue[Job]) -> None:
-    """The pipe closes however the server ends, even by SIGKILL, and this process then ends in the middle of its job."""
-    try:
-        while True:
-            jobs.put(pickle.load(sys.stdin.buffer))
-    finally:
-        os._exit(0)
+_handler = QueryHandler()
 
 
-def main() -> None:
-    os.nice(int(sys.argv[1]))
-    # Whatever a library prints must not land among the replies.
-    replies = os.fdopen(os.dup(1), "wb")
-    os.dup2(2, 1)
+def reply(job: QueryJob) -> tuple[int, bytes]:
+    return _handler.reply(job)
+
+
+def prepare() -> None:
     logging.basicConfig(format="%(message)s")
-    jobs: SimpleQueue[Job] = SimpleQueue()
-    threading.Thread(target=_listen, args=(jobs,), daemon=True).start()
     # The first client should not have to wait for these.
-    import xarray  # noqa: F401
-
-    import streamst.engine.stream  # noqa: F401
-
-    answerer = Answerer()
-    while True:
-        status, content = answerer.reply(jobs.get())
-        try:
-            replies.write(status.to_bytes(2) + len(content).to_bytes(PREFIX_BYTES))
-            replies.write(content)
-            replies.flush()
-        except BrokenPipeError:
-            os._exit(0)
-        del content
+    for name in ("xarray", "streamst.engine.stream"):
+        import_module(name)

@@ -1,4 +1,4 @@
-"""How to reach a cluster: its address, the settings that pass through to kafka-python, and its clients."""
+"""How to reach a cluster, with the settings that pass through to kafka-python, and what a consumer is told."""
 
 import json
 import logging
@@ -7,7 +7,9 @@ import socket
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
+from urllib.parse import urlsplit
 
 from kafka import KafkaAdminClient, KafkaConsumer, KafkaProducer, errors
 
@@ -21,7 +23,7 @@ _FIXED = re.compile(
     "|partition_assignment_strategy|kafka_client|selector|ssl_context|metric_reporters|.*_callback|.*_provider"
     "|socket_options"
 )
-_USUAL = {
+_DEFAULTS = {
     "client_id": "streamst",
     "bootstrap_timeout_ms": 5000,
     "reconnect_backoff_max_ms": 2000,
@@ -94,7 +96,7 @@ class Cluster:
                 text = text.replace(value, "***")
         return text[:300]
 
-    def silence(self, error: BaseException | None = None) -> str:
+    def why_unreachable(self, error: BaseException | None = None) -> str:
         """What to say when a client gets no answer."""
         if error is None or not self.listens():
             return f"the broker at {self.bootstrap} cannot be reached"
@@ -104,7 +106,7 @@ class Cluster:
         return [address.strip() for address in self.bootstrap.split(",")]
 
     def _client(self, kind: Any, **fixed: Any) -> Any:
-        chosen = {key: value for key, value in {**_USUAL, **self.settings}.items() if key in kind.DEFAULT_CONFIG}
+        chosen = {key: value for key, value in {**_DEFAULTS, **self.settings}.items() if key in kind.DEFAULT_CONFIG}
         try:
             return kind(bootstrap_servers=self._addresses(), **chosen, **fixed)
         except (errors.KafkaConfigurationError, AssertionError, ValueError, TypeError, FileNotFoundError) as error:
@@ -143,3 +145,41 @@ def quiet_clients() -> Iterator[None]:
     finally:
         logger.removeHandler(handler)
         logger.setLevel(level)
+
+
+@dataclass(frozen=True)
+class Settings:
+    """What a consumer is told."""
+
+    cluster: Cluster
+    topic: str
+    root: Path
+    group: str
+    alerts_topic: str
+    dead_letter_topic: str
+    given: Mapping[str, Any] = field(default_factory=dict)  # the streams' config, by dotted key
+    exit_when_idle: float | None = None
+    wait_seconds: float = 600.0
+    webhook: str | None = field(default=None, repr=False)
+    webhook_token: str | None = field(default=None, repr=False)
+    metrics_port: int | None = None
+    max_open_streams: int = 512
+    max_pending_bytes: int = 512 * 2**20  # of unfinished fields, over all streams
+
+    def __post_init__(self) -> None:
+        for topic in (self.topic, self.alerts_topic, self.dead_letter_topic):
+            check_topic(topic)
+        if self.topic in (self.alerts_topic, self.dead_letter_topic):
+            raise InputError(f"{self.topic} carries the fields; give alerts and dead letters topics of their own")
+        if self.root.exists() and not self.root.is_dir():
+            raise InputError(f"--stores is {self.root}, which is a file; give a folder")
+        if self.webhook is not None and not _is_web_address(self.webhook):
+            raise InputError("the webhook must be an http:// or https:// URL, with no user or password in it")
+
+
+def _is_web_address(text: str) -> bool:
+    try:
+        parts = urlsplit(text)
+        return parts.scheme in ("http", "https") and bool(parts.hostname) and parts.port != 0 and not parts.username
+    except ValueError:
+        return False

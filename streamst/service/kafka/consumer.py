@@ -6,20 +6,19 @@ import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import ExitStack, closing
+from contextvars import copy_context
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, TypeVar
 
 from kafka.errors import KafkaError
 
 from streamst.engine.resources import threads_for
-from streamst.service.kafka.clients import quiet_clients
-from streamst.service.kafka.dead_letters import DeadLetters
-from streamst.service.kafka.deliveries import Deliveries
-from streamst.service.kafka.membership import Membership, Outage
+from streamst.service.kafka.assignment import Assignment
+from streamst.service.kafka.clients import Settings, quiet_clients
+from streamst.service.kafka.group import GroupMember, Outage
 from streamst.service.kafka.metrics import Metrics, Tally
-from streamst.service.kafka.settings import Settings
-from streamst.service.kafka.tenure import Outlets, Tenure
-from streamst.service.kafka.webhook import Webhook
+from streamst.service.kafka.sinks import AlertOutbox, DeadLetters, Sinks, Webhook
 
 _POLL_MS = 200
 _LINGER_SECONDS = 5.0
@@ -38,22 +37,22 @@ def run(settings: Settings, stop: threading.Event, metrics: Metrics | None = Non
         stack.enter_context(threads_for(0))
         if not (clients := _connect(settings, metrics, outage, stop)):
             return metrics.tally
-        producer, membership = clients
+        producer, group = clients
         stack.callback(producer.close, timeout=1)
-        stack.callback(membership.close)
+        stack.callback(group.close)
         webhook = None
         if settings.webhook:
             webhook = stack.enter_context(closing(Webhook(settings.webhook, settings.webhook_token)))
-        deliveries = Deliveries(producer, settings.alerts_topic, webhook)
-        outlets = Outlets(DeadLetters(producer, settings.dead_letter_topic), deliveries, metrics)
+        outbox = AlertOutbox(producer, settings.alerts_topic, webhook)
+        sinks = Sinks(DeadLetters(producer, settings.dead_letter_topic), outbox, metrics)
         worker = stack.enter_context(ThreadPoolExecutor(1, "streams"))
-        _Loop(settings, membership, outlets, worker, stop).run()
+        _Loop(settings, group, sinks, worker, stop).run()
     return metrics.tally
 
 
 def _connect(
     settings: Settings, metrics: Metrics, outage: Outage, stop: threading.Event
-) -> tuple[Any, Membership] | None:
+) -> tuple[Any, GroupMember] | None:
     cluster = settings.cluster
     while not stop.is_set():
         try:
@@ -64,66 +63,62 @@ def _connect(
                 with ExitStack() as undo:
                     producer = cluster.producer()
                     undo.callback(producer.close, timeout=0)
-                    membership = Membership(settings, metrics, outage)
+                    group = GroupMember(settings, metrics, outage)
                     undo.pop_all()
                 outage.end()
-                return producer, membership
-            outage.begin(cluster.silence())
+                return producer, group
+            outage.begin(cluster.why_unreachable())
         except (KafkaError, OSError) as error:
-            outage.begin(cluster.silence(error))
+            outage.begin(cluster.why_unreachable(error))
         stop.wait(1.0)
     return None
 
 
+@dataclass
 class _Loop:
-    def __init__(
-        self,
-        settings: Settings,
-        membership: Membership,
-        outlets: Outlets,
-        worker: ThreadPoolExecutor,
-        stop: threading.Event,
-    ) -> None:
-        self._settings, self._group, self._outlets = settings, membership, outlets
-        self._worker, self._stop = worker, stop
+    settings: Settings
+    group: GroupMember
+    sinks: Sinks
+    worker: ThreadPoolExecutor
+    stop: threading.Event
 
     def run(self) -> None:
-        group, finished = self._group, False
-        while not (finished or self._stop.is_set()):
+        group, finished = self.group, False
+        while not (finished or self.stop.is_set()):
             if group.assigned is None or (bounds := group.bounds()) is None:
                 group.poll(paused=True, milliseconds=_POLL_MS)
                 group.watch()
                 continue
             group.stale = False
-            tenure = self._await(partial(Tenure, self._settings, bounds, self._outlets))
-            places = [f"{each.label} from offset {each.position:,}" for each in tenure.partitions.values()]
+            assignment = self._await(partial(Assignment, self.settings, bounds, self.sinks))
+            places = [f"{each.label} from offset {each.position:,}" for each in assignment.partitions.values()]
             log.info(f"reading {', '.join(places)}" if places else "standing by: the group has no partition to spare")
-            finished = self._read(tenure)
-            self._await(partial(tenure.close, 0.2 if group.stale else _LINGER_SECONDS))
-            group.follow(tenure.partitions)
+            finished = self._read(assignment)
+            self._await(partial(assignment.close, 0.2 if group.stale else _LINGER_SECONDS))
+            group.follow(assignment.partitions)
 
-    def _read(self, tenure: Tenure) -> bool:
+    def _read(self, assignment: Assignment) -> bool:
         """Until the assignment ends or a stop is asked for. True if it ended because all was read."""
-        group, patience, heard = self._group, self._settings.exit_when_idle, time.monotonic()
-        while not (group.stale or self._stop.is_set()):
-            group.follow(tenure.partitions)
+        group, idle_limit, heard = self.group, self.settings.exit_when_idle, time.monotonic()
+        while not (group.stale or self.stop.is_set()):
+            group.follow(assignment.partitions)
             group.watch()
-            busy = tenure.busy
+            busy = assignment.busy
             records = group.poll(paused=busy, milliseconds=0 if busy else _POLL_MS)
             if group.stale:
                 break
             heard = time.monotonic() if records else heard
-            quiet = patience is not None and not records and time.monotonic() - heard >= patience
-            ending = quiet and not tenure.waiting and group.lag() == 0
+            quiet = idle_limit is not None and not records and time.monotonic() - heard >= idle_limit
+            ending = quiet and not assignment.streams.waiting and group.lag() == 0
             # The turn that ends a long piece of work commits only if the next poll finds nothing.
-            self._await(partial(tenure.turn, records, idle=not (records or busy), overdue=ending))
-            unread = any(partition.moved for partition in tenure.partitions.values())
-            if ending and not (tenure.busy or unread or group.stale):
+            self._await(partial(assignment.turn, records, idle=not (records or busy), overdue=ending))
+            unread = any(partition.moved for partition in assignment.partitions.values())
+            if ending and not (assignment.busy or unread or group.stale):
                 return True
         return False
 
     def _await(self, job: Callable[[], T]) -> T:
-        future = self._worker.submit(job)
-        while not wait([future], 0.25 if self._group.assigned is not None else 0).done:
-            self._group.poll(paused=True)
+        future = self.worker.submit(copy_context().run, job)  # so that its errors name flags
+        while not wait([future], 0.25 if self.group.assigned is not None else 0).done:
+            self.group.poll(paused=True)
         return future.result()

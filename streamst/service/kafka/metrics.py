@@ -38,7 +38,7 @@ class Metrics:
         self.lag = gauge("lag", "Messages on the broker that have not been read.", "partition")
         self.broker_up = gauge("broker_up", "1 while the broker answers.")
         self.streams = gauge("streams", "Streams that are open.")
-        self.set_aside = gauge("streams_set_aside", "Streams whose store is locked, damaged or of another config.")
+        self.set_aside = gauge("streams_set_aside", "Streams whose store is locked or unusable, or whose member fails.")
         self.pending_bytes = gauge("pending_bytes", "The memory that unfinished fields hold.")
         self.unsent = gauge("alerts_unsent", "Alerts that the topic or the webhook has yet to take.")
         self.assignments = counter("assignments", "Assignments of partitions by the group.")

@@ -1,0 +1,146 @@
+"""The parameters of each query, their limits, and the pool of workers that a query of its size goes to."""
+
+from typing import Annotated, Any, Literal
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, FiniteFloat, StringConstraints
+
+from streamst.archives.regions import NAMED_BOXES
+from streamst.engine.queries import arguments, score
+from streamst.engine.state.log import StreamLog
+from streamst.errors import InputError
+
+MAX_HORIZON = 366
+MAX_LEADS = 12
+MAX_DRAWS = 1000
+MAX_QUANTILES = 99
+MAX_PLACES = 2000
+MAX_COLUMNS = 32
+MAX_REGIONS = 32
+MAX_TEXT = 200  # characters in a name
+MAX_ANSWER_VALUES = {"json": 2_000_000, "netcdf": 10_000_000}
+# A forecast at the stream's own sites is quick up to about this many values.
+_QUICK_VALUES = 250_000
+
+
+def _at_commas(given: Any) -> Any:
+    """`a=1,2` means `a=1&a=2`."""
+    parts = given if isinstance(given, list) else [given]
+    return [each for part in parts for each in (part.split(",") if isinstance(part, str) else [part])]
+
+
+Text = Annotated[str, StringConstraints(max_length=MAX_TEXT)]
+# A heading becomes a name in NetCDF, which takes 256 bytes, and not every character.
+Heading = Annotated[str, StringConstraints(strip_whitespace=True, max_length=64, pattern=r"^\w[^\x7f]*$")]
+Lead = Annotated[int, Field(ge=1, le=MAX_HORIZON)]
+Commas = BeforeValidator(_at_commas)
+Column = Annotated[list[int | FiniteFloat | Text | None], Field(min_length=1, max_length=MAX_PLACES)]
+
+
+class Query(BaseModel):
+    model_config = ConfigDict(extra="forbid")
+
+    format: Literal["json", "netcdf"] = "json"
+
+    def arguments(self) -> dict[str, Any]:
+        """As the method of `Stream` takes them."""
+        return self.model_dump(exclude={"format"})
+
+
+class Span(Query):
+    start: Text | None = Field(None, alias="from", description="The first period, as 1991-06 or 1991-06-15.")
+    end: Text | None = Field(None, alias="to", description="The last period.")
+
+
+class Marginals(Query):
+    quantiles: Annotated[list[FiniteFloat], Field(max_length=MAX_QUANTILES), Commas] = list(arguments.QUANTILES)
+
+
+class Joint(Marginals):
+    draws: int = Field(0, ge=0, le=MAX_DRAWS, description="Joint paths to add.")
+    seed: int | None = Field(None, ge=0)
+    region: list[Text] = Field(
+        [],
+        max_length=MAX_REGIONS,
+        description=f"Area means: all, {', '.join(NAMED_BOXES)}, or a box as [NAME=]SOUTH,NORTH,WEST,EAST.",
+    )
+
+    def arguments(self) -> dict[str, Any]:
+        return super().arguments() | {"region": _regions(self.region) or None}
+
+
+class AtPlaces(Query):
+    at: Annotated[dict[Heading, Column], Field(min_length=1, max_length=MAX_COLUMNS)] | None = Field(
+        None, description="Other places to answer at, as columns.", examples=[{"lat": [0, 2.5], "lon": [215, 220]}]
+    )
+
+
+class Forecast(Joint):
+    horizon: Lead = 1
+
+
+class Smooth(Joint, Span):
+    noise: bool = Field(False, description="What an instrument would have read, rather than the signal.")
+
+
+class ForecastAt(Forecast, AtPlaces):
+    pass
+
+
+class SmoothAt(Smooth, AtPlaces):
+    pass
+
+
+class Hindcast(Marginals, Span):
+    lead: Lead = 1
+
+
+class Score(Span):
+    lead: Annotated[list[Lead], Field(min_length=1, max_length=MAX_LEADS), Commas] = list(score.LEADS)
+
+    def arguments(self) -> dict[str, Any]:
+        return {"start": self.start, "end": self.end, "leads": self.lead}
+
+
+def _regions(specs: list[str]) -> dict[str, str | tuple[float, ...]]:
+    """The engine would look for a file under any other text, so only numbers and known words are passed on."""
+    found: dict[str, str | tuple[float, ...]] = {}
+    for spec in specs:
+        name, _, text = (part.strip() for part in spec.rpartition("="))
+        # In a URL, the plus of nino1+2 arrives as a space.
+        word = text.lower().replace("nino1 2", "nino1+2")
+        if (name := name or word) in found:
+            raise InputError(f"two regions are called '{name}'; tell them apart, as in NAME=...")
+        try:
+            found[name] = word if word in ("all", *NAMED_BOXES) else tuple(map(float, text.split(",")))
+        except ValueError:
+            raise InputError(
+                f"the region '{spec}' is not understood; give all, one of {', '.join(NAMED_BOXES)}, or a box of four "
+                "numbers. The server reads no mask files"
+            ) from None
+    return found
+
+
+def pool_for(query: Query, log: StreamLog) -> str:
+    """The pool for a query, by the size of its answer. One that is too large is refused before it waits its turn."""
+    if isinstance(query, Forecast):
+        periods = query.horizon
+    else:
+        assert isinstance(query, Span)
+        periods = len(arguments.span(log, query.start, query.end, query.lead if isinstance(query, Hindcast) else 0))
+    if not isinstance(query, Marginals):
+        return "past"
+    at = query.at if isinstance(query, AtPlaces) else None
+    regions, draws = (len(query.region), query.draws) if isinstance(query, Joint) else (0, 0)
+    places = regions or (max(map(len, at.values())) if at else log.schema.domain.size)
+    variables, each = len(log.schema.variables), 2 + len(arguments.levels(query.quantiles)) + draws
+    values, most = periods * places * variables * each, MAX_ANSWER_VALUES[query.format]
+    if values > most:
+        other = f", or for format=netcdf, which takes {MAX_ANSWER_VALUES['netcdf']:,}" * (query.format == "json")
+        raise InputError(
+            f"the answer would hold {values:,} values (periods × places × variables × numbers for each: {periods:,} × "
+            f"{places:,} × {variables} × {each:,}), and the limit on answer size is {most:,}; ask for fewer periods, "
+            f"places, quantiles or draws{other}"
+        )
+    if not isinstance(query, Forecast):
+        return "past"
+    return "forecasts" if at or regions or draws or values > _QUICK_VALUES else "quick"

@@ -1,0 +1,141 @@
+"""One stream's end of a topic: messages in, commits and alerts out."""
+
+import logging
+from collections.abc import Iterable, Mapping
+from copy import deepcopy
+from pathlib import Path
+from typing import Any
+
+from streamst.engine.ingest.writer import StreamWriter
+from streamst.engine.state.alert_records import Alert
+from streamst.errors import InputError
+from streamst.fields import Field
+from streamst.service.ingest.domain_registry import DomainRegistry
+from streamst.service.ingest.offsets import MessageId, OffsetTracker
+from streamst.service.ingest.shard_buffer import ShardBuffer
+from streamst.service.messages.codec import decode
+from streamst.service.messages.domains import DomainMessage
+from streamst.service.messages.framing import BadMessage
+from streamst.service.messages.schemas import ShardMessage
+
+logger = logging.getLogger("streamst")
+
+MAX_PENDING_BYTES = 64 * 2**20
+
+
+class Receiver:
+    """Turns messages into fields for its `writer`, and commits them with their offsets.
+
+    It holds the store's lock until `close`. The store comes to exist at the first commit that has a field.
+    A source, such as "topic/3", must deliver in order of offset. `now` is in seconds, on any one clock.
+    """
+
+    def __init__(
+        self,
+        store: Path,
+        given: Mapping[str, Any],
+        *,
+        wait_seconds: float = 600.0,
+        max_pending_bytes: int = MAX_PENDING_BYTES,
+    ) -> None:
+        self._name = Path(store).name
+        self.writer = writer = StreamWriter(Path(store), given)
+        saved = writer.note("receiver")
+        self._offsets = OffsetTracker(writer.offsets, saved.get("sources", {}))
+        self._domains = DomainRegistry(writer, saved.get("domains", {}))
+        self._shards = ShardBuffer(wait_seconds, max_pending_bytes)
+        self._sent: set[str] = set(saved.get("sent", []))
+        self._changed = False
+
+    @property
+    def pending_bytes(self) -> int:
+        return self._shards.nbytes
+
+    @property
+    def dirty(self) -> bool:
+        """Whether a commit would save anything. Before the first field it would not."""
+        return self.writer.unsaved or (self._changed and self.writer.schema is not None)
+
+    def offset(self, source: str) -> int | None:
+        """The committed offset from which to read a source."""
+        return self._offsets.offsets.get(source)
+
+    def held(self, source: str) -> int | None:
+        """The earliest offset whose effect is not yet committed. Refused and repeated shards have none."""
+        return self._offsets.held(source, self._unfinished())
+
+    def receive(self, source: str, offset: int, value: bytes | None, now: float) -> None:
+        """Take a message, unless its offset was handled before. One that raises `BadMessage` is handled too."""
+        again = self._offsets.is_awaited(source, offset)
+        if not again and not self._offsets.is_new(source, offset):
+            return
+        try:
+            message = decode(value)
+            if isinstance(message, DomainMessage):
+                self._domains.declare(message, (source, offset))
+                self._offsets.took_effect([(source, offset)])
+            else:
+                self._add_shard(message, (source, offset), now, again)
+        except InputError as error:
+            self._handled(source, offset)
+            raise (error if isinstance(error, BadMessage) else BadMessage(str(error))) from None
+        self._handled(source, offset)
+
+    def expire(self, now: float) -> None:
+        """Take as they are the unfinished fields that have waited long enough, or that do not fit."""
+        self._log_incomplete(self._shards.overdue(now))
+
+    def commit(self) -> None:
+        """Save fields, state, alerts and offsets as one. After an error, close and open the store again."""
+        if self.dirty:
+            offsets, sources = self._offsets.to_save(self._unfinished())
+            note = {"sources": sources, "domains": self._domains.to_save(), "sent": sorted(self._sent)}
+            self.writer.commit(offsets, {"receiver": note})
+            self._offsets.committed(offsets)
+            self._changed = False
+
+    def unsent(self) -> list[Alert]:
+        """The committed alerts that have not been delivered. One that a rewind raises again is not sent again."""
+        return deepcopy([alert for alert in self.writer.committed_alerts if alert["id"] not in self._sent])
+
+    def mark_sent(self, ids: Iterable[str]) -> None:
+        if fresh := set(ids) - self._sent:
+            self._sent |= fresh
+            self._changed = True
+
+    def close(self) -> None:
+        """Release the lock. What is not committed is forgotten, as after a crash."""
+        self.writer.close()
+
+    def _handled(self, source: str, offset: int) -> None:
+        self._offsets.handled(source, offset)
+        self._changed = True
+
+    def _unfinished(self) -> list[MessageId]:
+        return [*self._shards.message_ids, *self._domains.message_ids]
+
+    def _add_shard(self, shard: ShardMessage, message_id: MessageId, now: float, accepted_before: bool) -> None:
+        placed, whole, schema = self._domains.place(shard)
+        if not accepted_before:
+            self.writer.check_period(placed.period, schema.calendar, self._shards.periods)
+        shape = (schema.domain.size, len(schema.variables))
+        partial = self._shards.add(placed, message_id, now, shape, self.writer.logged(placed.period))
+        self._domains.used(shard.domain)
+        if partial.covered[whole].all():
+            self._log(placed.period)
+        elif self._shards.overfull:
+            self._log_incomplete(self._shards.overdue())
+
+    def _log_incomplete(self, periods: list[int]) -> None:
+        for period in periods:
+            if period not in self.writer:
+                label = self._domains.schema_for(1).calendar.label(period)
+                logger.warning("%s: not all of %s came; it is taken as it is, with gaps", self._name, label)
+            self._log(period)
+
+    def _log(self, period: int) -> None:
+        partial = self._shards.remove(period)
+        if partial.message_ids:
+            schema = self._domains.schema_for(len(partial.values))
+            self.writer.log(Field(period, partial.values), schema)
+            self._offsets.took_effect([*partial.message_ids, *self._domains.pop_joined()])

@@ -1,0 +1,133 @@
+"""Where to start reading a partition.
+
+A store knows the offset after its own last message. That alone would send every restart back to the last message of
+the quietest stream, so a small file says how far the whole partition was read, and what the stores held by then. It
+is believed only as far as the stores bear it out.
+"""
+
+import logging
+import os
+import uuid
+from collections.abc import Mapping
+from contextlib import suppress
+from pathlib import Path
+
+from pydantic import BaseModel, NonNegativeInt, ValidationError
+
+from streamst.errors import StoreError, WriteError
+from streamst.store import is_store
+from streamst.store.manifest import read_manifest
+
+FOLDER = ".progress"  # no stream's name starts with a dot
+log = logging.getLogger(__name__)
+
+
+class Progress(BaseModel):
+    """A partition's file."""
+
+    next: NonNegativeInt = 0  # each earlier message is in a store, is a dead letter, or is in `owed`
+    stores: dict[str, NonNegativeInt] = {}  # each stream's own offset at the time
+    owed: dict[str, NonNegativeInt] = {}  # the first message that a stream could not be given
+    era: NonNegativeInt = 0  # how often the partition's offsets have started again
+
+
+def stored_offsets(root: Path) -> dict[str, Mapping[str, int]]:
+    """Each store's offsets by source, read without its lock."""
+    found: dict[str, Mapping[str, int]] = {}
+    for folder in sorted(root.glob("[!.]*")):
+        with suppress(StoreError, OSError):
+            if is_store(folder):
+                found[folder.name] = read_manifest(folder).offsets
+    return found
+
+
+class Partition:
+    """The reading of one partition, whose broker holds the offsets from `first` up to `end`."""
+
+    def __init__(
+        self, root: Path, topic: str, number: int, first: int, end: int, stored: Mapping[str, Mapping[str, int]]
+    ) -> None:
+        self.label = f"{topic}/{number}"
+        self._path = root / FOLDER / f"{topic}-{number}.json"
+        self._saved = saved = self._read()
+        self._era = saved.era if saved else 0
+        self.stores = {name: offsets[self.source] for name, offsets in stored.items() if self.source in offsets}
+        self.undelivered = dict(saved.owed) if saved else {}  # the first such offset, by stream
+        self.keys_checked = saved.next if saved else 0  # a bad key before this is a dead letter already
+        self.lost = 0
+        self.moved = True  # the client has yet to seek to `position`
+
+        if (reached := max([self.keys_checked, *self.stores.values()])) > end:
+            log.warning(
+                f"{self.label} ends at offset {end:,} but was read to {reached:,}: the topic was made anew, or the "
+                "broker lost records. Reading it from the start; fields that are already stored are skipped"
+            )
+            # Under the old source's name, the stores would take the new messages for ones they had seen.
+            self._era, self.stores, self.undelivered, self.keys_checked, saved = self._era + 1, {}, {}, 0, None
+
+        if saved is None:
+            self.position, needed = first, min(self.stores.values(), default=0)
+        else:
+            for name, offset in saved.stores.items():
+                if self.stores.get(name, 0) < offset:
+                    self.mark_for_redelivery(name, self.stores.get(name, 0))
+            self.position, needed = max(first, saved.next), saved.next
+        self._first, self.safe = first, self.position
+        self._report_loss(needed, "")
+
+    @property
+    def source(self) -> str:
+        return f"{self.label}#{self._era}" if self._era else self.label
+
+    def mark_for_redelivery(self, stream: str, offset: int) -> None:
+        self.undelivered[stream] = min(offset, self.undelivered.get(stream, offset))
+
+    def redeliver(self, stream: str, stored: int) -> None:
+        """Go back for a stream's undelivered messages, now that its store is open and holds all before `stored`."""
+        if stored < self.stores.get(stream, 0):
+            self.mark_for_redelivery(stream, stored)
+        self.stores.pop(stream, None)
+        self.stores |= {stream: stored} if stored else {}
+        if stream in self.undelivered:
+            offset = max(self.undelivered.pop(stream), stored)
+            self._report_loss(offset, f" for the stream '{stream}'")
+            if (offset := max(offset, self._first)) < self.position:
+                self.position, self.safe, self.moved = offset, min(offset, self.safe), True
+
+    def save(self, safe: int) -> None:
+        """Record that nothing before `safe` need be read again."""
+        self.safe = safe
+        progress = Progress(next=safe, stores=dict(self.stores), owed=dict(self.undelivered), era=self._era)
+        if progress == self._saved:
+            return
+        # The last owner may be writing too. Either file is true, but a mixture would not be.
+        draft = self._path.with_name(f"{uuid.uuid4().hex}.draft")
+        try:
+            draft.parent.mkdir(parents=True, exist_ok=True)
+            with draft.open("w", encoding="utf-8") as file:
+                file.write(progress.model_dump_json())
+                file.flush()
+                os.fsync(file.fileno())
+            draft.replace(self._path)
+        except OSError as error:
+            with suppress(OSError):
+                draft.unlink()
+            raise WriteError(f"{self._path} cannot be written ({error.strerror}); check the disk") from error
+        self._saved = progress
+
+    def _read(self) -> Progress | None:
+        try:
+            return Progress.model_validate_json(self._path.read_bytes())
+        except FileNotFoundError:
+            return None
+        except (OSError, ValidationError):
+            log.warning(f"{self._path} cannot be read, so {self.label} is read from its start")
+            return None
+
+    def _report_loss(self, needed: int, whose: str) -> None:
+        if needed < self._first:
+            self.lost += self._first - needed
+            log.error(
+                f"{self.label}: offsets {needed:,} to {self._first - 1:,} were lost to retention before they were "
+                f"stored{whose}. Their periods count as gaps; publish them again, and they are taken as late fields"
+            )

@@ -22,8 +22,8 @@ from replay.harmonics_planted import Scene, harmonics, plant, recovery
 from replay.measures import cost_of, yardstick
 from streamst.archives import open_archive
 from streamst.batch.harmonics.job import prepare
-from streamst.batch.harmonics.settings import HarmonicsSettings
 from streamst.batch.record import Record, Request
+from streamst.batch.settings import HarmonicsSettings
 from streamst.maths.arrays import Array
 
 NAMES = ("tmax", "tmin")

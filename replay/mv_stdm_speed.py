@@ -11,8 +11,8 @@ from replay.measures import Figure, cost_of
 from replay.mv_stdm_simulation import simulate
 from streamst.archives import open_archive
 from streamst.batch.mv_stdm.job import prepare
-from streamst.batch.mv_stdm.settings import MvStdmSettings
 from streamst.batch.record import Record, Request
+from streamst.batch.settings import MvStdmSettings
 
 
 def iterations(unit: float, quick: bool) -> Iterator[Figure]:

@@ -9,8 +9,8 @@ import streamst
 from replay.measures import Figure
 from streamst.archives import open_archive
 from streamst.batch.predictive_process.job import prepare
-from streamst.batch.predictive_process.settings import PredictiveProcessSettings
 from streamst.batch.record import Record, Request
+from streamst.batch.settings import PredictiveProcessSettings
 
 
 def iteration(unit: float, quick: bool) -> Iterator[Figure]:

@@ -23,7 +23,7 @@ from streamst.cli import main as command
 from streamst.fields import Field
 from streamst.service.ingest.receiver import Receiver
 from streamst.service.kafka.clients import Cluster
-from streamst.service.kafka.group import GroupMember
+from streamst.service.kafka.consumer import GroupMember
 from streamst.service.kafka.partition_offsets import Partition, stored_offsets
 from streamst.service.kafka.sinks import DeadLetters
 from streamst.service.messages.codec import encode_domain, encode_field

@@ -14,7 +14,7 @@ from zipfile import BadZipFile
 import numpy as np
 from filelock import FileLock, Timeout
 
-from streamst.batch.chain import Chain, Stretch
+from streamst.batch.sampler import Chain, Stretch
 from streamst.errors import InputError, WriteError
 from streamst.maths.arrays import Array
 

@@ -25,7 +25,7 @@ def place_knots(domain: Domain, reporting: Array, knots: int | list[tuple[float,
     if count > len(sites):
         raise InputError(
             f"{key} asks for {count:,} knots, but there are only {len(sites):,} places with data; "
-            f"use fewer, as with --set {key}={max(len(sites) // 4, 1)}"
+            f"use fewer, such as {key} = {max(len(sites) // 4, 1)}"
         )
     if not isinstance(knots, int):
         names = ("lat", "lon") if domain.geographic else ("x", "y")

@@ -1,7 +1,7 @@
 """What every batch model provides, and what its chains give back."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, Protocol
 
 from streamst.maths.arrays import Array, Generator
@@ -33,6 +33,22 @@ class Sampler(Protocol):
         """`warming` is the share of the warm-up that is done. Once it is None, nothing may be tuned."""
 
     def draw(self, state: Any) -> Draw: ...
+
+
+@dataclass(frozen=True)
+class Chain:
+    state: Any
+    generator: dict[str, Any]  # the state of its PCG64
+    done: int = 0
+    sums: Mapping[str, Array] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Stretch:
+    """What some iterations add to the kept draws, stacked along a first axis."""
+
+    parameters: Mapping[str, Array]
+    latents: Mapping[str, Array]
 
 
 @dataclass(frozen=True)

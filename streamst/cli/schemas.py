@@ -7,8 +7,7 @@ import typer
 from pydantic import BaseModel
 
 from streamst.engine.config import Config
-from streamst.service.messages.domains import DomainMessage
-from streamst.service.messages.schemas import AlertMessage, ShardMessage
+from streamst.service.messages.schemas import AlertMessage, DomainMessage, ShardMessage
 from streamst.store import Manifest
 
 MODELS: dict[str, type[BaseModel]] = {

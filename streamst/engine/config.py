@@ -9,10 +9,7 @@ from typing import Any, Literal, TypeAlias
 
 from pydantic import BaseModel, ValidationError
 
-from streamst.batch.harmonics.settings import HarmonicsSettings
-from streamst.batch.mv_stdm.settings import MvStdmSettings
-from streamst.batch.predictive_process.settings import PredictiveProcessSettings
-from streamst.batch.settings import McmcSettings
+from streamst.batch.settings import HarmonicsSettings, McmcSettings, MvStdmSettings, PredictiveProcessSettings
 from streamst.errors import InputError
 from streamst.fields.schema import Schema
 from streamst.online.settings import ModelSettings, RetrainSettings

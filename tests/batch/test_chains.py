@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 
 from streamst import InputError
-from streamst.batch import chain, chains
+from streamst.batch import chains
 from streamst.batch.chains import run_chains
 from streamst.batch.checkpoints import Checkpoints, discard
-from streamst.batch.diagnostics import complaint, diagnose
+from streamst.batch.results import complaint, diagnose
 from streamst.batch.settings import McmcSettings
 from tests.batch.toy import Metropolis
 
@@ -63,8 +63,8 @@ def test_the_number_of_workers_changes_no_draw_and_the_seed_does():
 
 
 def test_large_draws_are_thinned_to_fit_and_keep_their_parameters(monkeypatch):
-    monkeypatch.setattr(chain, "LATENT_BYTES", 200_000)
-    monkeypatch.setattr(chain, "PARAMETER_BYTES", 4000)
+    monkeypatch.setattr(chains, "LATENT_BYTES", 200_000)
+    monkeypatch.setattr(chains, "PARAMETER_BYTES", 4000)
     run = run_chains(Metropolis(SAMPLER.values, 1000), McmcSettings(), (0, 333), 1)
     assert 100_000 < run.latents["copies"].nbytes <= 200_000
     assert 2000 < run.parameters["mean"].nbytes <= 4000

@@ -7,11 +7,10 @@ import streamst
 from replay import harmonics as recipe
 from replay.harmonics_planted import Scene, harmonics, recovery
 from streamst import InputError
-from streamst.batch.harmonics.derived import Spans, t_statistics
-from streamst.batch.harmonics.extremes import extreme_angles
+from streamst.batch.harmonics.cycle import Spans, extreme_angles, t_statistics
 from streamst.batch.harmonics.job import prepare
-from streamst.batch.harmonics.settings import HarmonicsSettings
 from streamst.batch.record import Record, Request
+from streamst.batch.settings import HarmonicsSettings
 from streamst.fields import Calendar, Domain, Schema, Variable
 from streamst.views.harmonics import draw
 

@@ -6,12 +6,11 @@ from scipy.linalg import block_diag
 from scipy.spatial.distance import cdist
 from scipy.stats import invwishart
 
-from streamst.batch.harmonics import changes, leaps, sampler
-from streamst.batch.harmonics.priors import Priors
+from streamst.batch.harmonics import conditionals, sampler
+from streamst.batch.harmonics.conditionals import Priors
+from streamst.batch.harmonics.random_walks import draw_random_walks, draw_shift
 from streamst.batch.harmonics.sampler import HarmonicsSampler, State, spatial_patterns
-from streamst.batch.harmonics.thin import draw_shift
-from streamst.batch.harmonics.walks import draw_walks
-from streamst.batch.harmonics.years import Sums, Year
+from streamst.batch.harmonics.sufficient_statistics import SufficientStatistics, Year
 from tests.batch.geweke import joint_test
 
 DAYS = 8
@@ -22,7 +21,7 @@ DESIGN = np.column_stack([np.cos(ANGLES), np.sin(ANGLES), np.cos(2 * ANGLES), np
 def summed(values):
     """Of values (years, days, sites, variables)."""
     years = [Year(year, DAYS, slice(year * DAYS, (year + 1) * DAYS), DESIGN) for year in range(len(values))]
-    return Sums.of(np.concatenate(values), years, np.ones(values.shape[2:], bool))
+    return SufficientStatistics.of(np.concatenate(values), years, np.ones(values.shape[2:], bool))
 
 
 def test_the_batched_draw_has_the_mean_and_covariance_of_the_dense_posterior():
@@ -32,7 +31,9 @@ def test_the_batched_draw_has_the_mean_and_covariance_of_the_dense_posterior():
     noise, first, drift = rng.uniform(0.5, 2, (2, sites)), np.array([3.0, 7.0]), rng.normal(size=(years - 1, 8, sites))
     covariance, sums = invwishart.rvs(12, np.eye(8), random_state=rng), summed(values)
     units = np.vstack([np.zeros(32), np.eye(32)]).reshape(-1, years, 8, 1).repeat(sites, -1)
-    drawn = np.array([draw_walks(sums, noise, first, covariance, drift, unit).reshape(32, sites) for unit in units])
+    drawn = np.array(
+        [draw_random_walks(sums, noise, first, covariance, drift, unit).reshape(32, sites) for unit in units]
+    )
 
     steps = np.kron(np.eye(years) - np.eye(years, k=-1), np.eye(8))
     weights = np.linalg.inv(block_diag(np.diag(first.repeat(4)), *[covariance] * (years - 1)))
@@ -50,7 +51,7 @@ def test_the_batched_draw_has_the_mean_and_covariance_of_the_dense_posterior():
         np.testing.assert_allclose(root.T @ root, np.linalg.inv(precision)[:32, :32], atol=1e-9)
 
 
-def test_the_shift_of_a_thin_year_has_the_mean_and_covariance_of_the_dense_posterior():
+def test_the_shift_of_a_sparse_year_has_the_mean_and_covariance_of_the_dense_posterior():
     rng = np.random.default_rng(0)
     designs, spread, slope, pull = (rng.normal(size=shape) for shape in ((7, 2, 4), (7, 3), (4, 7), (4, 3)))
     grams, prior = designs.swapaxes(1, 2) @ designs, rng.uniform(0.5, 2, 4)
@@ -63,8 +64,8 @@ def test_the_shift_of_a_thin_year_has_the_mean_and_covariance_of_the_dense_poste
     np.testing.assert_allclose((drawn[1:] - drawn[0]).T @ (drawn[1:] - drawn[0]), covariance, atol=1e-9)
 
 
-def geweke(count, sites=10, variables=2, thin=(), seed=0):
-    """The model as the paper writes it, with uneven gaps and `thin` years, against the sampler. The largest z-score."""
+def geweke(count, sites=10, variables=2, sparse=(), seed=0):
+    """The largest z-score of the sampler against the paper's model, with uneven gaps and `sparse` years."""
     rng, years, size = np.random.default_rng(seed), 4, 4 * variables
     places, knots = rng.random((sites, 2)), rng.random((3, 2))
     among = np.exp(-cdist(knots, knots))
@@ -74,7 +75,7 @@ def geweke(count, sites=10, variables=2, thin=(), seed=0):
     gaps = rng.random((years, DAYS, sites, variables)) < 0.25
     gaps[1, :, 0] = True
     mask = np.zeros((years, variables), bool)
-    for year, variable in thin:
+    for year, variable in sparse:
         mask[year, variable] = gaps[year, 3:, 1:, variable] = True
 
     def prior(rng):
@@ -93,7 +94,7 @@ def geweke(count, sites=10, variables=2, thin=(), seed=0):
         return np.where(gaps, np.nan, 7 + signal + np.sqrt(state.site_variance.T) * rng.normal(size=gaps.shape))
 
     def step(state, data, rng):
-        return HarmonicsSampler(summed(data), patterns, loadings, priors, sweeps=1, thin=mask).step(state, rng)
+        return HarmonicsSampler(summed(data), patterns, loadings, priors, sweeps=1, sparse=mask).step(state, rng)
 
     def statistics(state, data):
         steps = np.diff(state.coefficients, axis=0).reshape(years - 1, size, sites)
@@ -117,37 +118,42 @@ def geweke(count, sites=10, variables=2, thin=(), seed=0):
     return np.abs(list(joint_test(prior, simulate, step, statistics, rng, count).values())).max()
 
 
-@pytest.mark.parametrize(("sites", "variables", "thin"), [(10, 2, [(0, 0), (3, 1)]), (3, 1, [(0, 0), (1, 0), (2, 0)])])
-def test_the_sampler_keeps_the_joint_distribution(sites, variables, thin):
-    assert geweke(700, sites, variables, thin) < 3.5
+@pytest.mark.parametrize(
+    ("sites", "variables", "sparse"), [(10, 2, [(0, 0), (3, 1)]), (3, 1, [(0, 0), (1, 0), (2, 0)])]
+)
+def test_the_sampler_keeps_the_joint_distribution(sites, variables, sparse):
+    assert geweke(700, sites, variables, sparse) < 3.5
 
 
 def test_the_joint_test_fails_if_the_intercepts_cost_no_freedom(monkeypatch):
-    monkeypatch.setattr(Sums, "freedom", property(lambda sums: sums.count))
+    monkeypatch.setattr(SufficientStatistics, "freedom", property(lambda sums: sums.count))
     assert geweke(50) > 5
 
 
 def test_the_joint_test_fails_if_differences_of_errors_are_taken_as_independent(monkeypatch):
     def flat(*parts):
-        return replace(changes.Changes(*parts), gains=np.ones(3))
+        return replace(conditionals.Changes(*parts), gains=np.ones(3))
 
     monkeypatch.setattr(sampler, "Changes", flat)
     assert geweke(400) > 5
 
 
 def test_the_joint_test_fails_if_the_stretch_ignores_the_prior_scale(monkeypatch):
-    def careless(*parts):
-        return changes.rescale(*parts[:4], replace(parts[4], spatial_scale=0 * parts[4].spatial_scale), parts[5])
+    right = conditionals.rescale
 
-    monkeypatch.setattr(sampler, "rescale", careless)
+    def careless(*parts):
+        return right(*parts[:4], replace(parts[4], spatial_scale=0 * parts[4].spatial_scale), parts[5])
+
+    monkeypatch.setattr(conditionals, "rescale", careless)
     assert geweke(50) > 5
 
 
-def test_the_joint_test_fails_if_the_leap_counts_the_sites_wrongly(monkeypatch):
-    monkeypatch.setattr(sampler, "leap", lambda found, *rest: leaps.leap(replace(found, sites=7), *rest))
+def test_the_joint_test_fails_if_the_hamiltonian_move_counts_the_sites_wrongly(monkeypatch):
+    right = conditionals.hmc_move
+    monkeypatch.setattr(conditionals, "hmc_move", lambda found, *rest: right(replace(found, sites=7), *rest))
     assert geweke(400) > 5
 
 
-def test_the_joint_test_fails_if_the_shift_of_a_thin_year_ignores_the_years_beside_it(monkeypatch):
+def test_the_joint_test_fails_if_the_shift_of_a_sparse_year_ignores_the_years_beside_it(monkeypatch):
     monkeypatch.setattr(sampler, "draw_shift", lambda *parts: draw_shift(*parts[:4], 0 * parts[4], parts[5]))
     assert geweke(100, 10, 1, [(1, 0), (3, 0)]) > 5

@@ -8,9 +8,8 @@ from replay.mv_stdm_simulation import simulate
 from streamst.archives import open_archive
 from streamst.batch.chains import run_chains
 from streamst.batch.mv_stdm.job import prepare
-from streamst.batch.mv_stdm.settings import MvStdmSettings
 from streamst.batch.record import Record, Request
-from streamst.batch.settings import McmcSettings
+from streamst.batch.settings import McmcSettings, MvStdmSettings
 from streamst.errors import InputError
 from streamst.fields import Domain
 from streamst.maths.wendland import Lattice, lattice_within

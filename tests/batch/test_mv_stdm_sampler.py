@@ -5,12 +5,12 @@ import pytest
 from scipy.linalg import block_diag
 from scipy.sparse import csr_array
 
-from streamst.batch.mv_stdm import conditionals, readings, states
-from streamst.batch.mv_stdm.model import Model, Parameters, Priors
-from streamst.batch.mv_stdm.pace import Pace
-from streamst.batch.mv_stdm.readings import Readings
-from streamst.batch.mv_stdm.sampler import MvStdmSampler
-from streamst.batch.mv_stdm.states import Posterior
+from streamst.batch.mv_stdm import model as model_module
+from streamst.batch.mv_stdm import sampler as conditionals
+from streamst.batch.mv_stdm import states
+from streamst.batch.mv_stdm.model import Model, Parameters, Priors, SufficientStatistics
+from streamst.batch.mv_stdm.sampler import MvStdmSampler, SweepTuner
+from streamst.batch.mv_stdm.states import StatePosterior
 from tests.batch.geweke import joint_test
 
 M, K, N, T = 2, 3, 5, 5
@@ -24,7 +24,9 @@ FREE = {"multivariate": np.ones((M, M), bool), "univariate": np.eye(M, dtype=boo
 
 
 def model_of(values, free=FREE["multivariate"]):
-    return Model(Readings.of(np.where(SEEN, values, np.nan), csr_array(BASIS), SAR.T @ SAR), SAR, SPANS, free, PRIORS)
+    return Model(
+        SufficientStatistics.of(np.where(SEEN, values, np.nan), csr_array(BASIS), SAR.T @ SAR), SAR, SPANS, free, PRIORS
+    )
 
 
 def from_prior(rng, free=FREE["multivariate"]):
@@ -76,18 +78,18 @@ def moments(draw):
 
 
 @pytest.mark.parametrize("stacked", [True, False])
-@pytest.mark.parametrize(("iterated", "error"), [(False, 1e-10), (True, 1e-3)])
-def test_the_state_draw_has_the_law_of_dense_ffbs(monkeypatch, iterated, error, stacked):
-    monkeypatch.setattr(readings, "_MOST_STACKED", 10**6 * stacked)
+@pytest.mark.parametrize(("solve_cg", "error"), [(False, 1e-10), (True, 1e-3)])
+def test_the_state_draw_has_the_law_of_dense_ffbs(monkeypatch, solve_cg, error, stacked):
+    monkeypatch.setattr(model_module, "_MOST_STACKED", 10**6 * stacked)
     rng = np.random.default_rng(0)
     (parameters, path), values = from_prior(rng), rng.standard_normal((M, N, T))
-    posterior = Posterior(model := model_of(values), parameters)
-    assert len(model.readings.spells) > M
-    assert any(isinstance(each.grams, readings.Masked) for each in model.readings.spells) != stacked
+    posterior = StatePosterior(model := model_of(values), parameters)
+    assert len(model.data.segments) > M
+    assert any(isinstance(each.grams, model_module.MaskedGrams) for each in model.data.segments) != stacked
 
     def fast(normals):
         right = posterior.perturbed(normals)
-        return posterior.iterated(right, 0 * path, 100) if iterated else posterior.factored(right)
+        return posterior.solve_cg(right, 0 * path, 100) if solve_cg else posterior.solve_cholesky(right)
 
     for found, expected in zip(moments(fast), moments(lambda normals: ffbs(parameters, values, normals)), strict=True):
         np.testing.assert_allclose(found, expected, atol=error)
@@ -97,11 +99,11 @@ def test_a_chain_is_the_same_whichever_solver_it_ends_up_with(monkeypatch):
     rng = np.random.default_rng(1)
     sampler, ends = MvStdmSampler(model_of(rng.standard_normal((M, N, T))), from_prior(rng)[0]), []
     monkeypatch.setattr(states, "TOLERANCE", 1e-12)
-    for patience in (0, 12, 500):
-        monkeypatch.setattr(Posterior, "patience", lambda _, most=patience: most)
+    for break_even in (0, 12, 500):
+        monkeypatch.setattr(StatePosterior, "break_even", lambda _, most=break_even: most)
         state = sampler.start(rng := np.random.default_rng(2))
         ends.append(sampler.step(sampler.step(state, rng, None), rng, None))
-    assert [bool(each.resting) for each in ends] == [False, True, False]
+    assert [bool(each.cg_pause) for each in ends] == [False, True, False]
     for each in ends[1:]:
         np.testing.assert_allclose(each.states, ends[0].states, atol=1e-8)
 
@@ -115,9 +117,7 @@ def worst_score(free, count):
         return SEEN * (BASIS @ state[1][..., 1:] + noise)
 
     def step(state, values, rng):
-        model = replace(
-            empty, readings=replace(empty.readings, squares=(values**2).sum(1), projections=BASIS.T @ values)
-        )
+        model = replace(empty, data=replace(empty.data, squares=(values**2).sum(1), projections=BASIS.T @ values))
         new = MvStdmSampler(model, state[0]).step(replace(blank, parameters=state[0], states=state[1]), rng, None)
         return new.parameters, new.states
 
@@ -163,5 +163,5 @@ def test_a_slow_chain_takes_more_sweeps_while_they_are_cheap(correlation, size, 
     # An AR(1) has the autocorrelation time (1 + ρ) / (1 − ρ), which is 13.3 at 0.86.
     old, shocks = np.random.default_rng(0).standard_normal((2, 20_000))
     new = correlation * old + np.sqrt(1 - correlation**2) * shocks
-    pace = Pace(Pace(np.zeros((3, len(old)))).after(old, new).sums.sum(1, keepdims=True), len(old))
-    assert pace.sweeps(size) == sweeps
+    tuner = SweepTuner(SweepTuner(np.zeros((3, len(old)))).after(old, new).sums.sum(1, keepdims=True), len(old))
+    assert tuner.sweeps(size) == sweeps

@@ -8,14 +8,12 @@ from scipy import optimize, stats
 from scipy.linalg import block_diag
 from scipy.spatial.distance import cdist
 
-from streamst.batch.predictive_process import sweep as sweeping
-from streamst.batch.predictive_process.block import draw_block
+from streamst.batch.predictive_process import sampler as sweeping
+from streamst.batch.predictive_process.conditionals import Period, Proposals
 from streamst.batch.predictive_process.model import Model, Parameters, Priors, Readings, Sites
-from streamst.batch.predictive_process.period import Period, Proposals
-from streamst.batch.predictive_process.prediction import predict
-from streamst.batch.predictive_process.sampler import PredictiveProcessSampler
-from streamst.batch.predictive_process.sweep import State, sweep
-from streamst.batch.predictive_process.walks import Evidence, Past, look_ahead
+from streamst.batch.predictive_process.random_walks import Level, Likelihood, backward_filter, draw_block
+from streamst.batch.predictive_process.results import predict
+from streamst.batch.predictive_process.sampler import PredictiveProcessSampler, State, sweep
 from streamst.maths.gaussians import summarise
 from tests.batch.geweke import joint_test
 
@@ -106,7 +104,7 @@ def test_the_joint_test_rejects_a_tau2_that_ignores_the_uncertainty_of_the_level
     right = sweeping.draw_tau2
 
     def wrong(now, prior, values, seen, level, rng):
-        return right(now, prior, values, seen, Past(level.mean, 0 * level.variance), rng)
+        return right(now, prior, values, seen, Level(level.mean, 0 * level.variance), rng)
 
     monkeypatch.setattr(sweeping, "draw_tau2", wrong)
     assert worst_score(200) > 5
@@ -123,10 +121,10 @@ def test_a_block_has_the_dense_posterior_given_the_steps_outside_it(start, stop)
     covariance = np.linalg.inv(np.eye(effect.shape[1]) + effect.T @ np.linalg.solve(noise, effect))
     mean = covariance @ effect.T @ np.linalg.solve(noise, (values.ravel() - SUMS @ drift.ravel())[seen])
 
-    own, past = Evidence.of(Readings.of(np.where(SEEN, values, np.nan)), tau2), Past(np.zeros(N), np.zeros(N))
+    own, past = Likelihood.of(Readings.of(np.where(SEEN, values, np.nan)), tau2), Level(np.zeros(N), np.zeros(N))
     for t in range(start):
         past = past.moved(drift[t], variance[t]).given(own.at(t))
-    given = (loadings[span], variance[span], own.at(span), past, look_ahead(own, drift, variance).at(stop - 1))
+    given = (loadings[span], variance[span], own.at(span), past, backward_filter(own, drift, variance).at(stop - 1))
     centre = draw_block(*given, np.zeros(len(mean))).ravel()
     root = np.array([draw_block(*given, unit).ravel() - centre for unit in np.eye(len(mean))])
     np.testing.assert_allclose(centre, mean, atol=1e-9)

@@ -9,13 +9,11 @@ from scipy.spatial.distance import cdist
 
 from streamst.batch.chains import run_chains
 from streamst.batch.harmonics import job as harmonics
-from streamst.batch.harmonics.coming import coming_cycle
-from streamst.batch.harmonics.settings import HarmonicsSettings
-from streamst.batch.harmonics.years import Sums, split_years
+from streamst.batch.harmonics.cycle import forecast_cycle
+from streamst.batch.harmonics.sufficient_statistics import SufficientStatistics, split_years
 from streamst.batch.predictive_process import job as process
-from streamst.batch.predictive_process.settings import PredictiveProcessSettings
 from streamst.batch.record import Record, Request
-from streamst.batch.settings import McmcSettings
+from streamst.batch.settings import HarmonicsSettings, McmcSettings, PredictiveProcessSettings
 from streamst.engine.state.snapshots import pack, unpack
 from streamst.fields import Calendar, Domain, Schema, Variable
 from streamst.online.cycle import Cycle
@@ -194,8 +192,10 @@ def test_the_coming_cycle_forgets_all_but_ten_well_covered_years_and_makes_do_wi
     days, numbers = np.arange(13 * 365 + 40), np.arange(14.0)
     values = np.ones((len(days), 3, 1))
     values[days // 365 == 12, 1] = values[(days < 200) | (days >= 365 + 165), 2] = np.nan
-    sums = Sums.of(values, split_years(Calendar("daily", "noleap"), range(len(days))), np.ones((3, 1), bool))
-    found = coming_cycle(sums, np.broadcast_to(numbers[:, None, None, None], (14, 1, 4, 3)))
+    sums = SufficientStatistics.of(
+        values, split_years(Calendar("daily", "noleap"), range(len(days))), np.ones((3, 1), bool)
+    )
+    found = forecast_cycle(sums, np.broadcast_to(numbers[:, None, None, None], (14, 1, 4, 3)))
     np.testing.assert_allclose(found[1:, 0], [[numbers[3:13].mean(), numbers[2:12].mean(), 0.5]] * 4)
 
 

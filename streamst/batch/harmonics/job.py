@@ -6,20 +6,18 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from streamst.batch.harmonics.coming import coming_cycle
-from streamst.batch.harmonics.daily import Cycle, daily_values
-from streamst.batch.harmonics.derived import Spans, describe, t_statistics
-from streamst.batch.harmonics.priors import choose_priors
+from streamst.batch.harmonics import cycle
+from streamst.batch.harmonics.conditionals import choose_priors
+from streamst.batch.harmonics.random_walks import sparse_years
 from streamst.batch.harmonics.sampler import HarmonicsSampler, spatial_patterns
-from streamst.batch.harmonics.settings import HarmonicsSettings
-from streamst.batch.harmonics.spans import choose_spans, span_labels
-from streamst.batch.harmonics.thin import thin_years
-from streamst.batch.harmonics.years import TERMS, Sums, Year, split_years
+from streamst.batch.harmonics.sufficient_statistics import TERMS, SufficientStatistics, Year, split_years
 from streamst.batch.knots import place_knots
 from streamst.batch.record import Record, Request
 from streamst.batch.sampler import Run
-from streamst.errors import InputError
+from streamst.batch.settings import HarmonicsSettings
+from streamst.errors import InputError, option
 from streamst.fields import Schema, to_dataset
+from streamst.fields.datasets import coordinates_of
 from streamst.maths.arrays import Array, Generator
 
 if TYPE_CHECKING:
@@ -28,9 +26,36 @@ if TYPE_CHECKING:
 _FEWEST_DAYS = 30
 _MOST_KNOTS = 144
 _MOST_DRAWS = 1000  # that are summarised
-_PIECE = 500_000  # draws x years x sites at a time
-_CARRIED = ("spatial_variance", "step_covariance")  # to a later fit; least squares starts the rest well enough
+_AT_ONCE = 500_000  # draws x years x sites at a time
+_WARM_START = ("spatial_variance", "step_covariance")  # to a later fit; least squares starts the rest well enough
 _CAUTION = "The intervals take days as independent: spells of weather count as shifts. The t-statistics allow for them."
+_OWN = None  # the variable's own units
+_QUANTITIES: dict[str, tuple[tuple[str, ...], str | None, str]] = {
+    "coefficient": (("year", "term"), _OWN, "coefficient"),
+    "amplitude": (("year", "harmonic"), _OWN, "amplitude"),
+    "phase": (("year", "harmonic"), "radian", "phase"),
+    "semiannual_share": (("year",), "1", "semi-annual share of the cycle's variance"),
+    "peak_day": (("year",), "1", "peak's day of the year"),
+    "trough_day": (("year",), "1", "trough's day of the year"),
+    "peak_day_by_span": (("span",), "1", "peak's mean day of the year"),
+    "trough_day_by_span": (("span",), "1", "trough's mean day of the year"),
+    "amplitude_shift": (("harmonic",), _OWN, "shift in amplitude"),
+    "phase_shift": (("harmonic",), "radian", "shift in phase"),
+    # Not "days", which xarray would read back as a time difference.
+    "peak_shift": ((), "day", "shift of the peak"),
+    "trough_shift": ((), "day", "shift of the trough"),
+    "annual_shift": ((), "day", "shift of the annual harmonic alone"),
+    "peak_shift_semiannual": ((), "day", "semi-annual contribution to the shift of the peak"),
+    "trough_shift_semiannual": ((), "day", "semi-annual contribution to the shift of the trough"),
+    "amplitude_t": (("harmonic",), "1", "t-statistic of the shift in least-squares amplitude"),
+    "phase_t": (("harmonic",), "1", "t-statistic of the shift in least-squares phase"),
+}
+_STATISTICS = {
+    "mean": "mean",
+    "sd": "standard deviation",
+    "lower": "lower end of the 95% interval",
+    "upper": "upper end of the 95% interval",
+}
 
 
 @dataclass(frozen=True)
@@ -40,10 +65,10 @@ class HarmonicsJob:
     schema: Schema
     periods: range
     years: list[Year]
-    spans: Spans
+    spans: cycle.Spans
     sites: Array  # those of the domain that are fitted
     quantiles: Array
-    reach: float
+    range_km: float
 
     @property
     def lengths(self) -> tuple[int, int]:
@@ -65,41 +90,43 @@ class HarmonicsJob:
         }
 
     def learned(self, run: Run) -> dict[str, Array]:
-        cycle = _spread(coming_cycle(self.sampler.sums, run.means["coefficients"]), self.sites, self.schema.domain.size)
-        return {name: run.parameters[name].mean((0, 1)) for name in _CARRIED} | {"cycle": cycle}
+        expected = _on_all_sites(
+            cycle.forecast_cycle(self.sampler.sums, run.means["coefficients"]), self.sites, self.schema.domain.size
+        )
+        return {name: run.parameters[name].mean((0, 1)) for name in _WARM_START} | {"cycle": expected}
 
     def results(self, run: Run, rng: Generator) -> dict[str, "xr.Dataset"]:
-        from streamst.batch.harmonics.output import cycle_dataset
-
         sums, size, draws = self.sampler.sums, self.schema.domain.size, run.latents["coefficients"]
         draws = draws[:: -(-len(draws) // _MOST_DRAWS)]
         noise, estimates = run.parameters["site_variance"].mean((0, 1)), sums.least_squares()
         daily, derived = {}, {}
         for index, name in enumerate(self.schema.names):
-            cycle = Cycle.of(sums, index, run.means["coefficients"][:, index], draws[:, :, index], noise[index])
+            moments = cycle.Cycle.of(sums, index, run.means["coefficients"][:, index], draws[:, :, index], noise[index])
             found = {
-                "coefficient_mean": cycle.mean,
-                "coefficient_sd": np.sqrt(np.einsum("laas->las", cycle.covariance)),
+                "coefficient_mean": moments.mean,
+                "coefficient_sd": np.sqrt(np.einsum("laas->las", moments.covariance)),
             }
             found |= self._describe(draws[:, :, index])
-            found |= t_statistics(estimates[:, index].swapaxes(1, 2), sums.well_covered[:, index], self.spans)
+            found |= cycle.t_statistics(estimates[:, index].swapaxes(1, 2), sums.well_covered[:, index], self.spans)
             seen = sums.count[:, index].any(0)
-            derived[name] = {key: _spread(values[..., seen], self.sites[seen], size) for key, values in found.items()}
+            derived[name] = {
+                key: _on_all_sites(values[..., seen], self.sites[seen], size) for key, values in found.items()
+            }
             known = np.where(seen, noise[index], np.nan)
-            daily[name] = daily_values(cycle, known, self.years, self.quantiles, self.sites, size)
-        title, spans = "Fitted annual and semi-annual harmonics", span_labels(self.years, self.spans)
+            daily[name] = cycle.daily_values(moments, known, self.years, self.quantiles, self.sites, size)
+        title, spans = "Fitted annual and semi-annual harmonics", cycle.span_labels(self.years, self.spans)
         fitted = to_dataset(self.schema, np.array(self.periods), daily, quantiles=self.quantiles, title=title)
         fitted.attrs["summary"] = "\n".join(
             [*(_summary(name, each, spans) for name, each in derived.items()), _CAUTION]
         )
-        attrs = {"draws": len(draws), "knots": len(self.sampler.loadings), "range_km": self.reach}
+        attrs = {"draws": len(draws), "knots": len(self.sampler.loadings), "range_km": self.range_km}
         numbers = [year.number for year in self.years]
         return {"/": fitted, "cycle": cycle_dataset(self.schema, derived, numbers, spans, attrs)}
 
     def _describe(self, draws: Array) -> dict[str, Array]:
-        lengths, width = np.array([year.length for year in self.years]), max(_PIECE // draws[:, :, 0, 0].size, 1)
+        lengths, width = np.array([year.length for year in self.years]), max(_AT_ONCE // draws[:, :, 0, 0].size, 1)
         pieces = [
-            describe(
+            cycle.describe(
                 draws[..., start : start + width].swapaxes(2, 3), lengths, self.spans, self.schema.calendar.per_year
             )
             for start in range(0, len(self.sites), width)
@@ -115,45 +142,49 @@ def prepare(record: Record, settings: HarmonicsSettings, request: Request) -> Ha
             "give a daily archive, or fit predictive-process"
         )
     if request.at is not None or request.horizon:
-        raise InputError("the harmonics model describes only the sites and days of its input; drop --at and --horizon")
+        raise InputError(
+            "the harmonics model describes only the sites and days of its input; "
+            f"drop {option('at')} and {option('horizon')}"
+        )
     years = split_years(schema.calendar, record.periods)
-    spans = choose_spans(record.values, years, settings)
+    spans = cycle.choose_spans(record.values, years, settings)
     # A series that never changes, such as sea under ice, has no cycle, and its zero variance would stall the chain.
     highest, lowest = np.fmax.reduce(record.values), np.fmin.reduce(record.values)
     varying = highest > lowest
     if idle := [name for name, some in zip(schema.names, varying.any(0), strict=True) if not some]:
         raise InputError(
-            f"'{idle[0]}' is missing or constant at every site, so it has no cycle; leave it out with --var"
+            f"'{idle[0]}' is missing or constant at every site, so it has no cycle; "
+            f"leave it out with {option('variables')}"
         )
-    sums, sites = Sums.of(record.values, years, varying), np.flatnonzero(varying.any(1))
-    if thin := [name for name, most in zip(schema.names, sums.count.max((0, 2)), strict=True) if most < _FEWEST_DAYS]:
+    sums, sites = SufficientStatistics.of(record.values, years, varying), np.flatnonzero(varying.any(1))
+    if sparse := [name for name, most in zip(schema.names, sums.count.max((0, 2)), strict=True) if most < _FEWEST_DAYS]:
         raise InputError(
-            f"'{thin[0]}' has fewer than {_FEWEST_DAYS} days in every year at every site; "
-            "the harmonics model needs daily values, so leave it out with --var"
+            f"'{sparse[0]}' has fewer than {_FEWEST_DAYS} days in every year at every site; "
+            f"the harmonics model needs daily values, so leave it out with {option('variables')}"
         )
 
     positions = schema.domain.positions[sites]
     wanted = settings.knots or min(max(len(np.unique(positions, axis=0)) // 4, 1), _MOST_KNOTS)
     knots = place_knots(schema.domain, varying.any(1), wanted, "harmonics.knots")
-    reach = settings.range or _width(positions)
-    patterns, loadings = spatial_patterns(positions, knots, reach)
+    range_km = settings.range or _width(positions)
+    patterns, loadings = spatial_patterns(positions, knots, range_km)
     if loadings[0] < 1e-6:
         raise InputError(
-            f"no knot is near a site at a range of {reach:g} km; check harmonics.knots and harmonics.range"
+            f"no knot is near a site at a range of {range_km:g} km; check harmonics.knots and harmonics.range"
         )
     # A sweep costs the same for any number of sites, so a larger fit can afford more of them.
     sweeps = int(np.clip(len(sites) // 40, 4, 30))
     priors, warm = choose_priors(sums, settings.priors == "paper"), _warm(request.warm or {}, 4 * len(schema.names))
-    sampler = HarmonicsSampler(sums, patterns, loadings, priors, sweeps, thin_years(sums), warm)
-    early, late = span_labels(years, spans)
-    notes = [f"knots: {len(knots):,}, with a range of {reach:,.0f} km", f"shifts are from {early} to {late}"]
+    sampler = HarmonicsSampler(sums, patterns, loadings, priors, sweeps, sparse_years(sums), warm)
+    early, late = cycle.span_labels(years, spans)
+    notes = [f"knots: {len(knots):,}, with a range of {range_km:,.0f} km", f"shifts are from {early} to {late}"]
     if constant := np.count_nonzero(highest == lowest):
         notes.append(f"series left out because they never change: {constant:,}")
-    return HarmonicsJob(sampler, notes, schema, record.periods, years, spans, sites, request.quantiles, reach)
+    return HarmonicsJob(sampler, notes, schema, record.periods, years, spans, sites, request.quantiles, range_km)
 
 
 def _warm(learned: Mapping[str, Array], size: int) -> tuple[Array, Array] | None:
-    spatial, step = (learned.get(name, np.empty(0)) for name in _CARRIED)
+    spatial, step = (learned.get(name, np.empty(0)) for name in _WARM_START)
     return (spatial, step) if (spatial.shape, step.shape) == ((size,), (size, size)) else None
 
 
@@ -163,7 +194,7 @@ def _width(positions: Array) -> float:
     return float(np.linalg.norm(positions - outlier, axis=1).max()) or 1.0
 
 
-def _spread(values: Array, sites: Array, size: int) -> Array:
+def _on_all_sites(values: Array, sites: Array, size: int) -> Array:
     everywhere = np.full((*values.shape[:-1], size), np.nan, np.float32)
     everywhere[..., sites] = values
     return everywhere
@@ -176,3 +207,35 @@ def _summary(name: str, derived: Mapping[str, Array], spans: list[str]) -> str:
         clear = f"{np.count_nonzero((lower > 0) | (upper < 0)):,} of {np.isfinite(mean).sum():,}"
         parts.append(f"{extreme} {np.nanmedian(mean):+.1f} days (0 is outside the 95% interval at {clear} sites)")
     return f"{name}, median shift from {spans[0]} to {spans[1]}: {', '.join(parts)}"
+
+
+def cycle_dataset(
+    schema: Schema,
+    derived: Mapping[str, Mapping[str, Array]],
+    years: list[int],
+    spans: list[str],
+    attrs: Mapping[str, Any],
+) -> "xr.Dataset":
+    """The derived quantities on the input's spatial dimensions. `derived[variable][quantity]` has the sites last."""
+    import xarray as xr
+
+    domain, data = schema.domain, {}
+    for variable in schema.variables:
+        for key, values in derived[variable.name].items():
+            quantity, _, statistic = (key, "", "") if key in _QUANTITIES else key.rpartition("_")
+            dims, units, words = _QUANTITIES[quantity]
+            described = {
+                "long_name": f"{variable.name}: {words}" + (f", {_STATISTICS[statistic]}" if statistic else "")
+            }
+            if units := units or variable.units:
+                described["units"] = units
+            shaped = values.reshape((*values.shape[:-1], *domain.shape))
+            data[f"{variable.name}_{key}"] = ((*dims, *domain.dims), shaped, described)
+    coords: dict[str, Any] = {
+        "year": np.array(years, dtype=np.int32),
+        "term": ["intercept", *TERMS],
+        "harmonic": ("harmonic", np.array([1, 2], dtype=np.int32), {"long_name": "cycles in a year"}),
+        "span": spans,
+    }
+    coords |= coordinates_of(domain)
+    return xr.Dataset(data, coords, dict(attrs))

@@ -6,12 +6,10 @@ import numpy as np
 from scipy.fft import dst
 from scipy.spatial.distance import cdist
 
-from streamst.batch.harmonics.changes import Changes, draw_scores, draw_spatial_variance, draw_step_covariance, rescale
-from streamst.batch.harmonics.leaps import leap
-from streamst.batch.harmonics.priors import Priors
-from streamst.batch.harmonics.thin import choose_stretches, draw_shift
-from streamst.batch.harmonics.walks import draw_walks
-from streamst.batch.harmonics.years import Sums
+from streamst.batch.harmonics import conditionals
+from streamst.batch.harmonics.conditionals import Changes, Priors
+from streamst.batch.harmonics.random_walks import choose_runs, draw_random_walks, draw_shift
+from streamst.batch.harmonics.sufficient_statistics import SufficientStatistics
 from streamst.batch.sampler import Draw
 from streamst.maths.arrays import Array, Generator
 
@@ -25,43 +23,43 @@ class State:
     typical_covariance: Array  # where Σ_β lay late in the warm-up, which scales its moves
 
 
-def spatial_patterns(sites: Array, knots: Array, reach: float) -> tuple[Array, Array]:
-    """Orthonormal U (sites, knots) and loadings d, with U d² U' = c' C*⁻¹ c, the predictive process's correlation."""
-    values, vectors = np.linalg.eigh(np.exp(-cdist(knots, knots) / reach))
+def spatial_patterns(sites: Array, knots: Array, range_km: float) -> tuple[Array, Array]:
+    """The predictive process of equation 3.3: orthonormal U (sites, knots) and loadings d with U d² U' = c' C*⁻¹ c."""
+    values, vectors = np.linalg.eigh(np.exp(-cdist(knots, knots) / range_km))
     kept = values > 1e-12 * values[-1]
-    root = np.exp(-cdist(sites, knots) / reach) @ (vectors[:, kept] / np.sqrt(values[kept]))
+    root = np.exp(-cdist(sites, knots) / range_km) @ (vectors[:, kept] / np.sqrt(values[kept]))
     patterns, loadings, _ = np.linalg.svd(root, full_matrices=False)
     return patterns, loadings
 
 
 @dataclass(frozen=True)
 class HarmonicsSampler:
-    """Changes and their variances pin each other down, so the variances are drawn with the coefficients left out.
+    """The sampler of equation 3.4. Changes and their variances pin each other down, so those are drawn without β.
 
     That is cheap once every site and year measures its coefficients equally well, which made-up readings bring about.
-    The coefficients are then drawn afresh from the real data alone, and so is their spatial part in thin years.
+    The coefficients are then drawn afresh from the real data alone, and so is their spatial part in sparse years.
     """
 
-    sums: Sums
+    sums: SufficientStatistics
     patterns: Array
     loadings: Array
     priors: Priors
     sweeps: int
-    thin: Array  # (years, variables): where most of the information is made up. Any mask leaves the chain exact.
+    sparse: Array  # (years, variables): where most of the information is made up. Any mask leaves the chain exact.
     warm: tuple[Array, Array] | None = None  # an earlier fit's spatial variances and step covariance
 
     def start(self, rng: Generator) -> State:
         sums, priors = self.sums, self.priors
-        site_variance = self._site_variance(sums.least_squares(), rng)
+        site_variance = conditionals.draw_site_variance(sums, sums.least_squares(), priors, rng)
         spatial, covariance = self.warm or (priors.spatial_scale * 10, np.diag(priors.spatial_scale * 10))
         scatter = np.exp(rng.normal(0, 0.5 if self.warm else 1.5, (2, len(spatial))))
         spatial, covariance = spatial * scatter[0], covariance * np.sqrt(np.outer(scatter[1], scatter[1]))
         still = np.zeros((len(sums.count) - 1, len(spatial), len(self.patterns)))
-        coefficients = self._coefficients(site_variance, covariance, still, rng)
+        coefficients = self._draw_coefficients(site_variance, covariance, still, rng)
         return State(coefficients, site_variance, spatial, covariance, covariance)
 
     def step(self, state: State, rng: Generator, warming: float | None = None) -> State:
-        readings, noise = self._even_readings(state, rng)
+        readings, noise = self._augment(state, rng)
         years = len(readings)
         # The sine transform, which is its own inverse, makes the differences of independent errors independent.
         sines = dst(np.eye(years - 1), type=1, norm="ortho")
@@ -74,20 +72,21 @@ class HarmonicsSampler:
         spatial, covariance = state.spatial_variance, state.step_covariance
         precisions = changes.precisions(covariance)
         for _ in range(2):
-            scores = draw_scores(changes, precisions, spatial, rng)
-            spatial = draw_spatial_variance(scores, self.priors, rng)
-            scores, spatial = rescale(changes, precisions, scores, spatial, self.priors, rng)
-        covariance = draw_step_covariance(changes, scores, covariance, self.priors, self.sweeps, rng)
+            scores = conditionals.draw_scores(changes, precisions, spatial, rng)
+            spatial = conditionals.draw_spatial_variance(scores, self.priors, rng)
+            scores, spatial = conditionals.rescale(changes, precisions, scores, spatial, self.priors, rng)
+        covariance = conditionals.draw_step_covariance(changes, scores, covariance, self.priors, self.sweeps, rng)
         typical = state.typical_covariance
-        covariance = leap(changes, scores, covariance, typical, self.priors, rng)
+        covariance = conditionals.hmc_move(changes, scores, covariance, typical, self.priors, rng)
         if warming is not None:
             typical = typical + (covariance - typical) / (1 + 30 * warming**2)
 
         scores = np.tensordot(sines, scores, 1)
         drift = np.tensordot(scores * self.loadings, self.patterns.T, 1)
-        coefficients = self._coefficients(state.site_variance, covariance, drift, rng)
-        self._shift_thin_years(coefficients, scores, state.site_variance, spatial, rng)
-        return State(coefficients, self._site_variance(coefficients, rng), spatial, covariance, typical)
+        coefficients = self._draw_coefficients(state.site_variance, covariance, drift, rng)
+        self._shift_sparse_years(coefficients, scores, state.site_variance, spatial, rng)
+        site_variance = conditionals.draw_site_variance(self.sums, coefficients, self.priors, rng)
+        return State(coefficients, site_variance, spatial, covariance, typical)
 
     def draw(self, state: State) -> Draw:
         parameters = {
@@ -97,7 +96,7 @@ class HarmonicsSampler:
         }
         return Draw(parameters, {"coefficients": state.coefficients}, {"coefficients": state.coefficients})
 
-    def _even_readings(self, state: State, rng: Generator) -> tuple[Array, Array]:
+    def _augment(self, state: State, rng: Generator) -> tuple[Array, Array]:
         """Readings β + N(0, diag(noise)), which pool the data with a draw of the information that they lack."""
         sums, weights = self.sums, 1 / state.site_variance[:, None]
         information = sums.strengths * weights
@@ -108,17 +107,17 @@ class HarmonicsSampler:
         readings = (sums.cross * weights + sums.from_axes(made)) / most
         return readings.reshape(len(readings), -1, len(self.patterns)), np.repeat(1 / most.ravel(), 4)
 
-    def _coefficients(self, site_variance: Array, covariance: Array, drift: Array, rng: Generator) -> Array:
+    def _draw_coefficients(self, site_variance: Array, covariance: Array, drift: Array, rng: Generator) -> Array:
         normals = rng.standard_normal((len(drift) + 1, *drift.shape[1:]))
-        walks = draw_walks(self.sums, site_variance, self.priors.first_variance, covariance, drift, normals)
+        walks = draw_random_walks(self.sums, site_variance, self.priors.first_variance, covariance, drift, normals)
         return walks.reshape(self.sums.cross.shape)
 
-    def _shift_thin_years(
+    def _shift_sparse_years(
         self, coefficients: Array, scores: Array, site_variance: Array, spatial_variance: Array, rng: Generator
     ) -> None:
-        """Move β in a stretch of years, in place, with the w into it and out of it. The sites' own changes stay."""
-        spread = self.patterns * self.loadings
-        for variable, first, last in choose_stretches(self.thin, len(self.loadings), rng):
+        """Move β in a run of years, in place, with the w into it and out of it. The sites' own changes stay."""
+        basis = self.patterns * self.loadings
+        for variable, first, last in choose_runs(self.sparse, len(self.loadings), rng):
             at, terms = (slice(first, last + 1), variable), slice(4 * variable, 4 * variable + 4)
             grams, moved, weights = self.sums.gram[at], coefficients[at], 1 / site_variance[variable]
             gram = grams.sum(0) * weights
@@ -130,11 +129,7 @@ class HarmonicsSampler:
             precision = 1 / spatial_variance[terms]
             pull = -precision[:, None] * sum(sign * end for end, sign in ends)
             normals = rng.standard_normal((4, len(self.loadings)))
-            shift = draw_shift(gram, slope, spread, len(ends) * precision, pull, normals)
-            moved += shift @ spread.T
+            shift = draw_shift(gram, slope, basis, len(ends) * precision, pull, normals)
+            moved += shift @ basis.T
             for end, sign in ends:
                 end += sign * shift
-
-    def _site_variance(self, coefficients: Array, rng: Generator) -> Array:
-        scale = self.priors.site_scale[:, None] + self.sums.residual_squares(coefficients).sum(0) / 2
-        return scale / rng.standard_gamma(self.priors.shape + self.sums.freedom.sum(0) / 2)

@@ -1,22 +1,20 @@
-"""MV-STDM, bound to a record."""
+"""MV-STDM bound to a record: its anomalies, its nodes, where its chains start, and what it gives back."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from streamst.batch.knots import knot_places
-from streamst.batch.mv_stdm.climate import Climate
-from streamst.batch.mv_stdm.effects import effects
-from streamst.batch.mv_stdm.model import Model, Parameters
-from streamst.batch.mv_stdm.prediction import predicted
-from streamst.batch.mv_stdm.readings import Readings
+from streamst.batch.mv_stdm.model import Model, Parameters, SufficientStatistics
+from streamst.batch.mv_stdm.results import effects, predicted
 from streamst.batch.mv_stdm.sampler import MvStdmSampler
-from streamst.batch.mv_stdm.settings import MvStdmSettings
 from streamst.batch.record import Record, Request
 from streamst.batch.sampler import Job, Run
-from streamst.errors import InputError
+from streamst.batch.settings import MvStdmSettings
+from streamst.errors import InputError, option
 from streamst.fields import to_dataset
 from streamst.maths.arrays import Array, Generator
 from streamst.maths.wendland import Lattice, lattice_within
@@ -24,6 +22,8 @@ from streamst.maths.wendland import Lattice, lattice_within
 if TYPE_CHECKING:
     import xarray as xr
 
+
+LEAST_VALUES = 3
 _SITES_A_NODE, _FEWEST_NODES, _MOST_NODES = 7, 12, 162
 _LEAST_PERIODS, _LARGEST = 3, 1e4
 _COLD, _WARM = (100, 250), (50, 250)
@@ -31,11 +31,53 @@ _DIMS = {"tau2": ("variable",), "sigma2": ("variable", "period"), "transition": 
 
 
 @dataclass(frozen=True)
+class MonthlyClimate:
+    """Each site's mean and standard deviation in each calendar month, which give the standardised anomalies."""
+
+    mean: Array  # (12, sites, variables), NaN where a site has too few values in that month
+    sd: Array
+
+    @classmethod
+    def of(cls, record: Record, horizon: int) -> "MonthlyClimate":
+        calendar = record.schema.calendar
+        periods = record.first + np.arange(len(record.values) + horizon)
+        months, (mean, sd) = calendar.month(periods), np.full((2, 12, *record.values.shape[1:]), np.nan)
+        for month in np.unique(months):
+            values = np.ma.masked_invalid(record.values[months[: len(record.values)] == month].astype(float))
+            enough = values.count(0) >= LEAST_VALUES
+            if not enough.any(0).all():
+                raise InputError(
+                    f"'{record.schema.names[enough.any(0).argmin()]}' cannot be standardised: no site has "
+                    f"{LEAST_VALUES} values in the calendar month of {calendar.label(periods[months == month][0])}; "
+                    "fit more years, or give anomalies and set mv_stdm.standardise = false"
+                )
+            mean[month][enough] = values.mean(0).data[enough]
+            sd[month][enough] = (values.std(0, ddof=1) * (values.max(0) > values.min(0))).data[enough]
+        return cls(mean, sd)
+
+    def anomalies(self, record: Record) -> Array:
+        """A value that cannot be standardised, such as that of a month which is always dry, becomes a gap."""
+        months = record.schema.calendar.month(np.array(record.periods))
+        return (record.values - self.mean[months]) / np.where(self.sd > 0, self.sd, np.nan)[months]
+
+    def at(self, sites: Array, places: Array) -> "MonthlyClimate":
+        """Each place takes the climate of the nearest site that has one."""
+        mean, sd = np.full((2, 12, len(places), self.mean.shape[2]), np.nan)
+        for month, i in np.argwhere(np.isfinite(self.mean).any(1)):
+            known = np.isfinite(self.mean[month, :, i])
+            source = np.flatnonzero(known)[KDTree(sites[known]).query(places)[1]]
+            if places is sites:  # two stations may share a place
+                source[known] = np.flatnonzero(known)
+            mean[month, :, i], sd[month, :, i] = self.mean[month, source, i], self.sd[month, source, i]
+        return MonthlyClimate(mean, sd)
+
+
+@dataclass(frozen=True)
 class MvStdmJob:
     record: Record
     request: Request
     lattice: Lattice
-    climate: Climate | None
+    climate: MonthlyClimate | None
     sampler: MvStdmSampler
     notes: list[str]
     lengths: tuple[int, int]
@@ -54,16 +96,13 @@ class MvStdmJob:
 
     def learned(self, run: Run) -> dict[str, Array]:
         """The later span's transition, and one σ² for each variable, in which each value seen counts once."""
-        means, counts = (
-            {name: each.mean((0, 1)) for name, each in run.parameters.items()},
-            self.sampler.model.readings.counts,
-        )
+        means = {name: each.mean((0, 1)) for name, each in run.parameters.items()}
         return {
             "nodes": self.lattice.nodes,
             "spacing": np.array([self.lattice.spacing]),
             "transition": means.get("transition", self.sampler.guess.transition)[-1],
             "tau2": means["tau2"],
-            "sigma2": np.average(means["sigma2"], axis=1, weights=counts),
+            "sigma2": np.average(means["sigma2"], axis=1, weights=self.sampler.model.data.counts),
         }
 
     def results(self, run: Run, rng: Generator) -> dict[str, "xr.Dataset"]:
@@ -94,13 +133,14 @@ class MvStdmJob:
 
 def prepare(record: Record, settings: MvStdmSettings, request: Request) -> Job:
     spans, domain = _spans(record, settings), record.schema.domain
-    climate = Climate.of(record, request.horizon) if settings.standardise else None
+    climate = MonthlyClimate.of(record, request.horizon) if settings.standardise else None
     values = (climate.anomalies(record) if climate else record.values.astype(float)).transpose(2, 1, 0)
     for name, each in zip(record.schema.names, values, strict=True):
         known = each[np.isfinite(each)]
         if not len(known) or np.ptp(known) == 0:
             raise InputError(
-                f"'{name}' has no anomalies that vary, so there is nothing to fit; leave it out with --var"
+                f"'{name}' has no anomalies that vary, so there is nothing to fit; "
+                f"leave it out with {option('variables')}"
             )
         if (largest := np.abs(known).max()) > _LARGEST:
             raise InputError(f"'{name}' reaches {largest:g}, too far from the priors; set mv_stdm.standardise = true")
@@ -111,16 +151,16 @@ def prepare(record: Record, settings: MvStdmSettings, request: Request) -> Job:
     if settings.nodes and len(lattice.nodes) > most:
         raise InputError(f"mv_stdm.nodes is {most}, but these sites need at least {len(lattice.nodes)}; raise it")
     autoregression, own = lattice.autoregression(), np.eye(len(values), dtype=bool)
-    readings = Readings.of(values[:, reporting], lattice.basis(positions), autoregression.T @ autoregression)
+    data = SufficientStatistics.of(values[:, reporting], lattice.basis(positions), autoregression.T @ autoregression)
     free = {"multivariate": own | ~own, "univariate": own, "random-walk": own & ~own}[settings.transition]
-    model = Model(readings, autoregression, spans, free)
+    model = Model(data, autoregression, spans, free)
     warm = _warm(model, lattice, request.warm)
     sampler = MvStdmSampler(model, warm, 0.5) if warm else MvStdmSampler(model, _guess(model))
     notes = [
         f"{len(positions):,} sites with data, {len(lattice.nodes)} nodes about {lattice.spacing:,.4g} km apart; "
         f"a {settings.transition} transition"
     ]
-    if lost := int(np.isfinite(record.values).sum() - readings.counts.sum()):
+    if lost := int(np.isfinite(record.values).sum() - data.counts.sum()):
         notes.append(f"{lost:,} values are left out: their site has too few in that calendar month, or all alike")
     if request.at and (far := int((~lattice.covers(request.at.positions)).sum())):
         notes.append(f"{far:,} of the places asked for lie beyond the nodes, and are left empty")
@@ -149,11 +189,11 @@ def _spans(record: Record, settings: MvStdmSettings) -> tuple[slice, ...]:
 
 def _guess(model: Model) -> Parameters:
     """Some persistence, with the variance shared between the field and the noise."""
-    readings, own = model.readings, np.eye(len(model.free)) * np.where(model.free, 0.6, 1.0)
-    variance = readings.squares.sum(1) / readings.counts.sum(1)
+    data, own = model.data, np.eye(len(model.free)) * np.where(model.free, 0.6, 1.0)
+    variance = data.squares.sum(1) / data.counts.sum(1)
     transition = np.tile(own[..., None], (len(model.spans), 1, 1, len(model.precision)))
     tau2 = 0.2 * variance * model.precision.diagonal().mean()
-    return Parameters(transition, tau2, np.outer(variance / 2, np.ones(readings.counts.shape[1])))
+    return Parameters(transition, tau2, np.outer(variance / 2, np.ones(data.counts.shape[1])))
 
 
 def _warm(model: Model, lattice: Lattice, learned: Mapping[str, Array] | None) -> Parameters | None:

@@ -1,27 +1,52 @@
-"""The Gibbs sampler of MV-STDM."""
+"""The Gibbs sampler of MV-STDM, and the conditionals of the parameters given the states."""
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.linalg import cholesky, solve_triangular
 
-from streamst.batch.mv_stdm import conditionals
 from streamst.batch.mv_stdm.model import Model, Parameters
-from streamst.batch.mv_stdm.pace import Pace
-from streamst.batch.mv_stdm.states import Posterior
+from streamst.batch.mv_stdm.states import StatePosterior
 from streamst.batch.sampler import Draw
 from streamst.maths.arrays import Array, Generator
 from streamst.maths.transitions import damped
 
-_LEAST_PATIENCE, _REST = 12, 25
+_AUTOCORRELATION_TIME = 3.0  # to aim for, in iterations
+_MOST_SWEEPS, _ONE_SWEEP_SIZE = 16, 330
+_FEWEST_CG_ITERATIONS, _CG_PAUSE = 12, 25
 _SETTLING = 0.2  # the share of the warm-up in which a chain is still leaving its start
+_RESCALINGS = 4
+# The transition lands beyond its conditional mean (Adler, 1981), which lengthens its steps by this share at no cost.
+_OVERRELAXATION = 0.6
+
+
+@dataclass(frozen=True)
+class SweepTuner:
+    """How many sweeps make an iteration. Where the data say little of the states, A moves in small steps."""
+
+    sums: Array  # (3, parameters): of the values, their squares, and the squares of their steps
+    count: int = 0
+
+    def after(self, old: Array, new: Array) -> "SweepTuner":
+        return SweepTuner(self.sums + np.array([new, new**2, (new - old) ** 2]), self.count + 1)
+
+    def sweeps(self, size: int) -> int:
+        """Enough for the slowest parameter, as if it were an AR(1), but few if a period's states are many."""
+        if self.count < 10:
+            return 1
+        mean, square, step = self.sums / self.count
+        time = np.max(4 * (square - mean**2)[step > 0] / step[step > 0] - 1)
+        most = min((_ONE_SWEEP_SIZE / size) ** 2, _MOST_SWEEPS)
+        return max(min(math.ceil(time / _AUTOCORRELATION_TIME), int(most)), 1)
 
 
 @dataclass(frozen=True)
 class State:
     parameters: Parameters
     states: Array
-    pace: Pace
-    resting: int = 0  # iterations until conjugate gradients, which were too slow, are tried again
+    tuner: SweepTuner
+    cg_pause: int = 0  # iterations until conjugate gradients, which were too slow, are tried again
 
 
 @dataclass(frozen=True)
@@ -31,42 +56,109 @@ class MvStdmSampler:
     scatter: float = 1.0  # of the chains' starts about the guess
 
     def start(self, rng: Generator) -> State:
-        guess, (variables, nodes, periods) = self.guess, self.model.readings.projections.shape
+        guess, (variables, nodes, periods) = self.guess, self.model.data.projections.shape
         shifts = rng.standard_normal(guess.transition.shape) + rng.standard_normal((variables, variables, 1))
         transition = damped(guess.transition + 0.1 * self.scatter * self.model.free[..., None] * shifts, 1.0)
         tau2, sigma2 = np.exp(0.7 * self.scatter * rng.standard_normal((2, variables)))
         parameters = Parameters(transition, guess.tau2 * tau2, guess.sigma2 * sigma2[:, None])
-        return State(parameters, np.zeros((variables, nodes, periods + 1)), Pace(np.zeros((3, len(_watched(guess))))))
+        return State(
+            parameters, np.zeros((variables, nodes, periods + 1)), SweepTuner(np.zeros((3, len(_monitored(guess)))))
+        )
 
     def step(self, state: State, rng: Generator, warming: float | None) -> State:
-        for _ in range(state.pace.sweeps(state.states[..., 0].size)):
-            old, state = state.parameters, self._sweep(state, rng)
+        for _ in range(state.tuner.sweeps(state.states[..., 0].size)):
+            old, state = state.parameters, self.sweep(state, rng)
             if warming is not None and warming >= _SETTLING:
-                state = replace(state, pace=state.pace.after(_watched(old), _watched(state.parameters)))
+                state = replace(state, tuner=state.tuner.after(_monitored(old), _monitored(state.parameters)))
         return state
 
-    def _sweep(self, state: State, rng: Generator) -> State:
+    def sweep(self, state: State, rng: Generator) -> State:
+        """Appendix A's steps 4, 3, 1 and 2, and then the rescaling."""
         model = self.model
-        states, resting = self._states(state, rng)
-        transition = conditionals.draw_transition(model, state.parameters, states, rng)
-        tau2 = conditionals.draw_tau2(model, transition, states, rng)
-        parameters = Parameters(transition, tau2, conditionals.draw_sigma2(model, states, rng))
-        return State(*conditionals.rescale(model, parameters, states, rng), state.pace, resting)
+        states, cg_pause = self._draw_states(state, rng)
+        transition = draw_transition(model, state.parameters, states, rng)
+        tau2 = draw_tau2(model, transition, states, rng)
+        parameters = Parameters(transition, tau2, draw_sigma2(model, states, rng))
+        return State(*rescale(model, parameters, states, rng), state.tuner, cg_pause)
 
     def draw(self, state: State) -> Draw:
         now, states = state.parameters, {"states": state.states[..., 1:]}
         transition = {"transition": now.transition} if self.model.free.any() else {}
         return Draw({"tau2": now.tau2, "sigma2": now.sigma2, **transition}, states, states)
 
-    def _states(self, state: State, rng: Generator) -> tuple[Array, int]:
-        """Both solvers give the same draw, so the choice between them leaves the chain's law alone."""
-        posterior = Posterior(self.model, state.parameters)
-        right, patience = posterior.perturbed(rng), posterior.patience()
-        if state.resting or patience < _LEAST_PATIENCE:
-            return posterior.factored(right), max(state.resting - 1, 0)
-        states = posterior.iterated(right, state.states, patience)
-        return (posterior.factored(right), _REST) if states is None else (states, 0)
+    def _draw_states(self, state: State, rng: Generator) -> tuple[Array, int]:
+        """Step 4. Both solvers give the same draw, so the choice between them leaves the chain's law alone."""
+        posterior = StatePosterior(self.model, state.parameters)
+        right, break_even = posterior.perturbed(rng), posterior.break_even()
+        if state.cg_pause or break_even < _FEWEST_CG_ITERATIONS:
+            return posterior.solve_cholesky(right), max(state.cg_pause - 1, 0)
+        states = posterior.solve_cg(right, state.states, break_even)
+        return (posterior.solve_cholesky(right), _CG_PAUSE) if states is None else (states, 0)
 
 
-def _watched(parameters: Parameters) -> Array:
+def _monitored(parameters: Parameters) -> Array:
     return np.concatenate([parameters.transition.ravel(), np.log(parameters.tau2)])
+
+
+def draw_sigma2(model: Model, states: Array, rng: Generator) -> Array:
+    """Step 2: each σ²ᵢₜ, (M, T), from its inverse gamma, given the squares of yᵢₜ − Φαᵢₜ."""
+    data, priors, now = model.data, model.priors, states[..., 1:]
+    squares = data.squares + (now * (data.times(now) - 2 * data.projections)).sum(1)
+    squares = np.maximum(squares, 0) * (data.counts > 0)
+    return (priors.scale + squares / 2) / rng.gamma(priors.shape + data.counts / 2)
+
+
+def draw_tau2(model: Model, transition: Array, states: Array, rng: Generator) -> Array:
+    """Step 1: each τ²ᵢ from its inverse gamma, given Σₜ ηᵢₜᵀ BᵀB ηᵢₜ."""
+    shocks, priors = model.autoregression @ model.innovations(transition, states), model.priors
+    scale = priors.scale + np.square(shocks).sum((1, 2)) / 2
+    return scale / rng.gamma(priors.shape + shocks[0].size / 2, size=len(shocks))
+
+
+def draw_transition(model: Model, parameters: Parameters, states: Array, rng: Generator) -> Array:
+    """Step 3: A, by the regression of equation 9 for each variable and span, under the prior of equation 10.
+
+    As A's blocks are diagonal, XᵀQ⁻¹X is (Σₜ αₜαₜᵀ) ∘ BᵀB / τ².
+    """
+    nodes, priors, tau2, out = states.shape[1], model.priors, parameters.tau2, parameters.transition.copy()
+    for blocks, span in zip(out, model.spans, strict=True):
+        before, after = states[..., :-1][..., span], model.precision @ states[..., 1:][..., span]
+        for i in np.flatnonzero(model.free.any(1)):
+            drivers = np.flatnonzero(model.free[i])
+            design = before[drivers].reshape(len(drivers) * nodes, -1)
+            precision = design @ design.T * np.tile(model.precision / tau2[i], (len(drivers), len(drivers)))
+            precision[np.diag_indices_from(precision)] += 1 / priors.variance
+            right = (before[drivers] * after[i]).sum(-1) / tau2[i]
+            right[drivers == i] += priors.own / priors.variance
+            factor = cholesky(precision, check_finite=False)
+            whitened = solve_triangular(factor, right.ravel(), trans="T", check_finite=False)
+            whitened += _OVERRELAXATION * (whitened - factor @ blocks[i, drivers].ravel())
+            whitened += np.sqrt(1 - _OVERRELAXATION**2) * rng.standard_normal(len(whitened))
+            blocks[i, drivers] = solve_triangular(factor, whitened, check_finite=False).reshape(right.shape)
+    return out
+
+
+def rescale(model: Model, parameters: Parameters, states: Array, rng: Generator) -> tuple[Parameters, Array]:
+    """Extra Metropolis moves, which multiply a variable's states and τ by c, and its cross effects to match.
+
+    The standardised innovations stay as they are, so τ² is free to move where the data say little of the states.
+    """
+    data, priors, weights = model.data, model.priors, model.weights(parameters.sigma2)
+    now, transition, factors = states[..., 1:], parameters.transition.copy(), np.ones(len(states))
+    linear = (weights * now * data.projections).sum((1, 2))
+    square = (weights * now * data.times(now)).sum((1, 2)) + np.square(states[..., 0]).sum(1)
+    for i, tau2 in enumerate(parameters.tau2):
+        others = np.arange(len(states)) != i
+        grows = square[i] + np.square(transition[:, i, others]).sum() / priors.variance
+        shrinks = 2 * priors.scale / tau2 + np.square(transition[:, others, i]).sum() / priors.variance
+        # The Jacobian leaves c to the power K, for α₀, and τ²'s prior takes some away.
+        power, c = states.shape[1] - 2 * priors.shape, 1.0
+        for shock, chance in zip(rng.standard_normal(_RESCALINGS), rng.exponential(size=_RESCALINGS), strict=True):
+            # The step may depend on the data, but not on the states.
+            new = c * np.exp(2 * shock / np.sqrt(1 + states.shape[1] + data.counts[i].sum() / 4))
+            gain = linear[i] * (new - c) - grows * (new**2 - c**2) / 2 - shrinks * (new**-2 - c**-2) / 2
+            c = new if gain + power * np.log(new / c) > -chance else c
+        transition[:, i, others] *= c
+        transition[:, others, i] /= c
+        factors[i] = c
+    return Parameters(transition, parameters.tau2 * factors**2, parameters.sigma2), states * factors[:, None, None]

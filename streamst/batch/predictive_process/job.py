@@ -1,4 +1,4 @@
-"""The dynamic predictive process, bound to a record."""
+"""The dynamic predictive process bound to a record: what it refuses, where its chains start, and what it learns."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -8,15 +8,20 @@ import numpy as np
 from scipy.spatial.distance import pdist
 
 from streamst.batch.knots import knot_places, place_knots
-from streamst.batch.predictive_process.covariates import choose_covariates, design_at
-from streamst.batch.predictive_process.learned import suits, typical, warmed
-from streamst.batch.predictive_process.model import Model, Readings, Sites
-from streamst.batch.predictive_process.priors import choose_priors
+from streamst.batch.predictive_process.model import (
+    Model,
+    Parameters,
+    Readings,
+    Sites,
+    choose_covariates,
+    choose_priors,
+    design_at,
+)
 from streamst.batch.predictive_process.results import Targets, criteria, fitted
 from streamst.batch.predictive_process.sampler import PredictiveProcessSampler
-from streamst.batch.predictive_process.settings import PredictiveProcessSettings
 from streamst.batch.record import Record, Request
 from streamst.batch.sampler import Job, Run
+from streamst.batch.settings import PredictiveProcessSettings
 from streamst.errors import InputError
 from streamst.fields import to_dataset
 from streamst.maths.arrays import Array, Generator
@@ -53,7 +58,7 @@ class PredictiveProcessJob:
     def learned(self, run: Run) -> dict[str, Array]:
         domain, reporting = self.record.schema.domain, np.transpose(np.isfinite(self.record.values).any(0))
         design = np.array([design_at(domain, self.covariates, domain, used) for used in reporting])
-        return typical(run.parameters) | {"knots": self.knots, "design": design}
+        return posterior_means(run.parameters) | {"knots": self.knots, "design": design}
 
     def results(self, run: Run, rng: Generator) -> dict[str, "xr.Dataset"]:
         schema, request = self.record.schema, self.request
@@ -106,8 +111,8 @@ def prepare(record: Record, settings: PredictiveProcessSettings, request: Reques
         if absent := (~np.isfinite(domain.covariates[name][anywhere])).sum():
             notes.append(f"'{name}' is missing at {absent:,} of the sites, and counts there as its mean")
     warmup = 200
-    if request.warm and suits(request.warm, models):
-        guesses = [warmed(guess, request.warm, index, models[index]) for index, guess in enumerate(guesses)]
+    if request.warm and _suits(request.warm, models):
+        guesses = [_warmed(guess, request.warm, index, models[index]) for index, guess in enumerate(guesses)]
         warmup = 100
     sampler = PredictiveProcessSampler(tuple(models), tuple(guesses))
     return PredictiveProcessJob(record, request, covariates, knots, tuple(targets), sampler, notes, (warmup, 800))
@@ -115,3 +120,33 @@ def prepare(record: Record, settings: PredictiveProcessSettings, request: Reques
 
 def _plain(value: float) -> str:
     return f"{value:,.0f}" if value >= 1000 else f"{value:.4g}"
+
+
+def posterior_means(draws: Mapping[str, Array]) -> dict[str, Array]:
+    """Means over the draws and the periods, for each variable. With no spatial process σ² and φ are zero."""
+    found = {"sigma_eta": draws["sigma_eta"].mean((0, 1)), "tau2": draws["tau2"].mean((0, 1, 3))}
+    if "phi" not in draws:
+        return found | {name: np.zeros_like(found["tau2"]) for name in ("sigma2", "phi")}
+    # The first period's step is the whole field. Readings fix σ²φ better than either, so its mean is what is kept.
+    later = slice(min(1, draws["phi"].shape[3] - 1), None)
+    sigma2, phi = draws["sigma2"][..., later], draws["phi"][..., later]
+    return found | {"sigma2": sigma2.mean((0, 1, 3)), "phi": (sigma2 * phi).sum((0, 1, 3)) / sigma2.sum((0, 1, 3))}
+
+
+def _suits(warm: Mapping[str, Array], models: list[Model]) -> bool:
+    """Whether it is from the same submodel, with as many variables and coefficients."""
+    q, p, spatial = len(models), len(models[0].sites.design), models[0].sites.knots > 0
+    shapes = {"sigma_eta": (q, p, p), "tau2": (q,), "sigma2": (q,), "phi": (q,)}
+    alike = all(name in warm and warm[name].shape == shape for name, shape in shapes.items())
+    return alike and bool(warm["phi"].all()) == spatial
+
+
+def _warmed(guess: Parameters, warm: Mapping[str, Array], index: int, model: Model) -> Parameters:
+    each = np.ones(len(guess.beta))
+    guess = replace(guess, sigma_eta=warm["sigma_eta"][index], tau2=warm["tau2"][index] * each)
+    if not model.sites.knots:
+        return guess
+    # The bounds follow the sites, so they may have moved.
+    low, high = model.priors.phi
+    phi = np.clip(warm["phi"][index], low + 1e-3 * (high - low), high - 1e-3 * (high - low))
+    return replace(guess, sigma2=np.r_[guess.sigma2[0], warm["sigma2"][index] * each[1:]], phi=phi * each)

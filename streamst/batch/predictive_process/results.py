@@ -1,4 +1,4 @@
-"""From the chains to the fitted values and the criterion of Gelfand and Ghosh (1998)."""
+"""From the chains to what an instrument would have read, and to the criterion of Gelfand and Ghosh (1998)."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -7,9 +7,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy.spatial import KDTree
 
-from streamst.batch.predictive_process.covariates import design_at
-from streamst.batch.predictive_process.model import Model, Parameters, Readings, Sites
-from streamst.batch.predictive_process.prediction import predict
+from streamst.batch.predictive_process.model import Model, Parameters, Readings, Sites, design_at
+from streamst.batch.predictive_process.random_walks import Likelihood, smooth
 from streamst.batch.record import Request
 from streamst.batch.sampler import Run
 from streamst.fields import Domain
@@ -78,7 +77,7 @@ def _draws(run: Run, variable: int) -> list[Parameters]:
 
 
 def criteria(run: Run, names: Sequence[str]) -> "xr.Dataset":
-    """Sums over the readings. D is the mean square distance of a replicate from its reading, so P is D − G."""
+    """G, P and D of section 2.2. D sums the mean square distance of a replicate from its reading, so P is D − G."""
     import xarray as xr
 
     g = np.array([np.square(run.means[f"misfit_{index}"]).sum() for index in range(len(names))])
@@ -87,4 +86,25 @@ def criteria(run: Run, names: Sequence[str]) -> "xr.Dataset":
     return xr.Dataset(
         {key: ("variable", values, {"long_name": words}) for key, (values, words) in scores.items()},
         {"variable": list(names)},
+    )
+
+
+def predict(draws: Sequence[Parameters], sites: Sites, readings: Readings, like: Array) -> tuple[Array, Array]:
+    """The Gaussian of a reading given each draw: its means and variances, (periods + horizon, draws, sites).
+
+    A period to come has no variances of its own: it takes those of the fitted period in `like`, (horizon, draws).
+    """
+    drift, variance = np.empty((2, len(readings.values), len(draws), sites.design.shape[1]))
+    for index, draw in enumerate(draws):
+        drift[:, index], variance[:, index] = sites.steps(draw)
+    tau2 = np.array([draw.tau2 for draw in draws]).T[..., None]
+    level = smooth(Likelihood(readings.seen[:, None] / tau2, readings.values[:, None] / tau2), drift, variance)
+    each = np.arange(len(draws))
+    step = np.einsum("pn,dpq,qn->dn", sites.design, np.array([draw.sigma_eta for draw in draws]), sites.design)
+    # The bias adjustment gives the process the variance σ² everywhere.
+    sigma2 = np.array([draw.sigma2 * bool(sites.knots) for draw in draws]).T[..., None]
+    later = level.variance[-1] + np.cumsum(step + sigma2[like, each], axis=0) + tau2[like, each]
+    return (
+        np.concatenate([level.mean, np.broadcast_to(level.mean[-1], later.shape)]),
+        np.concatenate([level.variance + tau2, later]),
     )

@@ -16,8 +16,8 @@ import numpy as np
 from streamst.archives import PlacesLike, ReadOptions, Sources, open_archive, read_places
 from streamst.batch.chains import run_chains
 from streamst.batch.checkpoints import Checkpoints
-from streamst.batch.fitting import results
 from streamst.batch.record import Record, Request
+from streamst.batch.results import results
 from streamst.batch.sampler import Job
 from streamst.engine.config import Config, ConfigLike, given_keys, resolve
 from streamst.engine.distributed.client import connect

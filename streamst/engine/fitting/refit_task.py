@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 
 from streamst.batch.chains import run_chains
-from streamst.batch.diagnostics import complaint, diagnose
 from streamst.batch.record import Record, Request
+from streamst.batch.results import complaint, diagnose
 from streamst.engine.config import Config
 from streamst.engine.fitting.fit import prepare
 from streamst.engine.fitting.fit_process import FitResult

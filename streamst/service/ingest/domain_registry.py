@@ -17,8 +17,7 @@ from streamst.fields import Schema
 from streamst.maths.arrays import Array
 from streamst.service.ingest.offsets import MessageId
 from streamst.service.ingest.shard_buffer import PlacedShard
-from streamst.service.messages.domains import DomainMessage
-from streamst.service.messages.schemas import ShardMessage
+from streamst.service.messages.schemas import DomainMessage, ShardMessage
 
 MAX_DOMAINS = 64
 MAX_UNUSED_DOMAINS = 16

@@ -14,9 +14,8 @@ from streamst.service.ingest.domain_registry import DomainRegistry
 from streamst.service.ingest.offsets import MessageId, OffsetTracker
 from streamst.service.ingest.shard_buffer import ShardBuffer
 from streamst.service.messages.codec import decode
-from streamst.service.messages.domains import DomainMessage
 from streamst.service.messages.framing import BadMessage
-from streamst.service.messages.schemas import ShardMessage
+from streamst.service.messages.schemas import DomainMessage, ShardMessage
 
 logger = logging.getLogger("streamst")
 

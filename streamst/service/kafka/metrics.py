@@ -77,10 +77,7 @@ class Metrics:
             self._variables.setdefault(stream, []).append(variable)
 
     @contextmanager
-    def served(self, port: int | None) -> Iterator[None]:
-        if port is None:
-            yield
-            return
+    def served(self, port: int) -> Iterator[None]:
         try:
             server, _ = start_http_server(port, "127.0.0.1", self._registry)
         except OSError as error:

@@ -6,7 +6,6 @@ is believed only as far as the stores bear it out.
 """
 
 import logging
-import os
 import uuid
 from collections.abc import Mapping
 from contextlib import suppress
@@ -16,6 +15,7 @@ from pydantic import BaseModel, NonNegativeInt, ValidationError
 
 from streamst.errors import StoreError, WriteError
 from streamst.store import is_store
+from streamst.store.files import write_synced
 from streamst.store.manifest import read_manifest
 
 FOLDER = ".progress"  # no stream's name starts with a dot
@@ -104,10 +104,7 @@ class Partition:
         draft = self._path.with_name(f"{uuid.uuid4().hex}.draft")
         try:
             draft.parent.mkdir(parents=True, exist_ok=True)
-            with draft.open("w", encoding="utf-8") as file:
-                file.write(progress.model_dump_json())
-                file.flush()
-                os.fsync(file.fileno())
+            write_synced(draft, progress.model_dump_json().encode())
             draft.replace(self._path)
         except OSError as error:
             with suppress(OSError):

@@ -14,9 +14,8 @@ from pydantic import ValidationError
 from streamst.errors import InputError
 from streamst.fields import Coordinate, Field, Schema
 from streamst.maths.arrays import Array
-from streamst.service.messages.domains import DomainMessage
 from streamst.service.messages.framing import MAX_JSON_BYTES, BadMessage, from_bytes, to_binary, to_json
-from streamst.service.messages.schemas import ShardMessage
+from streamst.service.messages.schemas import DomainMessage, ShardMessage
 
 VERSION = 1
 

@@ -1,5 +1,7 @@
-"""The schemas of shards, which carry a stream's values in, and of alerts, which come out. Long lists are arrays."""
+"""The three messages: a domain, the shards that carry its values in, and the alerts that come out."""
 
+import math
+from functools import cached_property
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
@@ -14,9 +16,12 @@ from pydantic import (
     model_validator,
 )
 
+from streamst.archives.csv.headings import axis_of
+from streamst.fields import Calendar, Coordinate, Domain, Schema, Variable
+from streamst.fields.domain import kilometres_per
 from streamst.fields.limits import MAX_SITES, MAX_VARIABLES
 from streamst.maths.arrays import Array
-from streamst.service.messages.framing import MAX_LIST, as_list
+from streamst.service.messages.framing import MAX_COORDINATES, MAX_LIST, MAX_UNPACKED_BYTES, as_list
 
 
 class Strict(BaseModel):
@@ -69,9 +74,172 @@ Column = Annotated[Array, PlainValidator(_column), _AS_LIST, WithJsonSchema({"an
 Name = Annotated[str, StringConstraints(min_length=1, max_length=256, pattern=r"^[^\x00-\x1f]+$")]
 Text = Annotated[str, StringConstraints(max_length=65_536)]
 DomainId = Annotated[str, StringConstraints(pattern=r"^[A-Za-z0-9._:-]{1,64}$")]
-
-
 Period = Annotated[str, Field(pattern=r"^[0-9]{4,5}-[0-9]{2}(-[0-9]{2})?$")]
+Axis = Literal["lat", "lon", "x", "y"]
+
+_AXIS_ATTRS = {
+    "lat": {"units": "degrees_north", "standard_name": "latitude"},
+    "lon": {"units": "degrees_east", "standard_name": "longitude"},
+    "x": {"units": "km", "standard_name": "projection_x_coordinate"},
+    "y": {"units": "km", "standard_name": "projection_y_coordinate"},
+}
+_RESULT_DIMS = {"time", "quantile", "draw"}
+
+
+class VariableEntry(Strict):
+    """A measured quantity, with its CF attributes."""
+
+    name: Name
+    units: Text | None = None
+    long_name: Text | None = None
+    standard_name: Text | None = None
+
+
+class CoordinateEntry(Strict):
+    """Numbers or text along some of the layout's dimensions, flat, the last dimension running fastest."""
+
+    dims: list[Name] = Field(max_length=2)
+    values: Column
+    attrs: dict[Name, Text] = Field({}, max_length=32)
+
+
+class Layout(Strict):
+    """Sites as a NetCDF file would give them. They are counted with the last dimension running fastest."""
+
+    dims: list[Name] = Field(max_length=2)
+    shape: list[Annotated[int, Field(ge=1, le=MAX_SITES)]] = Field(max_length=2)
+    coordinates: dict[Name, CoordinateEntry] = Field(max_length=MAX_COORDINATES)
+    axes: dict[Axis, Name]
+    """Which coordinates are lat and lon, or x and y. Empty if the sites have no coordinates."""
+    ids: Name | None = None
+    """Which coordinate holds the stations' ids."""
+
+
+class DomainMessage(Strict):
+    """What a stream's shards refer to. It has one of `grid`, `stations` and `layout`."""
+
+    model_config = ConfigDict(
+        json_schema_extra={"oneOf": [{"required": [key]} for key in ("grid", "stations", "layout")]}
+    )
+
+    type: Literal["domain"]
+    version: Literal[1]
+    id: DomainId
+    """Chosen by the producer. Other sites or variables, or sites in another order, need another id."""
+    frequency: Literal["monthly", "daily"]
+    calendar: Name = "standard"
+    """A CF calendar."""
+    variables: list[VariableEntry] = Field(min_length=1, max_length=MAX_VARIABLES)
+    grid: dict[Axis, Numbers] | None = None
+    """The axes lat and lon in degrees, or y and x in km. Sites are counted with lon or x running fastest."""
+    stations: Annotated[dict[Name, Column], Field(max_length=MAX_COORDINATES)] | None = None
+    """Lists of one length: lat and lon in degrees or x and y in km, best with `id`, and any covariates.
+    Stations with no coordinates need `id`."""
+    layout: Layout | None = None
+
+    @cached_property
+    def declared(self) -> Schema:
+        if sum(each is not None for each in (self.grid, self.stations, self.layout)) != 1:
+            raise ValueError("a domain needs exactly one of grid, stations and layout")
+        layout = self.layout or (_stations(self.stations or {}) if self.grid is None else _grid(self.grid))
+        variables = (
+            Variable(each.name, each.model_dump(exclude={"name"}, exclude_none=True)) for each in self.variables
+        )
+        return Schema(Calendar(self.frequency, self.calendar), _domain(layout), tuple(variables))
+
+    @model_validator(mode="after")
+    def _usable(self) -> Self:
+        if len(set(self.declared.names)) < len(self.variables):
+            raise ValueError("two variables have the same name")
+        return self
+
+
+def _entry(name: str, dim: str, values: Array) -> CoordinateEntry:
+    values = values.astype(float) if name != "id" and values.dtype.kind == "i" else values
+    return CoordinateEntry.model_construct(dims=[dim], values=values, attrs=_AXIS_ATTRS.get(name, {}))
+
+
+def _grid(axes: dict[Axis, Array]) -> Layout:
+    order: list[str] = [axis for axis in ("lat", "lon", "y", "x") if axis in axes]
+    _check_axes(set(order))
+    coordinates = {str(axis): _entry(axis, axis, values) for axis, values in axes.items()}
+    shape = [len(coordinates[axis].values) for axis in order]
+    return Layout(dims=order, shape=shape, coordinates=coordinates, axes={axis: axis for axis in axes})
+
+
+def _stations(columns: dict[str, Array]) -> Layout:
+    axes: list[Axis] = ["lat", "lon"] if "lat" in columns or "lon" in columns else ["x", "y"]
+    if "id" in columns and not {"lat", "lon", "x", "y"} & set(columns):
+        # A place under another name, such as Latitude, would be lost without a word.
+        if misnamed := [name for name in columns if axis_of(name)]:
+            raise ValueError(f"sites are placed by lat and lon, or by x and y; found {', '.join(misnamed)}")
+        axes = []
+    else:
+        _check_axes({axis for axis in axes if axis in columns})
+    return Layout(
+        dims=["site"],
+        shape=[len(columns[axes[0] if axes else "id"])],
+        coordinates={name: _entry(name, "site", values) for name, values in columns.items()},
+        axes={axis: axis for axis in axes},
+        ids="id" if "id" in columns else None,
+    )
+
+
+def _check_axes(axes: set[str]) -> None:
+    if axes not in ({"lat", "lon"}, {"x", "y"}):
+        raise ValueError(
+            f"sites are placed by lat and lon, or by x and y; found {', '.join(sorted(axes)) or 'neither'}"
+        )
+
+
+def _domain(layout: Layout) -> Domain:
+    if layout.axes:
+        _check_axes(set(layout.axes))
+    sizes = dict(zip(layout.dims, layout.shape, strict=False))
+    if not len(sizes) == len(layout.dims) == len(layout.shape):
+        raise ValueError("the layout needs distinct dims, and a size for each in its shape")
+    if (sites := math.prod(layout.shape)) > MAX_SITES:
+        raise ValueError(f"it has {sites:,} sites; the limit is {MAX_SITES:,}")
+    if taken := _RESULT_DIMS & {*sizes, *layout.coordinates}:
+        raise ValueError(f"'{min(taken)}' is a dimension of the results; use another name")
+    texts = [each.values for each in layout.coordinates.values() if each.values.dtype == object]
+    if sum(4 * len(each) * max(map(len, each)) for each in texts) > MAX_UNPACKED_BYTES:
+        raise ValueError(f"its text unpacks past the limit of {MAX_UNPACKED_BYTES >> 20} MiB; shorten the longest")
+    coordinates = {name: _coordinate(name, entry, sizes) for name, entry in layout.coordinates.items()}
+    axes = {str(axis): name for axis, name in layout.axes.items()}
+    domain = Domain(tuple(sizes), tuple(layout.shape), coordinates, axes, layout.ids)
+    _check_places(domain)
+    return domain
+
+
+def _coordinate(name: str, entry: CoordinateEntry, sizes: dict[str, int]) -> Coordinate:
+    if entry.dims != [dim for dim in sizes if dim in entry.dims]:
+        raise ValueError(f"the dims of '{name}' are not among the layout's, in its order")
+    shape = [sizes[dim] for dim in entry.dims]
+    if len(entry.values) != math.prod(shape):
+        raise ValueError(f"'{name}' has {len(entry.values):,} values, not {math.prod(shape):,}")
+    values = entry.values.astype(str) if entry.values.dtype == object else entry.values
+    return Coordinate(tuple(entry.dims), values.reshape(shape), dict(entry.attrs))
+
+
+def _check_places(domain: Domain) -> None:
+    if len(set(domain.axis_names.values())) == 1:
+        raise ValueError("its two axes are one coordinate")
+    for name in domain.axis_names.values():
+        axis = domain.coordinates.get(name)
+        if axis is None or axis.is_text or not (np.abs(axis.values) < 1e30).all():
+            raise ValueError(f"'{name}' needs a number at every site; give every site a place, or drop those")
+        if not domain.geographic and kilometres_per(axis.attrs.get("units", "")) is None:
+            raise ValueError(f"'{name}' is in '{axis.attrs['units']}', which is not a known length; give it in m or km")
+    if domain.geographic:
+        # Not at every site: a message of a few kilobytes can declare a grid of millions.
+        lat = domain.coordinates[domain.axis_names["lat"]].values
+        domain.locate({"lat": [lat.min(), lat.max()], "lon": [0, 0]})
+    if domain.id_name is not None:
+        if domain.is_grid or domain.id_name not in domain.coordinates:
+            raise ValueError(f"'{domain.id_name}' is not a coordinate of stations, so it cannot hold their ids")
+        if len(set(domain.identities)) < domain.size:
+            raise ValueError("two stations have the same id")
 
 
 class ShardMessage(Strict):

@@ -107,7 +107,7 @@ def test_a_second_consumer_takes_its_share_and_hands_it_back_on_ctrl_c(trial, co
 
 def test_a_group_that_gives_no_partitions_is_reported_once(trial, consuming, caplog, monkeypatch):
     polls = []
-    monkeypatch.setattr("streamst.service.kafka.group._JOIN_SECONDS", 0.0)
+    monkeypatch.setattr("streamst.service.kafka.consumer._JOIN_SECONDS", 0.0)
     monkeypatch.setattr("kafka.KafkaConsumer.poll", lambda *_: polls.append(time.sleep(0.01)) or {})
     with consuming():
         until(lambda: len(polls) > 10)

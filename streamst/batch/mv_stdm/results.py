@@ -1,6 +1,7 @@
-"""What an instrument would have read, in the fitted periods and those to come: a mixture of Gaussians over draws."""
+"""From the chains to what an instrument would have read, and to maps of how each variable drives each other one."""
 
 from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -8,19 +9,27 @@ from scipy.sparse import csr_array
 from streamst.batch.mv_stdm.model import Model
 from streamst.batch.record import Request
 from streamst.batch.sampler import Run
+from streamst.fields import Domain
+from streamst.fields.datasets import coordinates_of
 from streamst.maths.arrays import Array, Generator
 from streamst.maths.gaussians import summarise
 from streamst.maths.transitions import damped
 
+if TYPE_CHECKING:
+    import xarray as xr
+
+
 _FITTED_DRAWS, _PATHS = 128, 1000
 _SITES_AT_ONCE = 512
+_MAPPED_DRAWS, _MAPPED_AT_ONCE = 2000, 1024
+_WORDS = {"mean": "posterior mean", "lower": "2.5% quantile", "upper": "97.5% quantile"}
 
 
 def predicted(
     model: Model, run: Run, basis: csr_array, wanted: Array, request: Request, rng: Generator
 ) -> list[dict[str, Array]]:
-    """Each variable's statistics, on the model's scale, at the places that are `wanted` (M, places)."""
-    shape = (model.readings.counts.shape[1] + request.horizon, basis.shape[0])
+    """Each variable's mixture over the draws, summarised on the model's scale where it is `wanted` (M, places)."""
+    shape = (model.data.counts.shape[1] + request.horizon, basis.shape[0])
     shapes = {"mean": shape, "sd": shape, "quantile": (len(request.quantiles), *shape)}
     out = [{name: np.full(each, np.nan) for name, each in shapes.items()} for _ in wanted]
     batches = [
@@ -39,16 +48,12 @@ def predicted(
 
 def _periods(model: Model, run: Run, horizon: int, rng: Generator) -> Iterator[tuple[Array, Array]]:
     """Draws of the states, (draws, M, K), and of σ², (draws, M), period by period."""
-    kept, counts = run.latents["states"], model.readings.counts
+    kept, counts = run.latents["states"], model.data.counts
 
     def borrowed(draws: Array) -> Array:
         """A period with no data has only a prior for σ², with no mean, so it takes that of a period with some."""
-        return np.column_stack(
-            [
-                run.beside["sigma2"][draws, i, rng.choice(np.flatnonzero(row), len(draws))]
-                for i, row in enumerate(counts)
-            ]
-        )
+        periods = [rng.choice(np.flatnonzero(row), len(draws)) for row in counts]
+        return np.column_stack([run.beside["sigma2"][draws, i, each] for i, each in enumerate(periods)])
 
     draws = np.linspace(0, len(kept) - 1, min(len(kept), _FITTED_DRAWS)).astype(int)
     for t, seen in enumerate(counts.T > 0):
@@ -69,3 +74,33 @@ def _periods(model: Model, run: Run, horizon: int, rng: Generator) -> Iterator[t
         states = states if transition is None else np.einsum("dijk,djk->dik", transition, states)
         states = states + tau * np.concatenate([shocks, -shocks])
         yield states, borrowed(draws)
+
+
+def effects(transition: Array, basis: csr_array, wanted: Array, domain: Domain, coords: dict[str, Any]) -> "xr.Dataset":
+    """The maps ΦAᵢⱼ, from draws (chains, draws, spans, M, M, K). Intervals are of the maps, not maps of intervals."""
+    import xarray as xr
+
+    draws = transition.reshape(-1, *transition.shape[2:])
+    draws = draws[np.linspace(0, len(draws) - 1, min(len(draws), _MAPPED_DRAWS)).astype(int)]
+    found = {"effect": (draws, ("span",), "effect of the driver on the variable a period later")}
+    if draws.shape[1] == 2:
+        found["change"] = (draws[:, 1] - draws[:, 0], (), "later effect less the earlier")  # type: ignore[assignment]
+    data = {}
+    for key, (values, leading, words) in found.items():
+        for (name, statistic), maps in zip(_WORDS.items(), _projected(values, basis, wanted), strict=True):
+            shaped, attrs = maps.reshape(*maps.shape[:-1], *domain.shape), {"long_name": f"{statistic} of the {words}"}
+            data[f"{key}_{name}"] = ((*leading, "variable", "driver", *domain.dims), shaped, attrs)
+    places = coordinates_of(domain)
+    return xr.Dataset(data, places | {name: coords[name] for name in ("span", "variable", "driver")})
+
+
+def _projected(draws: Array, basis: csr_array, wanted: Array) -> Array:
+    out, places = np.full((3, *draws.shape[1:-1], basis.shape[0]), np.nan), np.flatnonzero(wanted)
+    for start in range(0, len(places), _MAPPED_AT_ONCE):
+        some = places[start : start + _MAPPED_AT_ONCE]
+        weights = basis[some].toarray()
+        weights /= weights.sum(1, keepdims=True)
+        for block in np.ndindex(draws.shape[1:-1]):
+            maps = weights @ draws[(slice(None), *block)].T
+            out[(slice(None), *block)][:, some] = maps.mean(1), *np.quantile(maps, [0.025, 0.975], axis=1)
+    return out

@@ -1,18 +1,24 @@
-"""Whether the chains agree and have mixed: R-hat and effective sample sizes, as in Vehtari and others (2021)."""
+"""From a job's chains to its results: the fitted values, and a posterior that ArviZ opens, with its diagnostics."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 
+from streamst.batch.sampler import Job, Run
 from streamst.maths.arrays import Array
+
+if TYPE_CHECKING:
+    import xarray as xr
+
 
 MOST_RHAT, LEAST_ESS = 1.05, 100.0
 
 
 @dataclass(frozen=True)
 class Diagnosis:
-    """The worst over a parameter's elements. R-hat is NaN if none of them varies."""
+    """R-hat and ESS (Vehtari and others 2021), the worst over a parameter's elements. R-hat is NaN if none varies."""
 
     r_hat: float
     ess_bulk: float
@@ -55,3 +61,26 @@ def complaint(found: Mapping[str, Diagnosis]) -> str | None:
         f"the chains have not converged for {', '.join(poor)}; R-hat should be at most {MOST_RHAT} and ESS at least "
         f"{LEAST_ESS:.0f}. The results cannot be trusted until mcmc.warmup and mcmc.draws are raised"
     )
+
+
+def posterior(job: Job, run: Run) -> "xr.Dataset":
+    """Each parameter's attributes hold its worst diagnostics, and the dataset's `warning` any complaint."""
+    import xarray as xr
+
+    dims, coords = job.layout()
+    found = {name: diagnose(draws) for name, draws in run.parameters.items()}
+    data = {
+        name: (("chain", "draw", *dims[name]), draws, asdict(found[name])) for name, draws in run.parameters.items()
+    }
+    chains, draws = next(iter(run.parameters.values())).shape[:2]
+    warning = complaint(found)
+    attrs = {"inference_library": "streamst", "converged": int(not warning)} | ({"warning": warning} if warning else {})
+    return xr.Dataset(data, {"chain": np.arange(chains), "draw": np.arange(draws), **coords}, attrs)
+
+
+def results(job: Job, run: Run, seed: int) -> "xr.DataTree":
+    import xarray as xr
+
+    groups = job.results(run, np.random.default_rng([seed, 2**31]))
+    groups["/"].attrs["notes"] = "\n".join(job.notes)
+    return xr.DataTree.from_dict({**groups, "posterior": posterior(job, run)})

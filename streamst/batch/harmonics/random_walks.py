@@ -1,19 +1,34 @@
-"""Each site's coefficients in all years, drawn at once, given the spatial part of their changes."""
+"""The draws of the coefficients β: each site's random walk over all the years, and a shift of the sparse years."""
+
+from collections.abc import Iterator
 
 import numpy as np
 from numba import njit
+from scipy.linalg import cholesky, solve_triangular
 
-from streamst.batch.harmonics.years import Sums
-from streamst.maths.arrays import Array
+from streamst.batch.harmonics.sufficient_statistics import SufficientStatistics
+from streamst.maths.arrays import Array, Generator
 
 _LANES = 64  # sites that are solved side by side, few enough for the cache
+_ENOUGH_SITES = 0.75  # that cover a year well
+_FEWEST_MOVES, _KNOTS_MOVED = (
+    4,
+    600,
+)  # in an iteration, so that many knots in many sparse years cost no more than in two
+_PAIRS = np.triu_indices(4)
 
 
-def draw_walks(
-    sums: Sums, site_variance: Array, first_variance: Array, step_covariance: Array, drift: Array, normals: Array
+def draw_random_walks(
+    sums: SufficientStatistics,
+    site_variance: Array,
+    first_variance: Array,
+    step_covariance: Array,
+    drift: Array,
+    normals: Array,
 ) -> Array:
-    """β_1 ~ N(0, first_variance) and β_l ~ N(β_{l-1} + drift_l, step_covariance), given the data.
+    """Steps 3 and 4: each site's β in all the years at once, given the data and the drift w of equation 3.2.
 
+    Beforehand β_1 ~ N(0, first_variance) and β_l ~ N(β_{l-1} + drift_l, step_covariance).
     `drift` is (years - 1, coefficients, sites). `normals` and the result are (years, coefficients, sites), and the
     result is the mean where the normals are zero. A site's precision is block tridiagonal, and is factored as such.
     """
@@ -116,3 +131,44 @@ def _backward(roots: Array, precision: Array, walks: Array, pull: Array) -> None
                     walk[a, s] -= root[k, a, s] * walk[k, s]
             for s in range(lanes):
                 walk[a, s] *= root[a, a, s]
+
+
+def sparse_years(sums: SufficientStatistics) -> Array:
+    """A mask (years, variables) of the years that too few sites cover well."""
+    return sums.well_covered.sum(2) < _ENOUGH_SITES * sums.count.any(0).sum(1)
+
+
+def choose_runs(sparse: Array, knots: int, rng: Generator) -> Iterator[tuple[int, int, int]]:
+    """A variable, a first year and a last, from each sparse year or a sample of them. Never the whole record.
+
+    Sparse years in a row hold each other in place, so a run takes in a random number of those beside it.
+    """
+    years = len(sparse)
+    for year, variable in rng.permutation(np.argwhere(sparse))[: max(_KNOTS_MOVED // knots, _FEWEST_MOVES)]:
+        first = last = year
+        back, on = (years ** rng.uniform(-0.5, 1, 2)).astype(int)
+        while first > max(year - back, 0) and sparse[first - 1, variable]:
+            first -= 1
+        while last < min(year + on, years - 1) and sparse[last + 1, variable]:
+            last += 1
+        yield (variable, first, last) if last - first < years - 1 else (variable, year, year)
+
+
+def draw_shift(gram: Array, slope: Array, basis: Array, precision: Array, pull: Array, normals: Array) -> Array:
+    """An extra move of w* in sparse years: its shift δ (4, knots), which adds x = δ basis' to the coefficients.
+
+    It sees the real readings alone. The made-up ones far outweigh those there, and hold w* and σ²_jk where they are.
+    A site's log likelihood gains slope'x - x' gram x / 2, with `gram` (4, 4, sites) and `slope` (4, sites). The log
+    prior gains pull'δ - precision δ² / 2, with `precision` (4,). Zero normals give the mean.
+    """
+    knots, (rows, columns) = basis.shape[1], _PAIRS
+    # Weights that are never negative make symmetric products, at half the cost, and the blocks follow by polarisation.
+    roots = np.sqrt(np.maximum(gram[rows, rows] + gram[columns, columns] + 2 * gram[rows, columns], 0))
+    products = np.array([(scaled := basis * root[:, None]).T @ scaled for root in roots])
+    own, blocks = products[rows == columns] / 4, np.zeros((4, knots, 4, knots))
+    blocks[rows, :, columns] = (products - own[rows] - own[columns]) / 2
+    upper = blocks.reshape(4 * knots, -1)
+    upper.flat[:: 4 * knots + 1] += np.repeat(precision, knots)
+    root = cholesky(upper, check_finite=False)
+    half = solve_triangular(root, (slope @ basis + pull).ravel(), trans="T", check_finite=False)
+    return solve_triangular(root, half + normals.ravel(), check_finite=False).reshape(4, knots)

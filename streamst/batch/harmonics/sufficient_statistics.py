@@ -34,8 +34,8 @@ def split_years(calendar: Calendar, periods: range) -> list[Year]:
 
 
 @dataclass(frozen=True)
-class Sums:
-    """Every array is (years, variables, ..., sites). Sites come last so that loops over them are vectorised.
+class SufficientStatistics:
+    """The sums that equation 3.1 needs. Each is (years, variables, ..., sites), so loops over sites vectorise.
 
     The values y and the design X are both centred on the days that were observed, which is what remains when an
     intercept with a flat prior is integrated out.
@@ -51,7 +51,7 @@ class Sums:
     strengths: Array  # (4,): its eigenvalues, rising
 
     @classmethod
-    def of(cls, values: Array, years: list[Year], used: Array) -> "Sums":
+    def of(cls, values: Array, years: list[Year], used: Array) -> "SufficientStatistics":
         """Of values (days, sites, variables), the series in the mask `used`. Sites with none of them are dropped."""
         sites = used.any(1)
         parts = [_reduce(np.where(used, values[year.rows], np.nan)[:, sites], year.design) for year in years]

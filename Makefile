@@ -15,10 +15,10 @@ help:
 	@echo 'make schemas   regenerate schemas/ from the models'
 
 demo: .venv/installed
-	$(BIN)/python -m replay.demo
+	$(BIN)/python -m replay.examples.demo
 
 live: .venv/installed-dev
-	$(ONE_THREAD) $(BIN)/python -m replay.live $(ARGS)
+	$(ONE_THREAD) $(BIN)/python -m replay.examples.live $(ARGS)
 
 test: .venv/installed-dev
 	$(ONE_THREAD) $(BIN)/python -m pytest -n 2 $(ARGS)
@@ -31,7 +31,7 @@ lint: .venv/installed-dev
 
 bench: export STREAMST_REFERENCE_DATA ?= $(wildcard ../shared/data)
 bench: .venv/installed
-	$(ONE_THREAD) $(BIN)/python -m replay.bench $(ARGS)
+	$(ONE_THREAD) $(BIN)/python -m replay.benchmarks.speed $(ARGS)
 
 schemas: .venv/installed
 	$(BIN)/python -m streamst.cli.schemas schemas

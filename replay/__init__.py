@@ -1,1 +1,1 @@
-"""Recipes that replay archives. Run one from the checkout: `python -m replay.demo`."""
+"""Examples, studies and benchmarks. Run one from the checkout: `python -m replay.examples.demo`."""

@@ -4,8 +4,8 @@ import xarray as xr
 from scipy.stats import ttest_ind
 
 import streamst
-from replay import harmonics as recipe
-from replay.harmonics_planted import Scene, harmonics, recovery
+from replay.studies.harmonics import case_study as recipe
+from replay.studies.harmonics.planted_shift import Scene, harmonics, recovery
 from streamst import InputError
 from streamst.batch.harmonics.cycle import Spans, extreme_angles, t_statistics
 from streamst.batch.harmonics.job import prepare

@@ -3,8 +3,8 @@ import pytest
 import xarray as xr
 
 import streamst
-from replay import mv_stdm_pinatubo, mv_stdm_simulation
-from replay.mv_stdm_simulation import simulate
+from replay.studies.mv_stdm import pinatubo, simulation
+from replay.studies.mv_stdm.simulation import simulate
 from streamst.archives import open_archive
 from streamst.batch.chains import run_chains
 from streamst.batch.mv_stdm.job import prepare
@@ -160,10 +160,10 @@ def test_the_command_writes_the_effects_and_draws_them(tmp_path):
 
 
 def test_the_simulation_recipe_runs(capsys):
-    mv_stdm_simulation.main(["--quick"])
+    simulation.main(["--quick"])
     assert "A33" in capsys.readouterr().out
 
 
 def test_the_pinatubo_recipe_runs(reference_data, tmp_path, capsys):
-    mv_stdm_pinatubo.main([str(reference_data), "--quick", "--maps", str(tmp_path / "maps.png")])
+    pinatubo.main([str(reference_data), "--quick", "--maps", str(tmp_path / "maps.png")])
     assert capsys.readouterr().out.count("random-walk") == 3

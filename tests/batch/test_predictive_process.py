@@ -3,8 +3,8 @@ import pytest
 import xarray as xr
 
 import streamst
-from replay import predictive_process as recipe
-from replay.predictive_process_speed import iteration
+from replay.benchmarks.speed.predictive_process import iteration
+from replay.studies import predictive_process as recipe
 from streamst.batch.predictive_process.sampler import PredictiveProcessSampler
 from streamst.errors import InputError
 

@@ -7,7 +7,7 @@ from urllib.parse import urlsplit
 
 import pytest
 
-from replay.dashboard import FLAGS
+from replay.benchmarks.speed.dashboard import FLAGS
 
 NAMES = ("chromium", "chromium-browser", "google-chrome")
 

@@ -11,7 +11,7 @@ import xarray as xr
 from playwright.sync_api import expect
 
 import streamst
-from replay.live import serving
+from replay.examples.live import serving
 
 MARKUP = '<img src=x onerror="alert(1)">&amp;'
 PERIODS = 26

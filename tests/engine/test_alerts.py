@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import streamst
-from replay import alerts as benchmark
+from replay.benchmarks.skill import alerts as benchmark
 from streamst.engine.ingest import replay
 from streamst.engine.state.alert_records import region, with_events
 from streamst.fields import Calendar, Domain, Schema, Variable

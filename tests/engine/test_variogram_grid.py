@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import streamst
-from replay import variogram
+from replay.studies.dynbps import variogram
 from streamst.engine.state.snapshots import pack, unpack
 from streamst.online.plan import Plan
 from tests.archives_made import assert_same, stations, weather

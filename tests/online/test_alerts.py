@@ -5,7 +5,7 @@ import pytest
 from pydantic import ValidationError
 from scipy import stats
 
-from replay.alert_streams import Weather, quiet
+from replay.benchmarks.skill.alert_streams import Weather, quiet
 from streamst.engine.state.snapshots import pack, unpack
 from streamst.fields import Calendar
 from streamst.online.alerts.monitor import Monitor

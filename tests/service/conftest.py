@@ -12,7 +12,7 @@ def bootstrap(tmp_path_factory):
     if address := os.environ.get("STREAMST_TEST_BOOTSTRAP"):
         yield address
         return
-    from replay.broker import local_broker
+    from replay.benchmarks.kafka.broker import local_broker
 
     with local_broker(tmp_path_factory.mktemp("broker")) as broker:
         yield broker.bootstrap
@@ -20,7 +20,7 @@ def bootstrap(tmp_path_factory):
 
 @pytest.fixture
 def trial(bootstrap, tmp_path):
-    from replay.trial import Trial
+    from replay.benchmarks.kafka.harness import Trial
 
     return Trial(bootstrap, tmp_path)
 

@@ -14,7 +14,7 @@ import xarray as xr
 from kafka import KafkaConsumer, TopicPartition
 
 import streamst
-from replay.trial import until
+from replay.benchmarks.kafka.harness import until
 from streamst.cli.app import app
 from tests.service.by_hand import ROOT, validate
 

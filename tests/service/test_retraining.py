@@ -6,7 +6,7 @@ import subprocess
 from contextlib import closing
 
 import streamst
-from replay.trial import messages, until
+from replay.benchmarks.kafka.harness import messages, until
 from streamst.service.ingest.receiver import Receiver
 from tests.archives_made import stations, weather
 from tests.cli.commands import run, spawn

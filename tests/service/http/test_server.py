@@ -17,8 +17,8 @@ import xarray as xr
 from prometheus_client.parser import text_string_to_metric_families
 
 import streamst
-from replay.live import serving
-from replay.serving import crowd
+from replay.benchmarks.speed.http import crowd
+from replay.examples.live import serving
 from streamst import cli
 from streamst.service.http.worker_pools import POOLS
 

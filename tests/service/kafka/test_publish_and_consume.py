@@ -14,9 +14,9 @@ import pytest
 from kafka import KafkaAdminClient
 
 import streamst
-from replay.broker import free_port
-from replay.consuming import Gauges
-from replay.trial import assert_as_replayed, messages, read, shifted, until
+from replay.benchmarks.kafka.broker import free_port
+from replay.benchmarks.kafka.harness import assert_as_replayed, messages, read, shifted, until
+from replay.benchmarks.speed.kafka import Gauges
 from streamst.archives import open_archive
 from streamst.cli import main
 from streamst.errors import InputError

@@ -13,9 +13,9 @@ from kafka import KafkaAdminClient, TopicPartition
 from kafka.coordinator.consumer import ConsumerCoordinator
 
 import streamst
-from replay.broker import free_port, local_broker
-from replay.consuming import Gauges
-from replay.trial import CRASHES, Trial, assert_as_replayed, messages, read, send, shifted, until
+from replay.benchmarks.kafka.broker import free_port, local_broker
+from replay.benchmarks.kafka.harness import CRASHES, Trial, assert_as_replayed, messages, read, send, shifted, until
+from replay.benchmarks.speed.kafka import Gauges
 from streamst.engine.ingest.writer import StreamWriter
 from streamst.errors import MemberError
 from streamst.service.kafka.partition_offsets import Partition

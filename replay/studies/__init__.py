@@ -1,0 +1,1 @@
+"""Each paper's own experiments, repeated, with its figures beside ours."""

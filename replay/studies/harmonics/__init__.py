@@ -1,0 +1,1 @@
+"""The experiments of North, Schliep and Wikle (2020)."""

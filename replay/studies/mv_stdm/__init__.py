@@ -1,0 +1,1 @@
+"""The experiments of Garrett, Shand and Huerta (2025)."""

@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -139,11 +141,16 @@ def test_the_maps_show_the_shift_and_blank_what_is_not_clear():
     np.testing.assert_allclose(panels["Shift of the peak"].collections[0].get_array(), expected, atol=0.1)
 
 
-def test_the_recipe_runs_at_its_quick_size(capsys, monkeypatch):
+def test_the_recipe_agrees_with_least_squares_and_finds_the_planted_shifts(capsys, monkeypatch):
     monkeypatch.delenv("STREAMST_REFERENCE_DATA", raising=False)
     recipe.main(["--quick"])
-    printed = capsys.readouterr().out
-    assert all(words in printed for words in ("beside least squares", "turn of the year", "an iteration"))
+    said = capsys.readouterr().out
+    tmax, tmin = map(float, re.findall(r"standard errors: ([\d.]+)%", said))
+    assert min(tmax, tmin) > 90
+    # The first three scenes have the independent noise that the model assumes, and the last two do not.
+    errors = np.array(re.findall(r"\(([\d.]+) days\)", said), float)
+    assert errors[:3].max() < 3 < errors[3:].min()
+    assert "an iteration" in said
 
 
 def test_german_stations_agree_with_least_squares(reference_data):

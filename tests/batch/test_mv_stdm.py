@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -159,11 +161,17 @@ def test_the_command_writes_the_effects_and_draws_them(tmp_path):
     assert "y1 → y1, later less earlier" in (tmp_path / "a.svg").read_text(encoding="utf-8")
 
 
-def test_the_simulation_recipe_runs(capsys):
+def test_the_simulation_recipe_recovers_the_papers_transition_and_tau2(capsys):
     simulation.main(["--quick"])
-    assert "A33" in capsys.readouterr().out
+    said = capsys.readouterr().out
+    fitted = np.array(re.findall(r"^A\d\d +\S+ +(\S+)", said, re.M), float)
+    # The paper's appendix B. A31 and A23 vary with latitude, and these are their means.
+    np.testing.assert_allclose(fitted, [0.8, 0, 0, -0.2, 0.6, 0, 0.14, -0.2, 0.6], atol=0.08)
+    np.testing.assert_allclose(np.array(re.findall(r"tau2 of y\d: (\S+)", said), float), [5, 5, 5], rtol=0.1)
 
 
-def test_the_pinatubo_recipe_runs(reference_data, tmp_path, capsys):
+def test_in_the_pinatubo_recipe_every_submodel_fills_every_hold_out_better_than_zero(reference_data, tmp_path, capsys):
     pinatubo.main([str(reference_data), "--quick", "--maps", str(tmp_path / "maps.png")])
-    assert capsys.readouterr().out.count("random-walk") == 3
+    said = capsys.readouterr().out
+    rmspe = np.array(re.findall(r"(?:variate|random-walk|of zero) +([\d.]+)", said), float).reshape(3, 4)
+    assert (rmspe[:, :3] < 0.9 * rmspe[:, 3:]).all()

@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -137,11 +139,19 @@ def test_a_constant_is_refused():
         fit(stations() * 0 + 3)
 
 
-def test_the_benchmark_runs():
-    assert next(iteration(1.0, quick=True)).value > 0
+def test_the_benchmark_gives_the_time_of_one_iteration_in_its_unit(monkeypatch):
+    step, seconds = PredictiveProcessSampler.step, []
+    monkeypatch.setattr(PredictiveProcessSampler, "step", lambda *given: seconds.append(3.0) or step(*given))
+    monkeypatch.setattr("time.process_time", lambda: sum(seconds))
+    assert next(iteration(0.5, quick=True)).value == 6.0
 
 
-def test_the_recipe_prints_ours_beside_the_peers_and_the_papers(reference_data, capsys):
+def test_the_recipe_comes_near_spdynlm_and_shows_the_papers_gain_from_knots(reference_data, capsys):
     recipe.main([str(reference_data), "--quick"])
     said = capsys.readouterr().out
-    assert all(words in said for words in ("spDynLM", "streamst, default priors", "non-spatial", "6,097"))
+    peers, papers, default = map(float, re.findall(r"^(?:spDynLM|streamst), .*?priors +([\d.]+)", said, re.M))
+    assert max(papers, default) < 1.3 * peers
+    rows = re.findall(r"^(?:non-spatial|\d+) +([\d,]+) +([\d.]+)", said.replace(",", ""), re.M)
+    plain, *spatial = np.array(rows, float)
+    assert len(spatial) == 4
+    assert (np.array(spatial) < plain / [50, 3]).all()  # D and RMSPE; the paper's fall 160-fold and 15-fold

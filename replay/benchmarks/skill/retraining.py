@@ -52,9 +52,12 @@ def compare(name: str, archive: Any, entry: dict[str, Any], more: dict[str, Any]
 def simulated(quick: bool) -> None:
     from replay.studies.mv_stdm.simulation import simulate
 
-    archive = simulate((6, 12), 40) if quick else simulate((12, 24), 300)
-    more = SHORT | ({"mcmc.draws": 8, "mcmc.warmup": 2} if quick else {})
-    compare("simulated", archive, {"model": "mv-stdm", "every": 60, "window": 120}, more)
+    if quick:
+        # With two variables that drive each other hard, and little noise, one short fit converges and earns weight.
+        archive = simulate((6, 10), 120, 2, 12, transition=np.array([[0.3, -0.7], [0.7, 0.3]]), sigma2=0.05)
+        compare("simulated", archive, {"model": "mv-stdm", "every": 120, "window": 120}, SHORT | {"mcmc.draws": 400})
+    else:
+        compare("simulated", simulate((12, 24), 300), {"model": "mv-stdm", "every": 60, "window": 120}, SHORT)
 
 
 def reference(names: list[str]) -> None:

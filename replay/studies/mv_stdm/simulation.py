@@ -73,10 +73,10 @@ def main(arguments: list[str] | None = None) -> None:
     parser.add_argument("--maps", metavar="PICTURE", help="also draw the recovered maps")
     parser.add_argument("--quick", action="store_true", help="a small grid and short chains, to show that it runs")
     options = parser.parse_args(arguments)
-    fields = simulate((6, 12), 24, nodes=12) if options.quick else simulate()
+    fields = simulate((16, 32), 144, nodes=12) if options.quick else simulate()
     config = {
         "mv_stdm": {"nodes": 12 if options.quick else 42, "standardise": False},
-        "mcmc": {"chains": 1, "warmup": 5, "draws": 10} if options.quick else {"warmup": 150, "draws": 400},
+        "mcmc": {"chains": 1, "warmup": 30, "draws": 60} if options.quick else {"warmup": 150, "draws": 400},
     }
     fit = streamst.fit("mv-stdm", fields, config=config, quantiles=[0.5], workers=1)
     posterior, effects = fit["posterior"], fit["effects"].to_dataset().isel(span=0)

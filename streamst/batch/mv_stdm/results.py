@@ -18,7 +18,6 @@ from streamst.maths.transitions import damped
 if TYPE_CHECKING:
     import xarray as xr
 
-
 _FITTED_DRAWS, _PATHS = 128, 1000
 _SITES_AT_ONCE = 512
 _MAPPED_DRAWS, _MAPPED_AT_ONCE = 2000, 1024

@@ -85,8 +85,6 @@ class QueryHandler:
     def _answer(self, job: QueryJob) -> bytes:
         from streamst.engine.stream import open_stream
 
-        pass
-
         stream = self.streams.get(job.store) or open_stream(job.store)
         if job.method == "skill":
             # A scrape visits every stream, and must not push out those that clients ask for.

@@ -23,13 +23,13 @@ _LOCK_RETRY_SECONDS = 0.25
 _FAULT_RETRY_SECONDS = 600.0
 # In a rebalance the last owner lets go within moments, and that is not worth a word.
 _QUIET_SECONDS = 5.0
-log = logging.getLogger(__name__)
 TURN_SECONDS = 0.5
 COMMIT_SECONDS = 2.0
 _COMMIT_SHARE = 0.1  # of the time, under a backlog
 _GARBAGE_SHARE = 0.02
 _UNCOMMITTED_BYTES = 64 * 2**20
 _ACKNOWLEDGE_SECONDS = 5.0
+log = logging.getLogger(__name__)
 
 
 @dataclass

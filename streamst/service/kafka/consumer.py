@@ -16,7 +16,6 @@ from functools import partial
 from typing import Any, TypeVar
 
 from kafka import ConsumerRebalanceListener, OffsetAndMetadata, TopicPartition, errors
-from kafka.errors import KafkaError
 
 from streamst.engine.resources import threads_for
 from streamst.service.kafka.assignment import Assignment
@@ -28,10 +27,10 @@ from streamst.service.kafka.sinks import AlertOutbox, DeadLetters, Sinks, Webhoo
 _TIMEOUT_MS = 3000
 _CHECK_SECONDS = 2.0
 _JOIN_SECONDS = 60.0
-log = logging.getLogger(__name__)
 _POLL_MS = 200
 _LINGER_SECONDS = 5.0
 _PARTITIONS = 4  # of a topic of fields that is missing
+log = logging.getLogger(__name__)
 T = TypeVar("T")
 
 
@@ -213,7 +212,7 @@ def _connect(
                 outage.end()
                 return producer, group
             outage.begin(cluster.why_unreachable())
-        except (KafkaError, OSError) as error:
+        except (errors.KafkaError, OSError) as error:
             outage.begin(cluster.why_unreachable(error))
         stop.wait(1.0)
     return None

@@ -24,9 +24,9 @@ from streamst.service.messages.codec import encode_alert
 # In base 64, and with the reason, this stays under a broker's default limit.
 KEPT_BYTES = 600_000
 _LOGGED_EACH_MINUTE = 20
-log = logging.getLogger(__name__)
 _LONGEST_PAUSE = 60.0
 _RETRY_SECONDS = 5.0
+log = logging.getLogger(__name__)
 
 
 @dataclass

@@ -14,7 +14,7 @@ from tests.cli.commands import assert_one_message, attempt, run, saved
 
 PACKAGE = Path(streamst.__file__).parent
 # The folders and modules, beneath the package, whose strings may not spell out a flag.
-CHECKED = ("archives", "fields", "amortised", "views/explore")
+CHECKED = ("amortised", "archives", "batch", "engine", "fields", "inference", "online", "store", "views", "river.py")
 FLAG = re.compile(r"(?<![\w-])--[a-z]")
 
 MONTHS = streamst.simulate(sites=4, periods=3, variables=1)

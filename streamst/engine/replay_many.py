@@ -42,7 +42,7 @@ def replay_each(
 
 
 def _replay(archive: Path, store: Path, options: dict[str, Any]) -> Result:
-    token = command_line.set(True)  # Only the command replays many, and a worker does not know that.
+    token = command_line.set(True)  # Only the command replays many, and a Dask worker does not know that.
     try:
         stream = replay(archive, store, **options)
         return stream.status() | {"new": stream.last_intake.new}

@@ -23,6 +23,9 @@ if TYPE_CHECKING:
     import xarray as xr
 
 PlacesLike: TypeAlias = "str | os.PathLike[str] | pd.DataFrame | Mapping[str, Any] | xr.Dataset | xr.DataArray"
+
+logger = logging.getLogger("streamst.places")
+
 # Results use these names themselves.
 _TAKEN = {"time", "quantile", "draw", "covariate", "variable", "other_variable", "sigma", "sigma_correlation"}
 _TAKEN_ENDINGS = ("_mean", "_sd", "_quantile", "_draws")

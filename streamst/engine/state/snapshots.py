@@ -14,7 +14,7 @@ from typing import Any, get_args
 import numpy as np
 
 from streamst.engine.state import format_1
-from streamst.errors import MemberError, command_line
+from streamst.errors import MemberError, dialect, option
 from streamst.maths.arrays import Array
 from streamst.online.events import Event
 from streamst.online.model import Model, State
@@ -190,8 +190,8 @@ class SnapshotCache:
             return None
         except StaleSnapshot as of_what:
             path = self._commit.path
-            cure = (
-                shlex.join(["streamst", "rebuild", "--store", str(path)]) if command_line.get() else "Stream.rebuild()"
+            cure = dialect(
+                python="Stream.rebuild()", shell=f"streamst rebuild {option('store', shlex.quote(str(path)))}"
             )
             logger.warning(
                 "%s was saved by another version of %s, so its state is worked out again from the whole log. Until it "

@@ -1,31 +1,173 @@
-"""The consumer's loop. The main thread polls and a worker does the rest, so that no step is too slow for the group."""
+"""The consumer's loop, and its place in its group.
+
+The main thread polls and a worker does the rest, so that no step is too slow for the group.
+"""
 
 import logging
+import math
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Mapping
 from concurrent.futures import ThreadPoolExecutor, wait
-from contextlib import ExitStack, closing
+from contextlib import ExitStack, closing, suppress
+from contextvars import copy_context
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, TypeVar
 
-from kafka.errors import KafkaError
+from kafka import ConsumerRebalanceListener, OffsetAndMetadata, TopicPartition, errors
 
 from streamst.engine.resources import threads_for
-from streamst.service.kafka.clients import quiet_clients
-from streamst.service.kafka.dead_letters import DeadLetters
-from streamst.service.kafka.deliveries import Deliveries
-from streamst.service.kafka.membership import Membership, Outage
+from streamst.service.kafka.assignment import Assignment
+from streamst.service.kafka.clients import Settings, quiet_clients
 from streamst.service.kafka.metrics import Metrics, Tally
-from streamst.service.kafka.settings import Settings
-from streamst.service.kafka.tenure import Outlets, Tenure
-from streamst.service.kafka.webhook import Webhook
+from streamst.service.kafka.partition_offsets import Partition
+from streamst.service.kafka.sinks import AlertOutbox, DeadLetters, Sinks, Webhook
 
+_TIMEOUT_MS = 3000
+_CHECK_SECONDS = 2.0
+_JOIN_SECONDS = 60.0
 _POLL_MS = 200
 _LINGER_SECONDS = 5.0
 _PARTITIONS = 4  # of a topic of fields that is missing
 log = logging.getLogger(__name__)
 T = TypeVar("T")
+
+
+class Outage:
+    """Says once that the broker is gone, and once that it is back."""
+
+    def __init__(self, metrics: Metrics) -> None:
+        self._metrics, self.on = metrics, False
+
+    def begin(self, message: str) -> None:
+        if not self.on:
+            log.warning(f"{message}; trying again until it works")
+        self.on = True
+        self._metrics.broker_up.set(0)
+
+    def end(self) -> None:
+        if self.on:
+            log.info("the broker answers now")
+        self.on = False
+        self._metrics.broker_up.set(1)
+
+
+class GroupMember(ConsumerRebalanceListener):
+    """A consumer's place in its group. Everything that touches the Kafka consumer is here, on the main thread."""
+
+    def __init__(self, settings: Settings, metrics: Metrics, outage: Outage) -> None:
+        self._topic, self._cluster, self._metrics, self._outage = settings.topic, settings.cluster, metrics, outage
+        self._client = settings.cluster.consumer(settings.group)
+        self.assigned: list[TopicPartition] | None = None  # None while the group decides
+        self.stale = False  # what was worked out from the last assignment no longer holds
+        self._committed: dict[int, int] = {}
+        self._check_at, self._complaint = 0.0, ""
+        self._group, self._join_by = settings.group, time.monotonic() + _JOIN_SECONDS
+        self._client.subscribe([settings.topic], listener=self)
+
+    # These run on the client's I/O thread, inside a poll, and must not wait for anything.
+    def on_partitions_revoked(self, revoked: Collection[TopicPartition]) -> None:
+        self.assigned, self.stale, self._join_by = None, True, time.monotonic() + _JOIN_SECONDS
+
+    def on_partitions_assigned(self, assigned: Collection[TopicPartition]) -> None:
+        self._client.pause(*assigned)
+        for partition in assigned:
+            # Any position will do until the stores have spoken; with none, the client would ask for the group's.
+            self._client.seek(partition, 0)
+        self.assigned, self.stale, self._committed = sorted(assigned), True, {}
+        self._metrics.assignments.inc()
+        self._metrics.lag.clear()
+
+    def poll(self, *, paused: bool, milliseconds: int = 0) -> list[Any]:
+        """Stay in the group, and unless `paused`, fetch."""
+        (self._client.pause if paused or self.stale else self._client.resume)(*self.assigned or [])
+        # kafka-python 3.0 forgets for good a join that new metadata started, if a poll ends in the middle of it.
+        if (coordinator := self._client._coordinator).rejoining:
+            coordinator.request_rejoin()
+        records: list[Any] = []
+        try:
+            for batch in self._client.poll(max(milliseconds, 10)).values():
+                records += batch
+            # kafka-python throws away a join that ends between two polls, and starts another rebalance.
+            if coordinator.rejoining:
+                coordinator.request_rejoin()
+                self._client.poll(500)
+        except (errors.OffsetOutOfRangeError, errors.LogTruncationError):
+            self.stale = True  # Starting afresh finds what was lost, and reports it.
+        except errors.KafkaError as error:
+            if (complaint := self._cluster.why(error)) != self._complaint and not self._outage.on:
+                log.warning(f"reading {self._topic} failed, and is tried again: {complaint}")
+            self._complaint = complaint
+            time.sleep(0.5)
+        return [] if self.stale else records
+
+    def bounds(self) -> dict[int, tuple[int, int]] | None:
+        """The first and the end offset of each partition, or None if the broker does not say."""
+        assigned = self.assigned or []
+        try:
+            first = self._client.beginning_offsets(assigned, _TIMEOUT_MS) if assigned else {}
+            end = self._client.end_offsets(assigned, _TIMEOUT_MS) if assigned else {}
+        except errors.KafkaError as error:
+            self._outage.begin(self._cluster.why_unreachable(error))
+            time.sleep(0.2)
+            return None
+        self._outage.end()
+        return {each.partition: (first[each], end[each]) for each in assigned}
+
+    def lag(self) -> int | None:
+        """The messages that wait on the broker. A poll is silent about an outage, so this is also what finds one."""
+        self._check_at = time.monotonic() + _CHECK_SECONDS
+        if not self.assigned and not self._cluster.listens():
+            self._outage.begin(self._cluster.why_unreachable())
+            return None
+        if self.assigned is None or (bounds := self.bounds()) is None:
+            return None
+        total = 0
+        for partition in self.assigned:
+            try:
+                position = self._client.position(partition, _TIMEOUT_MS)
+            except errors.KafkaError:
+                return None
+            lag = bounds[partition.partition][1] - (position or 0)
+            self.stale |= lag < 0
+            self._metrics.lag.labels(str(partition.partition)).set(max(lag, 0))
+            total += abs(lag)
+        return total
+
+    def watch(self) -> None:
+        if time.monotonic() >= self._check_at:
+            self.lag()
+        if self._outage.on:
+            self._join_by = time.monotonic() + _JOIN_SECONDS
+        elif self.assigned is None and time.monotonic() > self._join_by:
+            self._join_by = math.inf
+            log.warning(
+                f"the group {self._group} is slow to share out its partitions; the broker may be waiting for a "
+                "member that crashed. If this lasts, choose another --group, which loses nothing"
+            )
+
+    def follow(self, partitions: Mapping[int, Partition]) -> None:
+        """Seek where the stores ask, and tell the broker how far they have come."""
+        if self.stale:
+            return
+        for number, partition in partitions.items():
+            if partition.moved:
+                self._client.seek(TopicPartition(self._topic, number), partition.position)
+                partition.moved = False
+        self.commit({number: partition.safe for number, partition in partitions.items()})
+
+    def commit(self, offsets: dict[int, int]) -> None:
+        """Only tools that watch the group's lag read these offsets, so a failure costs nothing."""
+        if offsets != self._committed and self.assigned and not self._outage.on:
+            named = {TopicPartition(self._topic, n): OffsetAndMetadata(offset, "", -1) for n, offset in offsets.items()}
+            with suppress(errors.KafkaError):
+                self._client.commit(named, timeout_ms=1000)
+                self._committed = offsets
+
+    def close(self) -> None:
+        with suppress(errors.KafkaError):
+            self._client.close(autocommit=False, timeout_ms=2000)
 
 
 def run(settings: Settings, stop: threading.Event, metrics: Metrics | None = None) -> Tally:
@@ -34,26 +176,27 @@ def run(settings: Settings, stop: threading.Event, metrics: Metrics | None = Non
     outage = Outage(metrics)
     with ExitStack() as stack:
         stack.enter_context(quiet_clients())
-        stack.enter_context(metrics.served(settings.metrics_port))
+        if settings.metrics_port is not None:
+            stack.enter_context(metrics.served(settings.metrics_port))
         stack.enter_context(threads_for(0))
         if not (clients := _connect(settings, metrics, outage, stop)):
             return metrics.tally
-        producer, membership = clients
+        producer, group = clients
         stack.callback(producer.close, timeout=1)
-        stack.callback(membership.close)
+        stack.callback(group.close)
         webhook = None
         if settings.webhook:
             webhook = stack.enter_context(closing(Webhook(settings.webhook, settings.webhook_token)))
-        deliveries = Deliveries(producer, settings.alerts_topic, webhook)
-        outlets = Outlets(DeadLetters(producer, settings.dead_letter_topic), deliveries, metrics)
+        outbox = AlertOutbox(producer, settings.alerts_topic, webhook)
+        sinks = Sinks(DeadLetters(producer, settings.dead_letter_topic), outbox, metrics)
         worker = stack.enter_context(ThreadPoolExecutor(1, "streams"))
-        _Loop(settings, membership, outlets, worker, stop).run()
+        _Loop(settings, group, sinks, worker, stop).run()
     return metrics.tally
 
 
 def _connect(
     settings: Settings, metrics: Metrics, outage: Outage, stop: threading.Event
-) -> tuple[Any, Membership] | None:
+) -> tuple[Any, GroupMember] | None:
     cluster = settings.cluster
     while not stop.is_set():
         try:
@@ -64,66 +207,62 @@ def _connect(
                 with ExitStack() as undo:
                     producer = cluster.producer()
                     undo.callback(producer.close, timeout=0)
-                    membership = Membership(settings, metrics, outage)
+                    group = GroupMember(settings, metrics, outage)
                     undo.pop_all()
                 outage.end()
-                return producer, membership
-            outage.begin(cluster.silence())
-        except (KafkaError, OSError) as error:
-            outage.begin(cluster.silence(error))
+                return producer, group
+            outage.begin(cluster.why_unreachable())
+        except (errors.KafkaError, OSError) as error:
+            outage.begin(cluster.why_unreachable(error))
         stop.wait(1.0)
     return None
 
 
+@dataclass
 class _Loop:
-    def __init__(
-        self,
-        settings: Settings,
-        membership: Membership,
-        outlets: Outlets,
-        worker: ThreadPoolExecutor,
-        stop: threading.Event,
-    ) -> None:
-        self._settings, self._group, self._outlets = settings, membership, outlets
-        self._worker, self._stop = worker, stop
+    settings: Settings
+    group: GroupMember
+    sinks: Sinks
+    worker: ThreadPoolExecutor
+    stop: threading.Event
 
     def run(self) -> None:
-        group, finished = self._group, False
-        while not (finished or self._stop.is_set()):
+        group, finished = self.group, False
+        while not (finished or self.stop.is_set()):
             if group.assigned is None or (bounds := group.bounds()) is None:
                 group.poll(paused=True, milliseconds=_POLL_MS)
                 group.watch()
                 continue
             group.stale = False
-            tenure = self._await(partial(Tenure, self._settings, bounds, self._outlets))
-            places = [f"{each.label} from offset {each.position:,}" for each in tenure.partitions.values()]
+            assignment = self._await(partial(Assignment, self.settings, bounds, self.sinks))
+            places = [f"{each.label} from offset {each.position:,}" for each in assignment.partitions.values()]
             log.info(f"reading {', '.join(places)}" if places else "standing by: the group has no partition to spare")
-            finished = self._read(tenure)
-            self._await(partial(tenure.close, 0.2 if group.stale else _LINGER_SECONDS))
-            group.follow(tenure.partitions)
+            finished = self._read(assignment)
+            self._await(partial(assignment.close, 0.2 if group.stale else _LINGER_SECONDS))
+            group.follow(assignment.partitions)
 
-    def _read(self, tenure: Tenure) -> bool:
+    def _read(self, assignment: Assignment) -> bool:
         """Until the assignment ends or a stop is asked for. True if it ended because all was read."""
-        group, patience, heard = self._group, self._settings.exit_when_idle, time.monotonic()
-        while not (group.stale or self._stop.is_set()):
-            group.follow(tenure.partitions)
+        group, idle_limit, heard = self.group, self.settings.exit_when_idle, time.monotonic()
+        while not (group.stale or self.stop.is_set()):
+            group.follow(assignment.partitions)
             group.watch()
-            busy = tenure.busy
+            busy = assignment.busy
             records = group.poll(paused=busy, milliseconds=0 if busy else _POLL_MS)
             if group.stale:
                 break
             heard = time.monotonic() if records else heard
-            quiet = patience is not None and not records and time.monotonic() - heard >= patience
-            ending = quiet and not tenure.waiting and group.lag() == 0
+            quiet = idle_limit is not None and not records and time.monotonic() - heard >= idle_limit
+            ending = quiet and not assignment.streams.waiting and group.lag() == 0
             # The turn that ends a long piece of work commits only if the next poll finds nothing.
-            self._await(partial(tenure.turn, records, idle=not (records or busy), overdue=ending))
-            unread = any(partition.moved for partition in tenure.partitions.values())
-            if ending and not (tenure.busy or unread or group.stale):
+            self._await(partial(assignment.turn, records, idle=not (records or busy), overdue=ending))
+            unread = any(partition.moved for partition in assignment.partitions.values())
+            if ending and not (assignment.busy or unread or group.stale):
                 return True
         return False
 
     def _await(self, job: Callable[[], T]) -> T:
-        future = self._worker.submit(job)
-        while not wait([future], 0.25 if self._group.assigned is not None else 0).done:
-            self._group.poll(paused=True)
+        future = self.worker.submit(copy_context().run, job)  # so that its errors name flags
+        while not wait([future], 0.25 if self.group.assigned is not None else 0).done:
+            self.group.poll(paused=True)
         return future.result()

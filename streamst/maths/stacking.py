@@ -1,4 +1,7 @@
-"""Stacking weights: maximise the mean of log Σ_j w_j p_j over the simplex (Yao and others, 2018)."""
+"""Stacking weights: the w on the simplex that maximises the mean of log Σ_j w_j p_j (Yao and others, 2018).
+
+For one site's densities p_j over time, that is equation 11 of Presicce and Banerjee.
+"""
 
 import numpy as np
 from numba import njit
@@ -19,7 +22,12 @@ def relative_densities(log_densities: Array, axis: int = -1) -> Array:
 
 
 def stack(densities: Array, start: Array) -> Array:
-    """Weights (problems, J) from relative densities (problems, cases, J), by Newton's method from `start`."""
+    """Weights (problems, J) from relative densities (problems, cases, J), by Newton's method from `start`.
+
+    >>> only_one_foresaw = np.array([[[1, 1e-26], [1, 1e-26], [1, 1e-26], [1e-26, 1]]])
+    >>> stack(only_one_foresaw, np.array([[0.5, 0.5]])).round(4)
+    array([[0.75, 0.25]])
+    """
     weights = np.array(start, dtype=float, order="C")
     _stack(np.ascontiguousarray(densities), weights)
     return weights

@@ -1,4 +1,4 @@
-"""The watch's events as alerts: plain JSON, in the input's own names and coordinates."""
+"""The monitor's events as alerts: plain JSON, in the input's own names and coordinates."""
 
 from collections.abc import Iterable, Sequence
 from typing import Any

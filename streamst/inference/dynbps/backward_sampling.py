@@ -1,4 +1,4 @@
-"""Weighted backward sampling: joint draws of one group's past, latest period first."""
+"""Weighted backward sampling, equation 13 and algorithm 3: joint draws of one group's past, latest period first."""
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from streamst.online.members.dynbps.member import Dynbps
 
 
 class BackwardSampler:
-    """Each path is kept as its deviation from its candidate's smoothed mean.
+    """Paths of the state, drawn backward in time. Each is kept as its deviation from its candidate's smoothed mean.
 
     Deviations are single precision, which halves the cost and is far finer than any use of a draw. Σ is drawn once
     for a path, since it does not change in time.
@@ -35,16 +35,14 @@ class BackwardSampler:
         return sigma @ self.rng.standard_normal((*sigma.shape[:2], size), np.float32)
 
     def _start(self, smoothed: SmoothedPeriod, weights: Array) -> None:
+        """Lines 3 and 4: each path's candidate, its Σ, and its last state."""
         q = smoothed.batches[0].mean.shape[1]
         self.chosen, self._sigma = self._choose(weights), np.empty((self.count, q, q), np.float32)
         self._unexplained = np.empty((self.count, q, len(self.operators[0].new)), np.float32)
         for candidate in np.unique(self.chosen).tolist():
             (which, index), paths = self.member.locate(candidate), self.chosen == candidate
-            dynamics, batch, factor = (
-                smoothed.dynamics[which],
-                smoothed.batches[which],
-                self.operators[which].schur_root,
-            )
+            dynamics, batch = smoothed.dynamics[which], smoothed.batches[which]
+            factor = self.operators[which].schur_root
             self._sigma[paths] = sigma_roots(batch.scatter[index], batch.dof, int(paths.sum()), self.rng)
             white = batch.covariance.sample(dynamics, index, int(paths.sum()) * q, self.rng).astype(np.float32)
             states = self._sigma[paths] @ white.reshape(int(paths.sum()), q, -1)
@@ -53,7 +51,7 @@ class BackwardSampler:
             self._unexplained[paths] = sd * self._noise(paths, len(factor)) @ factor
 
     def _switch(self, weights: Array) -> None:
-        """Give each path a new candidate, keeping the state that it has reached."""
+        """Line 6: each path takes a new candidate, and keeps the state that it has reached."""
         reached = np.empty((self.count, *self._means.shape[1:]))
         for candidate, (_, _, states) in self._states.items():
             reached[self.chosen == candidate] = states + self._means[candidate]
@@ -63,7 +61,7 @@ class BackwardSampler:
             self._states[candidate] = (states, False, states)
 
     def step(self, smoothed: SmoothedPeriod, weights: Array, redraw: bool) -> None:
-        """Move to this period. With `redraw`, each path takes a new candidate, as in the paper."""
+        """Lines 9–11: each path's state in this period. With `redraw`, line 6 comes first, as in the paper."""
         if not self._states:
             self._start(smoothed, weights)
         else:
@@ -71,18 +69,13 @@ class BackwardSampler:
                 self._switch(weights)
             for candidate, (states, in_basis, _) in self._states.items():
                 (which, index), paths = self.member.locate(candidate), self.chosen == candidate
-                dynamics, link, factor = (
-                    smoothed.dynamics[which],
-                    smoothed.links[which],
-                    self.operators[which].schur_root,
-                )
+                dynamics, link = smoothed.dynamics[which], smoothed.links[which]
+                factor = self.operators[which].schur_root
                 later = states if in_basis == link.in_basis else rotate(dynamics, states, link.in_basis)
                 states = link.draw(index, later, self._sigma[paths], self.rng)
-                self._states[candidate] = (
-                    states,
-                    link.in_basis,
-                    rotate(dynamics, states, False) if link.in_basis else states,
-                )
+                over_sites = rotate(dynamics, states, False) if link.in_basis else states
+                self._states[candidate] = (states, link.in_basis, over_sites)
+                # At new places, the part of Ω that the sites cannot explain is an AR(1) of its own.
                 now, then = dynamics.unobserved_variance(smoothed.batches[which].age + np.arange(2))[:, index]
                 fresh = np.sqrt(now / then) * self._noise(paths, len(factor)) @ factor
                 self._unexplained[paths] = dynamics.rho[index] * now / then * self._unexplained[paths] + fresh

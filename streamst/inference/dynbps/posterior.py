@@ -23,7 +23,7 @@ BLOCK = 1000
 
 
 def pass_from(model: Model, earlier: State, latest: State, fields: Fields, budget: float = 0.0) -> ForwardBackward:
-    """A pass from an earlier state to the head, over all the head's sites."""
+    """A pass from an earlier state to the latest, over all the latest's sites."""
     member, q = model.dynbps, len(model.spec.variables)
     assert isinstance(member, Dynbps)
 

@@ -28,7 +28,10 @@ class SmoothingRequest:
 
 
 class SmoothedMoments:
-    """Arrays start with the window's period, the candidate and the variable. Variances are squared t scales."""
+    """Each candidate's smoothed mean and variance at some places, and joint draws there.
+
+    Arrays start with the window's period, the candidate and the variable. Variances are squared t scales.
+    """
 
     def __init__(
         self,

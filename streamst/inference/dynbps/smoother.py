@@ -1,4 +1,4 @@
-"""DYNBPS run forward over a span of periods and then back."""
+"""DYNBPS run forward over a span of periods and then back, as in algorithm 4."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
@@ -72,8 +72,11 @@ class SmoothedPeriod:
 
 
 class ForwardBackward:
-    """Filtered states are kept while they fit in `budget` bytes. After that only every √T-th is, and the others
-    are filtered again on the way back."""
+    """A forward pass of the filters, and the smoothed states on the way back.
+
+    Filtered states are kept while they fit in `budget` bytes. After that only every √T-th is, and the others are
+    filtered again when they are needed.
+    """
 
     def __init__(
         self, member: Dynbps, state: DynbpsState, observations: Observations, span: range, budget: float
@@ -126,6 +129,7 @@ class ForwardBackward:
 def _back(
     dynamics: Dynamics, filtered: FilterBatch, later: FilterBatch
 ) -> tuple[FilterBatch, DenseLink | SpectralLink]:
+    """The smoothed posterior: equation 6, averaged over the next period's state."""
     step = link(dynamics, filtered.covariance, later.covariance)
     mean = filtered.mean + step.gain(later.mean - dynamics.transition[:, None] * filtered.mean)
     return replace(later, mean=mean, covariance=step.smoothed(), age=filtered.age), step

@@ -1,4 +1,10 @@
-"""One step back in time. Given the next state, θ_t is normal with mean m_t + G(θ_{t+1} − T m_t) and covariance H."""
+"""One step back in time: equation 6. Given the next state Θ′, this one is normal with mean h and row covariance H.
+
+    h = m + K (Θ′ − G m)       H = C − K G C       K = C Gᵀ (G C Gᵀ + W)⁻¹
+
+These are lines 9 and 10 of algorithm 3 by Woodbury's identity, which spares the inverses of C and W. A link holds K
+and H. From the next period's smoothed covariance S it also gives this period's, H + K S Kᵀ.
+"""
 
 from functools import cache, cached_property
 from math import prod
@@ -22,21 +28,24 @@ def link(dynamics: Dynamics, filtered: Dense | Spectral, later: Dense | Spectral
 
 
 def rotate(dynamics: Dynamics, states: Array, into_basis: bool) -> Array:
+    """States taken into the eigenbasis of R, or back to the sites."""
     p, kernel = dynamics.covariates, dynamics.kernel
     latent = (kernel.to_basis if into_basis else kernel.to_sites)(states[..., p:])
     return np.concatenate([states[..., :p], latent], axis=-1) if p else latent
 
 
 class DenseLink:
+    """The step back with whole matrices."""
+
     in_basis = False
 
     def __init__(self, dynamics: Dynamics, filtered: Dense, later: Array) -> None:
         self._filtered, self._later, self._ahead = filtered.matrices, later, filtered.evolved(dynamics)
         self._moved = dynamics.transition[..., None] * filtered.matrices
-        self._gain = np.array([solve_semidefinite(*pair) for pair in zip(self._ahead, self._moved, strict=True)])  # Gᵀ
+        self._gain = np.array([solve_semidefinite(*pair) for pair in zip(self._ahead, self._moved, strict=True)])  # Kᵀ
 
     def gain(self, vectors: Array) -> Array:
-        """G v for (J, k, p + n) vectors over sites."""
+        """K v for (J, k, p + n) vectors over sites."""
         return vectors @ self._gain
 
     def smoothed(self) -> Dense:
@@ -51,7 +60,7 @@ class DenseLink:
 
 
 class SpectralLink:
-    """The next state is an observation of this one with diagonal noise, so G = diag(g) + FᵀM and H = diag(h) + FᵀF."""
+    """The step back in the eigenbasis, where W is diagonal: K = diag(g) + FᵀM and H = diag(h) + FᵀF, for thin F, M."""
 
     in_basis = True
 
@@ -87,7 +96,7 @@ class SpectralLink:
         dynamics, p = self._dynamics, self._dynamics.covariates
         later = np.pad(dynamics.kernel.per_mode(self._later.diagonal), ((0, 0), (p, 0)))
         diagonal = dynamics.kernel.distinct((self._h + self._g**2 * later)[:, p:])
-        # Past the diagonal, H + G S Gᵀ is leftᵀ right: a sum with cross terms, yet positive semidefinite as a whole.
+        # Past the diagonal, H + K S Kᵀ is leftᵀ right: a sum with cross terms, yet positive semidefinite as a whole.
         weighted = self._m * later[:, None]
         cross, carried = weighted * self._g[:, None], self._gain(self._later.in_basis(dynamics))
         inner = weighted @ self._m.mT @ self._factor + cross

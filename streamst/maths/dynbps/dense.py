@@ -29,7 +29,7 @@ class Dense:
         return cls(dynamics.state_prior * matrices)
 
     def evolved(self, dynamics: Dynamics) -> Array:
-        """The covariance one period on, before any data."""
+        """R = G C Gᵀ + W of equation 2: the covariance one period on, before any data."""
         p, rho = dynamics.covariates, dynamics.rho[:, None, None]
         out = self.matrices * rho**2
         out[:, p:, p:] += dynamics.kernel.matrix
@@ -40,6 +40,7 @@ class Dense:
         return out
 
     def observe(self, dynamics: Dynamics, design: Array, seen: Array) -> "DenseUpdate":
+        """Q = F R Fᵀ + V of equation 3, factorised, and C = R − R Fᵀ Q⁻¹ F R of equation 4. F is [X I]."""
         if self.settled is not None and np.array_equal(seen, self.settled.seen):
             return self.settled
         p, sites = dynamics.covariates, np.flatnonzero(seen)
@@ -82,9 +83,11 @@ def _same(new: Array, old: Array) -> bool:
 
 @dataclass(frozen=True)
 class DenseUpdate:
+    """The dense back end's `Update`. `matrices` is the filtered C."""
+
     seen: Array
-    whitener: Array  # W, with WᵀW = Q⁻¹
-    gain: Array  # W times the covariance of the sites seen with the state
+    whitener: Array  # L, with LᵀL = Q⁻¹
+    gain: Array  # L F R
     log_determinant: Array
     matrices: Array
     settled: bool
@@ -104,5 +107,6 @@ class DenseUpdate:
         return out
 
     def apply(self, residual: Array) -> tuple[Array, Array, Dense]:
+        """R Fᵀ Q⁻¹ e, which moves the mean; eᵀ Q⁻¹ e, which is added to Ψ; and C."""
         white = residual.compress(self.seen, axis=-1) @ self.whitener.mT
         return white @ self.gain, white @ white.mT, Dense(self.matrices, self if self.settled else None)

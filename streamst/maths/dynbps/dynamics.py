@@ -1,8 +1,8 @@
-"""The DYNBPS model (Presicce and Banerjee), and the interface of the back ends that carry its row covariance.
+"""The DYNBPS model, equation 8 of Presicce and Banerjee, and the interface of the back ends that carry its covariance.
 
-    Y_t = X_t B_t + Ω_t + E_t       rows of E_t: noise · I
+    Y_t = X_t B_t + Ω_t + E_t       rows of E_t: noise · I, the paper's V, with noise = (1 − α) / α
     B_t = B_{t−1} + noise           rows: drift · I
-    Ω_t = ρ Ω_{t−1} + noise         rows: R
+    Ω_t = ρ Ω_{t−1} + noise         rows: R, the sites' correlation. With the line above, the paper's W
 
 The state is (B, Ω), of length p + n. Candidates that share R form a batch, and lie along the first axis (J).
 Vectors over sites or over the state lie along the last axis, so a design is (p, n) and a field is (q, n).
@@ -20,7 +20,7 @@ from streamst.maths.kernels import Kernel
 
 @dataclass(frozen=True)
 class Dynamics:
-    """What is fixed about a batch of candidates."""
+    """The fixed matrices of a batch of candidates. `noise` and `rho` are (J,), and `state_prior` is c0."""
 
     kernel: Kernel
     noise: Array
@@ -32,7 +32,7 @@ class Dynamics:
 
     @cached_property
     def transition(self) -> Array:
-        """The diagonal of the transition matrix, (J, p + n)."""
+        """The diagonal of the transition matrix G, (J, p + n)."""
         out = np.ones((len(self.rho), self.covariates + self.kernel.size))
         out[:, self.covariates :] = self.rho[:, None]
         return out

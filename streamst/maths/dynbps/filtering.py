@@ -24,13 +24,15 @@ GAP_MEMORY = 8
 class FilterBatch:
     """The filtered matrix-normal inverse-Wishart posterior of each candidate."""
 
-    mean: Array  # (J, q, p + n)
-    covariance: Dense | Spectral
+    mean: Array  # m, (J, q, p + n)
+    covariance: Dense | Spectral  # C
     scatter: Array  # Ψ, (J, q, q)
     dof: float  # ν
     log_determinant: Array  # the sum of log |Q| over the rows that Ψ has seen, (J,)
     age: int
-    recent_gaps: float  # a fading count, which foretells the rank that the spectral back end would need
+    recent_gaps: (
+        float  # an exponentially weighted count, which foretells the rank that the spectral back end would need
+    )
 
     @property
     def predictive_dof(self) -> float:
@@ -56,6 +58,7 @@ class Innovation:
 
 
 def start(dynamics: Dynamics, variables: int, scale_prior: float = 1.0, backend: Backend = "auto") -> FilterBatch:
+    """The prior: m = 0, C = c0 · diag(I, R), ν = q + 1 and Ψ = `scale_prior` · I."""
     count, size = len(dynamics.rho), dynamics.kernel.size
     spectral = size > FEW_SITES if backend == "auto" else backend != "dense" and size > 0
     return FilterBatch(
@@ -78,7 +81,16 @@ def signal(mean: Array, design: Array) -> Array:
 def step(
     dynamics: Dynamics, batch: FilterBatch, design: Array, values: Array, backend: Backend = "auto"
 ) -> tuple[FilterBatch, Innovation]:
-    """Learn from one field, (q, n), in which NaN is a gap."""
+    """The filter's update by one field, (q, n), in which NaN is a gap: equations 2 to 5, and algorithm 2, lines 7–13.
+
+        A = G m                  R = G C Gᵀ + W
+        e = Y − F A              Q = F R Fᵀ + V, over the sites seen
+        m ← A + R Fᵀ Q⁻¹ e       C ← R − R Fᵀ Q⁻¹ F R
+        ν ← ν + n                Ψ ← Ψ + eᵀ Q⁻¹ e
+
+    The third line is the paper's line 11 by Woodbury's identity. The back end holds C, R and Q. A site that has only
+    some of its variables has the others filled in, and is left out of ν and Ψ.
+    """
     present: Array = np.isfinite(values)
     seen, complete = present.sum(0) > 0, present.sum(0) == len(present)
     gaps = int(len(seen) - seen.sum()) if seen.any() else 0

@@ -17,9 +17,9 @@ AT_ONCE = 2**23
 def marginals(
     dynamics: Dynamics, batch: FilterBatch, leads: Array, designs: Array, operator: ObservationOperator | None = None
 ) -> tuple[Array, Array]:
-    """The expected reading (leads, J, q, n), and the diagonal of its row covariance (leads, J, n).
+    """Equation 7: the mean q(k), (leads, J, q, n), and the diagonal of its row covariance Q(k), (leads, J, n).
 
-    These, and the designs, are at the batch's sites or else at the readout's places.
+    These, and the designs, are at the batch's sites or else at the operator's places.
     """
     p, covariance = dynamics.covariates, batch.covariance
     mean = dynamics.over(leads)[0][..., None] * (
@@ -49,7 +49,7 @@ def deviations(
     rng: Generator,
     operator: ObservationOperator | None = None,
 ) -> Array:
-    """Joint draws (count, leads, q, n) of one candidate's readings less their mean, at leads 1, 2, …"""
+    """Algorithm S1: joint draws (count, leads, q, n) of one candidate's readings less their mean, at leads 1, 2, …"""
     p, q, kernel = dynamics.covariates, batch.mean.shape[1], dynamics.kernel
     out = np.empty((count, len(designs), q, designs.shape[-1]))
     for part in np.array_split(out, count * q * kernel.size // AT_ONCE + 1) if count else ():

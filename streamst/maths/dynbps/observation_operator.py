@@ -1,4 +1,4 @@
-"""Places as linear functions of a batch's state."""
+"""Places as linear functions of a batch's state: equation 10, and lines 7–10 of algorithm S2."""
 
 from functools import cached_property
 

@@ -1,4 +1,4 @@
-"""DYNBPS"""
+"""DYNBPS as a member: a forward filter for each candidate (α, range, ρ) and group of variables, and its forecasts."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -51,7 +51,7 @@ class DynbpsState:
 
 @dataclass(frozen=True, eq=False)
 class Filters:
-    """Conjugate forward filters, one for each candidate.
+    """Conjugate forward filters, one for each candidate: the parallel loop of algorithm 2.
 
     A step costs O(n²), or O(n³) where gaps are many, or O(n · latitudes) with the zonal back end.
     """
@@ -253,7 +253,7 @@ class Dynbps(Filters):
     def marginals(
         self, group: VariableGroup, leads: Array, designs: Array, operators: Sequence[ObservationOperator] | None = None
     ) -> tuple[Array, Array]:
-        """Means (leads, J, q, m) and row variances (leads, J, m), at the group's sites or the readouts' places."""
+        """Means (leads, J, q, m) and row variances (leads, J, m), at the group's sites or the operators' places."""
         batches = zip_longest(self.dynamics(group), group.batches, operators or ())
         parts = [
             forecasting.marginals(dynamics, batch, leads, designs, operator) for dynamics, batch, operator in batches
@@ -261,7 +261,7 @@ class Dynbps(Filters):
         return np.concatenate([part[0] for part in parts], 1), np.concatenate([part[1] for part in parts], 1)
 
     def reach(self, group: VariableGroup, sites: Array | None = None) -> Reach:
-        """Which of these sites, or of all, the group knows, and their readouts unless they are just its own."""
+        """Which of these sites, or of all, the group knows, and their operators unless they are just its own."""
         if sites is None and group.silent is None and not (self._rings and self._rings.repeats):
             return np.flatnonzero(group.active), None
         sites = np.arange(len(self.positions)) if sites is None else sites
@@ -307,7 +307,7 @@ class Dynbps(Filters):
         return Predictive(location, scale, dof)
 
     def joint_scores(self, state: DynbpsState, observation: Observation) -> tuple[Array, Array]:
-        """The paper's score: each site's one-step log density over a group's variables together, (groups, J, n).
+        """Algorithm 1, line 3: each site's one-step log density over a group's variables together, (groups, J, n).
 
         Also each candidate's errors over its scales, (J, q, n).
         """

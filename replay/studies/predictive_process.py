@@ -20,8 +20,8 @@ from threadpoolctl import threadpool_limits
 import streamst
 from replay.benchmarks.speed.predictive_process import iteration
 from replay.benchmarks.speed.timing import yardstick
-from streamst.cli.wording import table
 from streamst.fields.domain import kilometres_per
+from streamst.views.wording import table
 
 ARCHIVE, PEER = "netemp_monthly.nc", "peers/spdynlm_netemp"
 PAPERS_PRIORS = {"beta0": 1000, "sigma_eta": [2, 0.01], "sigma2": [2, 5], "tau2": [2, 5], "phi": [0.001, 0.03]}

@@ -1,8 +1,7 @@
 """The `streamst` command. Each command imports what it needs when it runs, so that `--help` is quick."""
 
 import gc
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 
 from streamst.errors import StreamstError, WriteError, command_line
 
@@ -32,33 +31,28 @@ def _run(arguments: Sequence[str] | None) -> int:
     from streamst.cli.terminal import complain, shown_logs
 
     try:
-        with _exit_if_interrupted(), shown_logs():
-            app(args=arguments, prog_name="streamst")
+        with shown_logs():
+            return app(args=arguments, prog_name="streamst")
     except SystemExit as end:
-        if end.code == INTERRUPTED:
-            complain(
-                "interrupted; a store keeps its last commit and a fit its checkpoints, so the same command carries on"
-            )
-        return int(end.code or 0)
-    except StreamstError as error:
-        complain(f"error: {error}")
-        return FAILED if isinstance(error, WriteError) else BAD_INPUT
-    except MemoryError as error:
-        detail = f" ({error})" if str(error) else ""
-        complain(f"error: out of memory{detail}; ask for fewer sites, periods or draws")
-        return FAILED
-    return 0
-
-
-@contextmanager
-def _exit_if_interrupted() -> Iterator[None]:
-    """End an error that Ctrl-C caused as the app ends a plain Ctrl-C."""
-    try:
-        yield
+        if end.code != INTERRUPTED:
+            return int(end.code or 0)
     except Exception as error:
-        if _interrupted(error):
-            raise SystemExit(INTERRUPTED) from error
-        raise
+        if not _interrupted(error):
+            status, message = _failure(error)
+            complain(f"error: {message}")
+            return status
+    complain("interrupted; a store keeps its last commit and a fit its checkpoints, so the same command carries on")
+    return INTERRUPTED
+
+
+def _failure(error: Exception) -> tuple[int, str]:
+    """The exit status and the message of an error that is meant for the user. Any other is raised again."""
+    if isinstance(error, StreamstError):
+        return FAILED if isinstance(error, WriteError) else BAD_INPUT, str(error)
+    if isinstance(error, MemoryError):
+        detail = f" ({error})" if str(error) else ""
+        return FAILED, f"out of memory{detail}; ask for fewer sites, periods or draws"
+    raise error
 
 
 def _interrupted(error: BaseException | None) -> bool:

@@ -5,24 +5,23 @@ from typing import Annotated
 
 from typer import Option, Typer
 
-from streamst.cli import options, reading
+import streamst
+from streamst.cli import options
 from streamst.cli.results import check_destination, write_result
 from streamst.cli.terminal import progress_bar, say
-from streamst.cli.wording import table
+from streamst.views.wording import table
 
 amortise = Typer(name="amortise", help="Train a network to imitate DYNBPS, and forecast with it.", no_args_is_help=True)
 
 
 @amortise.command()
+@options.with_reading_flags
 def train(
     archives: options.Archives,
     output: Annotated[str, Option("--output", "-o", metavar="NETWORK", help="The file to write: .npz.")],
     variables: options.Variables = None,
-    select: reading.Select = None,
-    aggregate: reading.Aggregate = None,
-    sites: reading.Sites = None,
-    dates: reading.Dates = None,
-    decimal: reading.Decimal = None,
+    *,
+    reading: options.Reading,
     until: options.Until = None,
     config: options.ConfigFile = None,
     overrides: options.Overrides = None,
@@ -32,7 +31,6 @@ def train(
     seed: Annotated[int, Option(metavar="S", help="The same seed gives the same network.")] = 0,
 ) -> None:
     """Train a network for an archive's sites and variables. Needs streamst[amortised]."""
-    import streamst
     from streamst.amortised.network import check_path
     from streamst.engine.config import read_config
 
@@ -49,7 +47,7 @@ def train(
             simulations=simulations,
             seed=seed,
             progress=progress,
-            **reading.keywords(select, aggregate, sites, dates, decimal),
+            **reading,
         )
     network.save(output)
     rows = [(source, *(f"{error:.3f}" for error in each.values())) for source, each in network.errors.items()]
@@ -61,20 +59,15 @@ def train(
 
 
 @amortise.command()
+@options.with_reading_flags
 def forecast(
     archives: options.Archives,
     network: Annotated[str, Option("--network", metavar="NETWORK", help="A file from `amortise train`.")],
     output: options.Output,
-    select: reading.Select = None,
-    aggregate: reading.Aggregate = None,
-    sites: reading.Sites = None,
-    dates: reading.Dates = None,
-    decimal: reading.Decimal = None,
+    *,
+    reading: options.Reading,
     until: options.Until = None,
 ) -> None:
     """Forecast the next period from an archive's latest window."""
-    import streamst
-
-    check_destination(output, inputs=[*archives, network, *([sites] if sites else [])])
-    given = reading.keywords(select, aggregate, sites, dates, decimal)
-    write_result(streamst.open_network(network).forecast(archives, until=until, **given), output)
+    check_destination(output, *archives, network, reading["sites"])
+    write_result(streamst.open_network(network).forecast(archives, until=until, **reading), output)

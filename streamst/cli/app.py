@@ -4,22 +4,14 @@ from typing import Annotated
 
 import typer
 
-from streamst.cli.alerts import alerts
 from streamst.cli.amortise import amortise
-from streamst.cli.archives import inspect, simulate
-from streamst.cli.explore import explore
+from streamst.cli.archives import explore, inspect, simulate
 from streamst.cli.fit import fit
-from streamst.cli.forecasts import forecast, hindcast
-from streamst.cli.kafka import consume, publish
-from streamst.cli.replay import rebuild, replay
-from streamst.cli.report import report
-from streamst.cli.retrain import retrain
-from streamst.cli.score import score
-from streamst.cli.serve import serve
-from streamst.cli.smooth import smooth
-from streamst.cli.status import status
+from streamst.cli.learning import rebuild, replay, retrain
+from streamst.cli.queries import forecast, hindcast, smooth, weights
+from streamst.cli.services import consume, publish, serve
+from streamst.cli.summaries import alerts, report, score, status
 from streamst.cli.terminal import say
-from streamst.cli.weights import weights
 
 # Rich's help and errors would box and wrap messages, and read brackets in them as markup.
 app = typer.Typer(

@@ -1,33 +1,33 @@
-"""`inspect` and `simulate`, which need no store."""
+"""`inspect`, `explore` and `simulate`, which need no store."""
 
 import os
 import re
+import shlex
+from itertools import chain
 from pathlib import Path
 from typing import Annotated, Literal
 
 from typer import Option
 
-from streamst.cli import options, reading
-from streamst.cli.terminal import say, say_json
-from streamst.cli.wording import counted, suggestion, table, with_units
+from streamst.cli import options
+from streamst.cli.results import check_destination
+from streamst.cli.terminal import progress_bar, say, say_json, suggestion
 from streamst.errors import InputError
+from streamst.views.wording import counted, table, with_units
 
 
+@options.with_reading_flags
 def inspect(
     archives: options.Archives,
     variables: options.Variables = None,
-    select: reading.Select = None,
-    aggregate: reading.Aggregate = None,
-    sites: reading.Sites = None,
-    dates: reading.Dates = None,
-    decimal: reading.Decimal = None,
+    *,
+    reading: options.Reading,
     as_json: options.Json = False,
 ) -> None:
     """Show what is understood of an archive."""
     from streamst.archives import ReadOptions, open_archive, summarise
 
-    given = reading.keywords(select, aggregate, sites, dates, decimal)
-    with open_archive(archives, variables, options=ReadOptions.of(**given)) as archive:
+    with open_archive(archives, variables, options=ReadOptions.of(**reading)) as archive:
         summary = summarise(archive)
     if as_json:
         say_json(summary | {"notes": archive.notes})
@@ -38,7 +38,35 @@ def inspect(
     ]
     say(*archive.notes, f"{counted(summary['sites'], 'site')} with data", "")
     say(*table([("variable", "mean", "values"), *rows]), "")
-    say(suggestion(*replay_of(archives, variables or [], *reading.flags(given))))
+    say(suggestion(*_replay_of(archives, variables, reading)))
+
+
+@options.with_reading_flags
+def explore(
+    archives: options.Archives,
+    output: options.Page,
+    variables: options.Variables = None,
+    *,
+    reading: options.Reading,
+    until: options.Until = None,
+) -> None:
+    """Draw an archive on one page, and suggest a config.
+
+    The page has maps, Hovmöller diagrams, the variogram and correlations, and needs no network.
+    """
+    from streamst.archives import ReadOptions, open_archive, write_page
+    from streamst.views.explore.page import CONFIG_NAME, page
+    from streamst.views.explore.survey import survey
+
+    check_destination(output, *archives, reading["sites"], page=True)
+    with (
+        open_archive(archives, variables, options=ReadOptions.of(**reading)) as archive,
+        progress_bar("Reading") as progress,
+    ):
+        found = survey(archive, until, progress)
+    words = _replay_of(archives, variables, reading)
+    write_page(page(found, shlex.join(["streamst", *words, "--config", CONFIG_NAME])), output)
+    say(*found.notes, "", f"Wrote {output}; open it in a browser. It ends with a config to paste.")
 
 
 def simulate(
@@ -60,23 +88,19 @@ def simulate(
     archives.check_output(output)
     check_memory(sites * periods * variables, "ask for fewer sites, periods or variables")
     dataset = archives.simulate(
-        sites=sites,
-        periods=periods,
-        variables=variables,
-        frequency=frequency,
-        grid=grid,
-        missing=missing,
-        seed=seed,
+        sites=sites, periods=periods, variables=variables, frequency=frequency, grid=grid, missing=missing, seed=seed
     )
     archives.write_dataset(dataset, output)
     names = ", ".join(map(str, dataset.data_vars))
     say(f"Wrote {output}: {counted(periods, f'{frequency} field')} of {names} at {counted(sites, 'site')}.")
-    say(suggestion(*replay_of([output], [])))
+    say(suggestion(*_replay_of([output], None, {})))
 
 
-def replay_of(archives: list[str], variables: list[str], *flags: str) -> list[str]:
-    """The words of a command that replays these archives."""
-    chosen = [word for name in variables for word in ("--var", name)]
+def _replay_of(archives: list[str], variables: list[str] | None, reading: options.Reading) -> list[str]:
+    """The words of a command that replays these archives, and reads them in the same way."""
+    flags = [("--var", name) for name in variables or []]
+    flags += [("--select", f"{dim}={value}") for dim, value in reading.get("select", {}).items()]
+    flags += [(f"--{key}", text) for key, text in reading.items() if key != "select" and text]
     first = Path(os.path.expanduser(archives[0])).absolute()
     stem = (first.stem if os.path.lexists(first) else re.split(r"[*?[]", first.stem)[0].strip("._-")) or "stream"
-    return ["replay", *archives, *chosen, *flags, "--store", f"{stem}.store"]
+    return ["replay", *archives, *chain(*flags), "--store", f"{stem}.store"]

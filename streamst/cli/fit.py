@@ -7,11 +7,12 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
-from streamst.cli import options, reading
+import streamst
+from streamst.cli import options
 from streamst.cli.results import check_destination, write_result
 from streamst.cli.terminal import progress_bar, say
-from streamst.cli.wording import counted, table
 from streamst.errors import InputError, WriteError
+from streamst.views.wording import counted, table
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -19,16 +20,14 @@ if TYPE_CHECKING:
 _DRAWN = ("harmonics", "mv-stdm")
 
 
+@options.with_reading_flags
 def fit(
     model: Annotated[str, Argument(metavar="MODEL", help="predictive-process, harmonics or mv-stdm.")],
     archives: Annotated[list[str], Argument(metavar="ARCHIVE...", help="Archives, or one store, whose log is read.")],
     output: options.Output,
     variables: options.Variables = None,
-    select: reading.Select = None,
-    aggregate: reading.Aggregate = None,
-    sites: reading.Sites = None,
-    dates: reading.Dates = None,
-    decimal: reading.Decimal = None,
+    *,
+    reading: options.Reading,
     start: options.From = None,
     until: options.Until = None,
     config: options.ConfigFile = None,
@@ -47,11 +46,10 @@ def fit(
 
     Until it ends, the chains are kept in OUT.checkpoints, so the same command carries on after an interruption.
     """
-    import streamst
     from streamst.batch.checkpoints import discard
     from streamst.engine.config import read_config
 
-    check_destination(output, inputs=[*archives, *(each for each in (at, knots, sites) if each)])
+    check_destination(output, *archives, at, knots, reading["sites"])
     picture = None if maps is None else _checked_picture(maps, model)
     target, started = Path(os.path.expanduser(output)), time.perf_counter()
     folder = target.with_name(f"{target.name}.checkpoints")
@@ -71,7 +69,7 @@ def fit(
             cluster=cluster,
             checkpoints=folder,
             progress=progress,
-            **reading.keywords(select, aggregate, sites, dates, decimal),
+            **reading,
         )
     say(*tree.attrs["notes"].splitlines(), "", *_diagnostics(tree["posterior"].dataset, time.perf_counter() - started))
     say("", *tree.attrs.get("summary", "").splitlines())

@@ -3,7 +3,10 @@
 Paths are plain text here: the layer that opens one knows best how to say what is wrong with it.
 """
 
-from typing import Annotated
+from collections.abc import Callable
+from functools import wraps
+from inspect import Signature, signature
+from typing import Annotated, Any
 
 from typer import Argument, Option
 
@@ -18,6 +21,7 @@ Variables = Annotated[
 Store = Annotated[str, Option("--store", metavar="DIR", help="The folder that holds the stream.")]
 Stores = Annotated[str, Option("--stores", metavar="ROOT", help="The folder with one store for each stream.")]
 Output = Annotated[str, Option("--output", "-o", metavar="OUT", help="The file to write: .nc, .zarr or .csv.")]
+Page = Annotated[str, Option("--output", "-o", metavar="REPORT.html", help="The page to write.")]
 Json = Annotated[bool, Option("--json", help="Print JSON.")]
 Cluster = Annotated[
     str | None, Option("--cluster", metavar="local|ADDRESS", help="Work on a Dask cluster; needs streamst[cluster].")
@@ -62,11 +66,8 @@ Member = Annotated[
 ]
 USUAL_QUANTILES = "0.05,0.5,0.95"
 
-
-def files_of(at: str | None, regions: list[str] | None) -> list[str]:
-    """The paths that --at and --region may name."""
-    masks = [path for spec in regions or [] for path in (spec, spec.partition("=")[2]) if path]
-    return masks if at is None else [at, *masks]
+Reading = dict[str, Any]
+"""Keywords for `streamst.replay`, `streamst.fit` or `ReadOptions.of`. See `with_reading_flags`."""
 
 
 def probabilities(text: str) -> tuple[float, ...]:
@@ -76,3 +77,44 @@ def probabilities(text: str) -> tuple[float, ...]:
         raise InputError(
             f"--quantiles is {text!r}; give probabilities with commas between them, such as {USUAL_QUANTILES}"
         ) from None
+
+
+def _reading(
+    select: Annotated[
+        list[str] | None,
+        Option(metavar="DIM=VALUE", help="One level or ensemble member, such as plev=85000; may be repeated."),
+    ] = None,
+    aggregate: Annotated[
+        str | None,
+        Option(
+            metavar="HOW",
+            help="Combine steps into days or months by mean, sum, min or max: daily, monthly:sum, daily:mean,tp=sum.",
+        ),
+    ] = None,
+    sites: Annotated[str | None, Option(metavar="FILE", help="The coordinates of a table's stations.")] = None,
+    dates: Annotated[str | None, Option(metavar="dmy|mdy|ymd", help="The order within a table's dates.")] = None,
+    decimal: Annotated[str | None, Option(metavar=".|,", help="A table's decimal mark.")] = None,
+) -> Reading:
+    """The flags of every command that reads an archive, which settle what its files leave in doubt."""
+    chosen: dict[str, str] = {}
+    for each in select or []:
+        dim, _, value = (part.strip() for part in each.partition("="))
+        if not (dim and value):
+            raise InputError(f"--select is {each!r}; give a dimension and one of its values, such as plev=85000")
+        if chosen.setdefault(dim, value) != value:
+            raise InputError(f"--select gives '{dim}' two values; choose one, and use a store for each")
+    return {"select": chosen, "aggregate": aggregate, "sites": sites, "dates": dates, "decimal": decimal}
+
+
+def with_reading_flags(command: Callable[..., None]) -> Callable[..., None]:
+    """Show the flags of `_reading` in place of a command's parameter `reading`. Typer has no groups of options."""
+    own, flags = signature(command).parameters, signature(_reading).parameters
+
+    @wraps(command)
+    def run(**given: Any) -> None:
+        reading = _reading(**{name: given.pop(name) for name in flags})
+        command(reading=reading, **given)
+
+    shown = (each for name in own for each in (flags.values() if name == "reading" else [own[name]]))
+    run.__signature__ = Signature([each.replace(kind=each.KEYWORD_ONLY) for each in shown])  # type: ignore[attr-defined]
+    return run

@@ -1,7 +1,6 @@
 """The two ends of a command that writes a Dataset: the check before the work, and the write after it."""
 
 import os
-from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 from streamst.cli.terminal import say
@@ -11,12 +10,12 @@ if TYPE_CHECKING:
     import xarray as xr
 
 
-def check_destination(output: str, inputs: Sequence[str] = (), *, page: bool = False) -> None:
+def check_destination(output: str, *inputs: str | None, page: bool = False) -> None:
     from streamst.archives import check_output, check_page
 
     (check_page if page else check_output)(output)
     # Unlike pathlib, these leave an unknown user or a loop of links for the reader of the file to explain.
-    target, *sources = (os.path.realpath(os.path.expanduser(path)) for path in (output, *inputs))
+    target, *sources = (os.path.realpath(os.path.expanduser(path)) for path in (output, *filter(None, inputs)))
     if target in sources:
         raise InputError(f"{output}: this is also an input, and will not be replaced; choose another path")
 

@@ -4,6 +4,7 @@ import json
 import logging
 import os
 import re
+import shlex
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -85,3 +86,8 @@ def progress_bar(label: str) -> Iterator[Callable[[int, int], None] | None]:
     ) as bar:
         task = bar.add_task(label, total=None)
         yield lambda done, total: bar.update(task, completed=done, total=total)
+
+
+def suggestion(*arguments: str) -> str:
+    """The next command to try, ready to paste into a shell."""
+    return f"Next: {shlex.join(['streamst', *arguments])}"

@@ -13,12 +13,12 @@ import numpy as np
 
 from replay.benchmarks.skill.baselines import LinearInverse
 from streamst.archives import Sources, open_archive, read_regions
-from streamst.cli.wording import table
 from streamst.engine.config import Config
 from streamst.engine.state.log import StreamLog
 from streamst.engine.state.runner import Runner
 from streamst.errors import InputError
 from streamst.fields.domain import relative_areas
+from streamst.views.wording import table
 
 ARCHIVE = "pacific_sst_anomaly_monthly.nc"
 LEADS = np.array([1, 2, 3, 6, 9, 12])

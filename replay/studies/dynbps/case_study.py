@@ -13,7 +13,7 @@ import xarray as xr
 
 import streamst
 from replay.studies.dynbps.holdout import Holdout, climatology, cut
-from streamst.cli.wording import table
+from streamst.views.wording import table
 
 ARCHIVE = "iberia_cru_monthly.nc"
 INTERVAL = (0.025, 0.975)

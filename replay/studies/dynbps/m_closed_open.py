@@ -11,12 +11,12 @@ from scipy.stats import invwishart, norm
 import streamst
 from replay.studies.dynbps import simulation as design
 from replay.studies.dynbps.simulation import OUTCOMES, SIGMA, Truth
-from streamst.cli.wording import table
 from streamst.engine.queries.smooth import LEAST_BUDGET, left_out_weights, pass_from
 from streamst.engine.stream import view_of
 from streamst.inference.dynbps import posterior
 from streamst.inference.dynbps.smoothed_moments import SmoothingRequest
 from streamst.online.places import Places
+from streamst.views.wording import table
 
 SETTINGS = ("true model", "M-closed", "M-open")
 INTERVAL = (0.025, 0.975)

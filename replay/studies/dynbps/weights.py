@@ -10,8 +10,8 @@ import numpy as np
 
 import streamst
 from replay.studies.dynbps import simulation as design
-from streamst.cli.wording import table
 from streamst.engine.stream import view_of
+from streamst.views.wording import table
 
 # As (α, φ), in the order of the stream's members.
 CANDIDATES = np.array([(alpha, phi) for phi, alpha in product(*design.CLOSED[::-1])])

@@ -15,9 +15,9 @@ import numpy as np
 import xarray as xr
 
 import streamst
-from streamst.cli.wording import table
 from streamst.maths.scores import LEVELS, crps
 from streamst.views.fits import draw
+from streamst.views.wording import table
 
 ARCHIVE = "merra2_pinatubo_monthly.nc"
 SUBMODELS = ("multivariate", "univariate", "random-walk")

@@ -7,9 +7,9 @@ import pandas as pd
 import xarray as xr
 
 import streamst
-from streamst.cli.wording import table
 from streamst.fields import Domain
 from streamst.maths.wendland import lattice_within
+from streamst.views.wording import table
 
 _FORGOTTEN = 100  # periods drawn before the first
 

@@ -9,6 +9,7 @@ from streamst.errors import InputError
 from streamst.views.figures import PALETTE, label_time
 from streamst.views.report.charts import Caption, Subject, key, tidy
 from streamst.views.report.findings import Findings
+from streamst.views.wording import change
 
 MOST_MAPPED, MOST_ROWS = 6, 12
 _SYMBOLS = {
@@ -18,10 +19,6 @@ _SYMBOLS = {
     "variance down": ("s", PALETTE[2]),
     "outage": ("X", PALETTE[6]),
 }
-
-
-def change(alert: Alert) -> str:
-    return "outage" if alert["kind"] == "outage" else f"{alert['kind']} {'up' if alert['sign'] > 0 else 'down'}"
 
 
 def rows(found: Findings) -> list[str]:

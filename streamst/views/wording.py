@@ -1,6 +1,5 @@
-"""The phrases and tables that summaries are made of."""
+"""The phrases and tables that summaries are made of. The command line loads this at its start, so it stays light."""
 
-import shlex
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -32,6 +31,13 @@ def table(rows: Sequence[Sequence[str]]) -> list[str]:
     return ["  ".join([row[0].ljust(first), *map(str.rjust, row[1:], others)]).rstrip() for row in rows]
 
 
-def suggestion(*arguments: str) -> str:
-    """The next command to try, ready to paste into a shell."""
-    return f"Next: {shlex.join(['streamst', *arguments])}"
+def change(alert: Mapping[str, Any]) -> str:
+    """What an alert found, such as "shift up"."""
+    return "outage" if alert["kind"] == "outage" else f"{alert['kind']} {'up' if alert['sign'] > 0 else 'down'}"
+
+
+def fit_outcome(attempt: Mapping[str, Any]) -> str:
+    outcome = attempt["outcome"] if attempt["effect"] is None else f"in effect from {attempt['effect']}"
+    return (
+        f"fit to {attempt['first']} – {attempt['last']}, {outcome} ({attempt['seconds']:,.0f} s; {attempt['detail']})"
+    )

@@ -1,4 +1,4 @@
-"""`publish` and `consume`, the two ends of a Kafka topic."""
+"""`publish` and `consume`, the two ends of a Kafka topic, and `serve`, which answers queries over HTTP."""
 
 import logging
 import math
@@ -12,10 +12,10 @@ from typing import Annotated, Literal
 
 from typer import Option
 
-from streamst.cli import options, reading
-from streamst.cli.terminal import progress_bar, say
-from streamst.cli.wording import counted, suggestion
+from streamst.cli import options
+from streamst.cli.terminal import progress_bar, say, suggestion
 from streamst.errors import InputError
+from streamst.views.wording import counted
 
 Bootstrap = Annotated[str, Option("--bootstrap", metavar="HOST:PORT", help="A broker, or several with commas.")]
 Topic = Annotated[str, Option("--topic", metavar="T", help="The topic that carries the fields.")]
@@ -30,25 +30,23 @@ Client = Annotated[
 ]
 
 
+@options.with_reading_flags
 def publish(
     archives: options.Archives,
     bootstrap: Bootstrap,
     topic: Topic,
-    stream: Annotated[str, Option("--stream", metavar="NAME", help="The stream's name, and its store's.")] = "default",
+    stream: Annotated[str, Option(metavar="NAME", help="The stream's name, and its store's.")] = "default",
     variables: options.Variables = None,
-    select: reading.Select = None,
-    aggregate: reading.Aggregate = None,
-    sites: reading.Sites = None,
-    dates: reading.Dates = None,
-    decimal: reading.Decimal = None,
+    *,
+    reading: options.Reading,
     start: options.From = None,
     until: options.Until = None,
-    pace: Annotated[float, Option("--pace", metavar="SECONDS", help="The time between fields.")] = 0.0,
-    form: Annotated[Literal["binary", "json"], Option("--form", help="The form of the messages.")] = "binary",
+    pace: Annotated[float, Option(metavar="SECONDS", help="The time between fields.")] = 0.0,
+    form: Annotated[Literal["binary", "json"], Option(help="The form of the messages.")] = "binary",
     frequency: Annotated[
-        Literal["monthly", "daily"] | None, Option("--frequency", help="Needed only where the times leave it open.")
+        Literal["monthly", "daily"] | None, Option(help="Needed only where the times leave it open.")
     ] = None,
-    partitions: Annotated[int, Option("--partitions", metavar="N", min=1, help="For a topic that is made.")] = 4,
+    partitions: Annotated[int, Option(metavar="N", min=1, help="For a topic that is made.")] = 4,
     client: Client = None,
 ) -> None:
     """Send the fields of an archive to a Kafka topic.
@@ -61,7 +59,7 @@ def publish(
 
     _check_seconds({"--pace": pace})
     cluster = Cluster.of(bootstrap, client or [], os.environ)
-    hints = ReadOptions.of(**reading.keywords(select, aggregate, sites, dates, decimal))
+    hints = ReadOptions.of(**reading)
     archive = open_archive(archives, variables or None, frequency=frequency, options=hints)
     with archive, progress_bar("Sending") as progress:
         sent = publish_archive(archive, cluster, topic, stream, (start, until), form, pace, partitions, progress)
@@ -77,28 +75,22 @@ def consume(
     bootstrap: Bootstrap,
     topic: Topic,
     stores: options.Stores,
-    group: Annotated[str | None, Option("--group", metavar="G", help="The consumer group; streamst.T.")] = None,
+    group: Annotated[str | None, Option(metavar="G", help="The consumer group; streamst.T.")] = None,
     config: options.ConfigFile = None,
     overrides: options.Overrides = None,
     exit_when_idle: Annotated[
         float | None,
         Option(
-            "--exit-when-idle",
             metavar="SECONDS",
             help="Stop when all is read and nothing has come for this long. Unfinished fields are taken with gaps.",
         ),
     ] = None,
-    wait: Annotated[
-        float, Option("--wait", metavar="SECONDS", help="How long a field waits for its missing shards.")
-    ] = 600.0,
-    alerts_topic: Annotated[str | None, Option("--alerts-topic", metavar="T", help="By default, T.alerts.")] = None,
-    dead_letter_topic: Annotated[
-        str | None, Option("--dead-letter-topic", metavar="T", help="By default, T.dead-letters.")
-    ] = None,
+    wait: Annotated[float, Option(metavar="SECONDS", help="How long a field waits for its missing shards.")] = 600.0,
+    alerts_topic: Annotated[str | None, Option(metavar="T", help="By default, T.alerts.")] = None,
+    dead_letter_topic: Annotated[str | None, Option(metavar="T", help="By default, T.dead-letters.")] = None,
     webhook: Annotated[
         str | None,
         Option(
-            "--webhook",
             metavar="URL",
             envvar="STREAMST_WEBHOOK",
             help="POST each alert here too. Give a URL that is secret as STREAMST_WEBHOOK, and any bearer token as "
@@ -106,8 +98,7 @@ def consume(
         ),
     ] = None,
     metrics_port: Annotated[
-        int | None,
-        Option("--metrics-port", metavar="N", min=1, max=65535, help="Serve Prometheus metrics on 127.0.0.1:N."),
+        int | None, Option(metavar="N", min=1, max=65535, help="Serve Prometheus metrics on 127.0.0.1:N.")
     ] = None,
     client: Client = None,
 ) -> None:
@@ -143,6 +134,26 @@ def consume(
     )
     if tally.set_aside:
         raise InputError(f"streams were set aside: {'; '.join(f'{k} ({v})' for k, v in tally.set_aside.items())}")
+
+
+def serve(
+    stores: options.Stores,
+    host: Annotated[
+        str, Option(metavar="H", help="The address to listen on. Any but loopback needs STREAMST_TOKEN.")
+    ] = "127.0.0.1",
+    port: Annotated[int, Option(metavar="N", min=0, max=65535, help="0 takes any that is free.")] = 8000,
+) -> None:
+    """Answer queries over HTTP, until stopped.
+
+    The server only reads, and answers from each store's latest commit. If STREAMST_TOKEN is set, clients must send
+    it as a bearer token.
+    """
+    from streamst.service.http import server
+
+    def ready(url: str, names: list[str]) -> None:
+        say(f"Serving {counted(len(names), 'stream')} at {url}/, the dashboard; /openapi.json lists the routes.")
+
+    server.serve(stores, host, port, os.environ.get("STREAMST_TOKEN"), ready)
 
 
 def _check_seconds(given: dict[str, float | None]) -> None:

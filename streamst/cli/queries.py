@@ -1,10 +1,11 @@
-"""`smooth`, which describes the past given all the fields so far."""
+"""`forecast`, `hindcast`, `smooth` and `weights`, which write a stream's answer to a file."""
 
 from pathlib import Path
 from typing import Annotated, Literal
 
 from typer import Option
 
+import streamst
 from streamst.cli import options
 from streamst.cli.results import check_destination, write_result
 from streamst.cli.terminal import progress_bar
@@ -12,6 +13,56 @@ from streamst.errors import InputError
 
 # Whether each extra has a value for each time and site, which is what a row of CSV is.
 _FITS_A_TABLE = {"coefficients": False, "latent": True, "sigma": False}
+
+
+def forecast(
+    store: options.Store,
+    output: options.Output,
+    horizon: Annotated[int, Option(metavar="K", help="The number of periods to forecast.")] = 1,
+    at: options.At = None,
+    regions: options.Regions = None,
+    quantiles: options.Quantiles = options.USUAL_QUANTILES,
+    draws: options.Draws = 0,
+    seed: options.Seed = None,
+    future: Annotated[
+        list[str] | None,
+        Option(metavar="ARCHIVE", help="Future values of the variables that are covariates; may be repeated."),
+    ] = None,
+    member: options.Member = None,
+) -> None:
+    """Forecast the periods after the last one in a store."""
+    levels = options.probabilities(quantiles)
+    check_destination(output, *(future or []), at, *_mask_files(regions))
+    stream = streamst.open_stream(store)
+    result = stream.forecast(
+        horizon,
+        at=at,
+        region=regions or None,
+        quantiles=levels,
+        draws=draws,
+        seed=seed,
+        future=future or None,
+        member=member,
+    )
+    write_result(result, output)
+
+
+def hindcast(
+    store: options.Store,
+    output: options.Output,
+    lead: Annotated[int, Option(metavar="L", help="How many periods earlier each forecast was made.")] = 1,
+    start: options.From = None,
+    end: options.To = None,
+    quantiles: options.Quantiles = options.USUAL_QUANTILES,
+    member: options.Member = None,
+) -> None:
+    """Write the forecast that stood before each past period."""
+    levels = options.probabilities(quantiles)
+    check_destination(output)
+    stream = streamst.open_stream(store)
+    with progress_bar("Hindcasting") as progress:
+        result = stream.hindcast(lead, start=start, end=end, quantiles=levels, member=member, progress=progress)
+    write_result(result, output)
 
 
 def smooth(
@@ -34,10 +85,8 @@ def smooth(
     ] = None,
 ) -> None:
     """Estimate past fields, gaps and new places included."""
-    import streamst
-
     levels, extras = options.probabilities(quantiles), _extras(include or [], output)
-    check_destination(output, inputs=options.files_of(at, regions))
+    check_destination(output, at, *_mask_files(regions))
     stream = streamst.open_stream(store)
     with progress_bar("Smoothing") as progress:
         result = stream.smooth(
@@ -54,6 +103,17 @@ def smooth(
             progress=progress,
         )
     write_result(result, output)
+
+
+def weights(store: options.Store, output: options.Output) -> None:
+    """Write the history of the weights, and of alpha and range."""
+    check_destination(output)
+    write_result(streamst.open_stream(store).weights(), output)
+
+
+def _mask_files(regions: list[str] | None) -> list[str]:
+    """The paths that --region may name."""
+    return [path for spec in regions or [] for path in (spec, spec.partition("=")[2])]
 
 
 def _extras(given: list[str], output: str) -> tuple[str, ...]:

@@ -1,15 +1,16 @@
-"""`replay`, which feeds archives to a stored stream, and `rebuild`, which learns its log again."""
+"""`replay`, `rebuild` and `retrain`, which change what a stored stream has learned."""
 
 import shlex
 import time
 from typing import TYPE_CHECKING, Annotated, Any
 
-from typer import Option
+from typer import Exit, Option
 
-from streamst.cli import options, reading
-from streamst.cli.terminal import complain, progress_bar, say
-from streamst.cli.wording import counted, extent, listed, suggestion
+import streamst
+from streamst.cli import options
+from streamst.cli.terminal import complain, progress_bar, say, suggestion
 from streamst.errors import InputError, StreamstError
+from streamst.views.wording import counted, extent, fit_outcome, listed
 
 if TYPE_CHECKING:
     from streamst.engine.ingest.replay import Intake
@@ -17,6 +18,7 @@ if TYPE_CHECKING:
 _USUAL_HORIZON = {"monthly": 6, "daily": 7}
 
 
+@options.with_reading_flags
 def replay(
     archives: options.Archives,
     store: Annotated[str | None, Option("--store", metavar="DIR", help="The folder that holds the stream.")] = None,
@@ -24,11 +26,8 @@ def replay(
         str | None, Option("--stores", metavar="ROOT", help="In place of --store: a stream here for each archive.")
     ] = None,
     variables: options.Variables = None,
-    select: reading.Select = None,
-    aggregate: reading.Aggregate = None,
-    sites: reading.Sites = None,
-    dates: reading.Dates = None,
-    decimal: reading.Decimal = None,
+    *,
+    reading: options.Reading,
     until: options.Until = None,
     config: options.ConfigFile = None,
     overrides: options.Overrides = None,
@@ -39,12 +38,10 @@ def replay(
     The store is made if it is missing. Fields that it already holds are skipped, so the same command carries on
     after an interruption, or when the archive has grown.
     """
-    import streamst
     from streamst.engine.config import read_config
 
     settings = read_config(config, overrides or []) if config is not None or overrides else None
-    asked: dict[str, Any] = {"variables": variables, "until": until, "config": settings, "cluster": cluster}
-    asked |= reading.keywords(select, aggregate, sites, dates, decimal)
+    asked = reading | {"variables": variables, "until": until, "config": settings, "cluster": cluster}
     if (store is None) == (stores is None):
         raise InputError("give --store DIR for one stream, or --stores ROOT for a stream from each archive")
     if store is None:
@@ -74,7 +71,6 @@ def rebuild(store: options.Store, config: options.ConfigFile = None, overrides: 
     --set changes single keys. With --config, the file is the whole of the new config. With neither, the state is
     only worked out again, as is wise after an upgrade. Readers see the old state until the new one is whole.
     """
-    import streamst
     from streamst.engine.config import Config, differences, parse_config, read_config
 
     stream = streamst.open_stream(store)
@@ -87,6 +83,23 @@ def rebuild(store: options.Store, config: options.ConfigFile = None, overrides: 
     ]
     say(*changes or ["The config is as it was."])
     say(f"Rebuilt in {time.perf_counter() - started:.1f} s. {store} holds {extent(stream.status())}.")
+
+
+def retrain(
+    store: options.Store,
+    model: Annotated[str | None, Option("--model", metavar="MODEL", help="By default, each one in turn.")] = None,
+) -> None:
+    """Refit the models of the stream's [[retrain]] now.
+
+    If a consumer holds the store, it is asked to. The exit status is 1 if a fit is not promoted.
+    """
+    attempts = streamst.open_stream(store).retrain(model)
+    if not attempts:
+        say(f"Another process holds {store}, so a request is left there. A consumer takes it up; see `status`.")
+    for attempt in attempts:
+        say(f"{attempt['model']}: {fit_outcome(attempt)}")
+    if any(attempt["effect"] is None for attempt in attempts):
+        raise Exit(1)
 
 
 def _replay_each(archives: list[str], root: str, asked: dict[str, Any]) -> None:

@@ -1,0 +1,192 @@
+"""`status`, `score`, `alerts` and `report`, which describe a stored stream to a reader."""
+
+import math
+import os
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Option
+
+import streamst
+from streamst.cli import options
+from streamst.cli.terminal import progress_bar, say, say_json
+from streamst.errors import StoreError
+from streamst.views.wording import change, counted, extent, fit_outcome, table, with_units
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_SCORES = {"crps": ("CRPS", "{:#.4g}"), "rmse": ("RMSE", "{:#.4g}"), "log_score": ("log score", "{:.3f}")}
+_STACK = _SCORES | {
+    "coverage_50": ("in 50%", "{:.1%}"),
+    "coverage_90": ("in 90%", "{:.1%}"),
+    "skill_climatology": ("vs climatology", "{:+.1%}"),
+    "skill_persistence": ("vs persistence", "{:+.1%}"),
+    "count": ("values", "{:,}"),
+}
+_MEMBER = _SCORES | {"weight": ("weight", "{:.3f}")}
+
+
+def status(
+    store: options.Store,
+    verify: Annotated[bool, Option("--verify", help="Also check every file against its checksum.")] = False,
+    as_json: options.Json = False,
+) -> None:
+    """Show what a store holds, and what its model has learned."""
+    if verify:
+        _refuse_damage(store)
+    facts = streamst.open_stream(store).status()
+    if as_json:
+        say_json(facts | ({"verified": True} if verify else {}))
+        return
+    variables = ", ".join(with_units(name, facts["units"].get(name)) for name in facts["variables"])
+    size = f"{facts['store']['bytes'] / 1e6:,.1f} MB, format {facts['store']['format_version']}"
+    say(
+        f"store      {store} ({size}){', every checksum matches' if verify else ''}",
+        f"holds      {extent(facts)}",
+        f"calendar   {facts['calendar']}",
+        f"variables  {variables}",
+        f"filter     {_filter(facts)}",
+        f"groups     {'; '.join(' + '.join(group) for group in facts['groups'])}",
+        *([f"variogram  {_grid(facts['variogram'])}"] if "variogram" in facts else []),
+        *(f"note       {note}" for note in facts["notes"]),
+        "",
+        *_by_variable(f"{facts['weighting']} weights, one period ahead", facts["weights"], "{:.3f}"),
+    )
+    if any(facts["estimates"].values()):
+        say("", *_by_variable("weighted estimates (range in km)", facts["estimates"], "{:,.2f}"))
+    for model, each in facts["retraining"].items():
+        say(
+            "",
+            f"{model}, next due after {each['next']}",
+            f"  {fit_outcome(each['promoted']) if each['promoted'] else 'no fit yet'}",
+        )
+        if each["attempts"] and each["attempts"][-1] != each["promoted"]:
+            say(f"  the latest try: {fit_outcome(each['attempts'][-1])}")
+
+
+def _filter(facts: Mapping[str, Any]) -> str:
+    if tiles := facts.get("tiles"):
+        return f"tiles, approximate ({tiles['count']:,} of at most {tiles['most_sites']:,} sites)"
+    return f"{' and '.join(facts['backend'])}, exact" if facts["backend"] else "none"
+
+
+def _grid(found: Mapping[str, Any]) -> str:
+    keys = [(key, unit) for key, unit in (("alpha", ""), ("range", " km")) if key in found]
+    values = ", ".join(f"{key} {' and '.join(f'{each:g}' for each in found[key])}{unit}" for key, unit in keys)
+    return f"{values}; " + (f"chosen at {found['chosen']}" if found["chosen"] else f"the default until {found['due']}")
+
+
+def _refuse_damage(store: str) -> None:
+    from streamst.store import Commit
+
+    with Commit.open(os.path.expanduser(store)) as commit:
+        findings = commit.verify()
+    if findings:
+        cure = "a snapshot is rebuilt from the log; restore any other file from a backup, or replay into a new store"
+        raise StoreError("\n".join([f"{store} is damaged; {cure}", *(f"  {finding}" for finding in findings)]))
+
+
+def _by_variable(title: str, columns: Mapping[str, Mapping[str, Any]], form: str) -> list[str]:
+    names = dict.fromkeys(name for column in columns.values() for name in column)
+    rows = [
+        [f"  {name}", *("-" if column.get(name) is None else form.format(column[name]) for column in columns.values())]
+        for name in names
+    ]
+    return table([[title, *columns], *rows])
+
+
+def score(
+    store: options.Store,
+    start: options.From = None,
+    end: options.To = None,
+    leads: Annotated[
+        list[int] | None,
+        Option("--lead", metavar="L", help="A lead to score; may be repeated. By default those that have weights."),
+    ] = None,
+    as_json: options.Json = False,
+) -> None:
+    """Score past forecasts against what came, and against baselines."""
+    stream = streamst.open_stream(store)
+    with progress_bar("Scoring") as progress:
+        found = _document(stream.score(start, end, leads=leads or None, progress=progress))
+    if as_json:
+        say_json(found)
+        return
+    say(f"Forecasts of {found['first']} to {found['last']}.", *found["notes"])
+    say("Lower scores are better. 'vs' is the share of a baseline's CRPS that is saved.")
+    for name, units in found["units"].items():
+        rows = [row for row in found["scores"] if row["variable"] == name]
+        by_lead = {f"lead {row['lead']}": row for row in rows}
+        say("", *_table(with_units(name, units), by_lead, _STACK))
+        members = {"the stack": rows[0]["sample"], **rows[0]["members"]}
+        say("", *_table(f"{name}, members at lead {rows[0]['lead']}", members, _MEMBER))
+
+
+def _document(scores: "xr.Dataset") -> dict[str, Any]:
+    rows = []
+    for name in scores["variable"].values.tolist():
+        for lead in scores["lead"].values.tolist():
+            row: dict[str, Any] = {"variable": name, "lead": lead}
+            sample, members = {}, {member: dict[str, Any]() for member in scores["member"].values.tolist()}
+            for key, values in scores.sel(variable=name, lead=lead).data_vars.items():
+                kind, _, rest = str(key).partition("_")
+                if kind == "member":
+                    for member, value in zip(members.values(), values.values.tolist(), strict=True):
+                        member[rest] = _number(value)
+                elif kind == "sample":
+                    sample[rest] = _number(values.item())
+                else:
+                    row[str(key)] = _number(values.item())
+            rows.append(row | {"sample": sample, "members": members})
+    return {
+        "first": scores.attrs["first"],
+        "last": scores.attrs["last"],
+        "notes": scores.attrs["comment"].splitlines(),
+        "units": dict(zip(scores["variable"].values.tolist(), scores["units"].values.tolist(), strict=True)),
+        "scores": rows,
+    }
+
+
+def _number(value: float) -> float | None:
+    """JSON has no NaN."""
+    return value if math.isfinite(value) else None
+
+
+def _table(title: str, rows: dict[str, dict[str, Any]], columns: dict[str, tuple[str, str]]) -> list[str]:
+    cells = [
+        [f"  {name}", *("-" if row.get(key) is None else form.format(row[key]) for key, (_, form) in columns.items())]
+        for name, row in rows.items()
+    ]
+    return table([[title, *(heading for heading, _ in columns.values())], *cells])
+
+
+def alerts(store: options.Store, as_json: options.Json = False) -> None:
+    """List the shifts, changes of variance and outages found."""
+    raised = streamst.open_stream(store).alerts()
+    if as_json:
+        say_json(raised)
+        return
+    for alert in raised:
+        say(
+            f"{alert['period']}  {alert['variable']} {change(alert)}, size {alert['size']:.3g}, "
+            f"since {alert['onset']}, in {alert['region']['name']}  [{alert['id']}]"
+        )
+    say(f"{counted(len(raised), 'alert')}." if raised else "No alerts.")
+
+
+def report(
+    store: options.Store,
+    output: options.Page,
+    variables: Annotated[
+        list[str] | None,
+        Option("--var", metavar="NAME", help="A variable to draw; may be repeated. By default, up to eight."),
+    ] = None,
+) -> None:
+    """Draw a stream on one page.
+
+    The page has maps, a fan chart, skill, calibration, weights, alerts and fits, and needs no network.
+    """
+    with progress_bar("Scoring") as progress:
+        streamst.report(streamst.open_stream(store), output, variables=variables, progress=progress)
+    say(f"Wrote {output}; open it in a browser.")

@@ -2,10 +2,9 @@
 
 from streamst.store.bundles import Bundle
 from streamst.store.commit import Commit, DamagedSnapshot
-from streamst.store.lock import Locked
 from streamst.store.manifest import FORMAT_VERSION, Manifest, is_store, read_generation
 from streamst.store.segments import Row
-from streamst.store.writer import Writer
+from streamst.store.writer import Locked, Writer
 
 __all__ = [
     "FORMAT_VERSION",

@@ -3,7 +3,7 @@
 import hashlib
 import json
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -36,16 +36,7 @@ def capacity_for(row: Row) -> int:
     return max(1, min(MAX_ROWS, MAX_BYTES // max(1, size)))
 
 
-def runs_of(periods: Iterable[int]) -> list[tuple[int, int]]:
-    """The distinct periods as ascending half-open ranges."""
-    runs: list[tuple[int, int]] = []
-    for period in sorted({int(period) for period in periods}):
-        start = runs.pop()[0] if runs and runs[-1][1] == period else period
-        runs.append((start, period + 1))
-    return runs
-
-
-def encode_segment(rows: Sequence[Row]) -> bytes:
+def encode_segment(rows: Sequence[Row]) -> list[memoryview]:
     """Stack rows of one layout along the dimension `row`."""
     variables: dict[str, tuple[tuple[str, ...], Array]] = {
         "period": (("row",), np.array([row.period for row in rows], dtype=np.int64))

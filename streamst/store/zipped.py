@@ -29,7 +29,7 @@ def storable(name: str, values: Array) -> Array:
     return array.astype(array.dtype.name, copy=False)
 
 
-def zip_group(variables: Mapping[str, tuple[tuple[str, ...], Array]], attrs: dict[str, Any]) -> bytes:
+def zip_group(variables: Mapping[str, tuple[tuple[str, ...], Array]], attrs: dict[str, Any]) -> list[memoryview]:
     """Encode `name: (dimensions, values)` with one chunk for each array, since a file is always read whole."""
     import zarr
     from zarr.codecs import BloscCodec
@@ -49,12 +49,7 @@ def zip_group(variables: Mapping[str, tuple[tuple[str, ...], Array]], attrs: dic
         )
         if values.size:
             array[...] = values
-    content = io.BytesIO()
-    with zipfile.ZipFile(content, "w") as archive:
-        for key in sorted(entries):
-            # A bare ZipInfo has a fixed date, so equal groups give equal bytes.
-            archive.writestr(zipfile.ZipInfo(key), entries.pop(key).as_numpy_array().data)
-    return content.getvalue()
+    return _zipped({key: [buffer.as_numpy_array()] for key, buffer in entries.items()})
 
 
 class _Pieces(io.RawIOBase):
@@ -94,11 +89,15 @@ def zip_flat(parts: Mapping[str, Sequence[Array]], attrs: dict[str, Any]) -> lis
         if size:
             little = np.dtype(dtype).newbyteorder("<")
             entries[f"{dtype}/c/0"] = [np.ascontiguousarray(array, little).ravel() for array in arrays]
-    entries |= {key: [document.as_numpy_array()] for key, document in described.items()}
+    return _zipped(entries | {key: [document.as_numpy_array()] for key, document in described.items()})
+
+
+def _zipped(entries: Mapping[str, Sequence[Array]]) -> list[memoryview]:
+    """The pieces of a zip file, each of whose entries is some flat arrays end to end."""
     file = _Pieces()
     with zipfile.ZipFile(file, "w") as archive:
         for key in sorted(entries):
-            info = zipfile.ZipInfo(key)
+            info = zipfile.ZipInfo(key)  # with a fixed date, so that equal groups give equal bytes
             info.file_size = sum(array.nbytes for array in entries[key])
             with archive.open(info, "w") as entry:
                 for array in entries[key]:

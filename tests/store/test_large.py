@@ -6,7 +6,7 @@ import zarr
 from zarr.storage import ZipStore
 
 from streamst.store import Bundle, Commit, Writer
-from streamst.store.thinning import thin
+from streamst.store.compaction import thin
 from tests.memory import within
 
 

@@ -8,8 +8,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from zarr.storage import ZipStore
 
-from streamst.store import Commit, Row, Writer, merging, segments
-from streamst.store.merging import merge_count
+from streamst.store import Commit, Row, Writer, compaction, segments
+from streamst.store.compaction import merge_count
 
 
 def append(writer, series, rows):
@@ -41,7 +41,7 @@ def test_rows_read_back_as_from_a_dict(series, commits, start, stop):
     generator, expected = np.random.default_rng(0), {}
     with tempfile.TemporaryDirectory() as folder, pytest.MonkeyPatch.context() as patch:
         patch.setattr(segments, "MAX_ROWS", 5)
-        patch.setattr(merging, "FAN_IN", 2)
+        patch.setattr(compaction, "FAN_IN", 2)
         with Writer(folder) as writer:
             for batch in commits:
                 rows = [Row(period, {"values": generator.random(*layouts[kind])}) for period, kind in batch]

@@ -8,7 +8,7 @@ import xarray as xr
 from zarr.storage import ZipStore
 
 from streamst.store import Bundle, Commit, Writer
-from streamst.store.thinning import thin
+from streamst.store.compaction import thin
 from tests.store.generations import build, strays
 
 

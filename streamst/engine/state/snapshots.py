@@ -20,7 +20,7 @@ from streamst.online.events import Event
 from streamst.online.model import Model, State
 from streamst.online.plan import Plan
 from streamst.store import Bundle, Commit, DamagedSnapshot
-from streamst.store.thinning import ANCHOR_SPACING
+from streamst.store.compaction import ANCHOR_SPACING
 
 logger = logging.getLogger("streamst")
 # Raise this when the numbers or the state change outside the members, each of which has a version of its own.

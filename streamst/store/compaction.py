@@ -1,19 +1,22 @@
-"""Appending rows to a series, merging its small segments on the way.
+"""What keeps a store small: segments merge as rows are appended, and snapshots are thinned as they age.
 
 Only neighbours at the end of a series merge, so the order of segments is always the order of receipt.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from itertools import groupby, takewhile
 
 from streamst.store.draft import Draft
 from streamst.store.files import DamagedFile
 from streamst.store.manifest import Segment
-from streamst.store.segments import Row, capacity_for, decode_segment, encode_segment, layout_of, runs_of
+from streamst.store.segments import Row, capacity_for, decode_segment, encode_segment, layout_of
 
 FAN_IN = 8
 # History can be worked out again from the log. Any other series may be the only record of what was received.
 _FORGETFUL = "history"
+ANCHOR_SPACING = 16
+# Large snapshots are thinned further, to this many bytes in all but no fewer than so many.
+BUDGET, FEWEST = 2**30, 4
 
 
 def append_rows(
@@ -30,8 +33,8 @@ def append_rows(
             pending = list({row.period: row for row in pending}.values())
         for start in range(0, len(pending), capacity):
             part = pending[start : start + capacity]
-            file = draft.add(kind, encode_segment(part))
-            runs = runs_of(row.period for row in part)
+            file = draft.add(kind, *encode_segment(part))
+            runs = _joined([(int(row.period), int(row.period) + 1) for row in part])
             result.append(Segment(**file.model_dump(), rows=len(part), runs=runs, layout=layout))
     return _without_superseded(result) if series == _FORGETFUL else result
 
@@ -90,6 +93,7 @@ def _without_superseded(segments: Sequence[Segment]) -> list[Segment]:
 
 
 def _joined(runs: list[tuple[int, int]]) -> list[tuple[int, int]]:
+    """The periods of these half-open ranges, as the fewest such ranges, ascending."""
     joined: list[tuple[int, int]] = []
     for start, stop in sorted(runs):
         if joined and start <= joined[-1][1]:
@@ -97,3 +101,31 @@ def _joined(runs: list[tuple[int, int]]) -> list[tuple[int, int]]:
         else:
             joined.append((start, stop))
     return joined
+
+
+def thin(periods: Iterable[int], size: int = 0) -> list[int]:
+    """The periods whose snapshots stay, ascending, if each takes `size` bytes.
+
+    The oldest, the two newest, and the two newest multiples of 16 always stay. Any other goes once the gap that it
+    would leave is no longer than the age of that gap's newer end. So thinning at most doubles the length of a rewind,
+    and ages at least double over any two gaps, which leaves about 2 log2(span) snapshots at most. The rule looks only
+    at neighbours, so it holds however the periods arrive.
+    """
+    ordered = sorted(set(periods))
+    anchors = [period for period in ordered if period % ANCHOR_SPACING == 0]
+    protected = {*ordered[:1], *ordered[-2:], *anchors[-2:]}
+    kept: list[int] = []
+    for index, period in enumerate(ordered):
+        if period in protected or ordered[index + 1] - kept[-1] > ordered[-1] - ordered[index + 1]:
+            kept.append(period)
+    return _fewer(kept, max(FEWEST, BUDGET // max(size, 1)))
+
+
+def _fewer(ordered: list[int], most: int) -> list[int]:
+    """The two newest, the earliest in each of the last two runs of 16 periods, and others evenly through the list."""
+    if len(ordered) <= most:
+        return ordered
+    earliest = {period // ANCHOR_SPACING: period for period in reversed(ordered)}
+    kept = {*ordered[-2:], *sorted(earliest.values())[-2:]}
+    others, room = [period for period in ordered if period not in kept], most - len(kept)
+    return sorted(kept.union(others[(2 * index + 1) * len(others) // (2 * room)] for index in range(room)))

@@ -1,21 +1,28 @@
-"""The exact stack over a window of periods: what the network is taught, and the model that its lessons come from."""
+"""The exact stack over a window of periods, which a network is taught to imitate, and the settings of that stack."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
+from streamst.archives import Archive
+from streamst.engine.config import Config, ConfigLike, given_keys, resolve
+from streamst.errors import InputError
 from streamst.fields import Schema
 from streamst.maths.arrays import Array, Generator
 from streamst.maths.dynbps.dynamics import Dynamics
 from streamst.maths.mixture import Mixture
+from streamst.online.members.dynbps import candidates_of
 from streamst.online.members.dynbps.member import Dynbps, sigma_diagonal
 from streamst.online.model import Model
 from streamst.online.places import Places
+from streamst.online.plan import Specification
 from streamst.online.planning.choose import first_plan
+from streamst.online.planning.variogram_grid import grid_for, periods_needed
 from streamst.online.settings import ModelSettings
 
 _NEXT = np.array([1])
+_IMITATED = ("dynbps", "stacking", "alerts", "covariates", "covariate_lag")
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,3 +107,37 @@ class Teacher:
             latent = dynamics.rho[index] * latent + sigma_root @ dynamics.kernel.draw(q, rng)
             reading[:] = coefficients @ design + latent + np.sqrt(dynamics.noise[index]) * white(dynamics.kernel.size)
         return Window(like.first, values[:-1], like.covariates), np.stack([values[-1], latent], 1)
+
+
+def checked(config: ConfigLike) -> Config:
+    """The config, if it is one that a network can imitate: that of DYNBPS alone."""
+    given = given_keys(config)
+    asked = resolve(given)
+    if given.get("anomalies") == "seasonal" or asked.members not in (None, ["dynbps"]):
+        raise InputError('a network imitates DYNBPS alone, with no anomalies; leave out "anomalies" and "members"')
+    if asked.dynbps.backend in ("tiles", "zonal") or asked.dynbps.tile:
+        raise InputError("a network imitates the whole filter; leave out dynbps.backend and dynbps.tile")
+    if not asked.lag:
+        raise InputError("a network is given no future values of covariates; leave out dynbps.covariate_lag")
+    return resolve(given | {"anomalies": "none", "alerts.detector": "none"})
+
+
+def spelled_out(config: Config, archive: Archive, periods: range) -> ModelSettings:
+    """What is left to the data is settled here, so that a saved network outlasts a change of the defaults."""
+    settings = ModelSettings(anomalies="none", **{key: getattr(config, key) for key in _IMITATED})
+    schema = archive.schema
+    spec = Specification(settings, schema, first_plan(settings, schema, schema.domain.size))
+    if settings.dynbps.from_variogram:
+        first, grid = periods[: (needed := periods_needed(settings, schema.calendar))], None
+        if len(first) == needed:
+            fields = {each.period: each.values for each in archive.fields(first)}
+            grid = grid_for(spec, first[-1], needed, lambda count: map(fields.get, first[-count:]))
+        if grid is None:
+            raise InputError(
+                f"{archive.name}: the variogram needs {needed} first periods with values that vary, at three sites or "
+                "more; give numbers for dynbps.alpha and dynbps.range"
+            )
+        spec = Specification(settings, schema, replace(spec.plan, grid=grid))
+    columns = zip(("alpha", "range", "rho"), candidates_of(spec).T.tolist(), strict=True)
+    candidates = {key: list(dict.fromkeys(values)) for key, values in columns}
+    return settings.model_copy(update={"dynbps": settings.dynbps.model_copy(update=candidates)})

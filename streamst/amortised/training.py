@@ -12,8 +12,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from streamst.amortised import gru
 from streamst.amortised.features import Examples, Inputs, inputs_of
 from streamst.amortised.network import Network, periods_until
-from streamst.amortised.settings import checked, spelled_out
-from streamst.amortised.teacher import Teacher, Window
+from streamst.amortised.teacher import Teacher, Window, checked, spelled_out
 from streamst.archives import ReadOptions, Sources, open_archive
 from streamst.batch.record import Record
 from streamst.engine.config import ConfigLike

@@ -7,8 +7,7 @@ from scipy import stats
 import streamst
 from streamst.amortised import gru
 from streamst.amortised.features import inputs_of
-from streamst.amortised.settings import checked, spelled_out
-from streamst.amortised.teacher import Teacher
+from streamst.amortised.teacher import Teacher, checked, spelled_out
 from streamst.archives import open_archive
 from streamst.batch.record import Record
 from tests.joint_gaussian import JointGaussian

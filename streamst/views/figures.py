@@ -15,6 +15,7 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.figure import Figure
 from matplotlib.text import Text
 from matplotlib.ticker import FixedLocator, MaxNLocator
+from matplotlib.transforms import ScaledTranslation
 
 from streamst.fields import Calendar, Domain, Variable
 from streamst.maths.arrays import Array
@@ -129,3 +130,25 @@ def overflow(values: Array, scale: dict[str, Any]) -> str:
     """The ends of a colour bar that need an arrow."""
     below, above = (values < scale.get("vmin", -np.inf)).any(), (values > scale.get("vmax", np.inf)).any()
     return ("neither", "min", "max", "both")[int(below) + 2 * int(above)]
+
+
+def tidy(axes: Axes, columns: int = 4) -> None:
+    """Faint rules, and the legend beneath the chart, where it hides nothing."""
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.grid(axis="y", color="0.92")
+    axes.set_axisbelow(True)
+    key(axes, columns)
+
+
+def key(axes: Axes, columns: int) -> None:
+    """The legend, beneath the axes and their label."""
+    drop = ScaledTranslation(0, -0.48 if axes.get_xlabel() else -0.3, axes.figure.dpi_scale_trans)
+    below = axes.transAxes + drop
+    style: dict[str, Any] = {"frameon": False, "borderaxespad": 0, "fontsize": "small", "columnspacing": 1.2}
+    axes.legend(ncols=columns, loc="upper center", bbox_to_anchor=(0.5, 0), bbox_transform=below, **style)
+
+
+def edges_around(centres: Array) -> Array:
+    """The edges of the cells that have these centres."""
+    wider = np.pad(centres, 1, "reflect", reflect_type="odd")
+    return (wider[1:] + wider[:-1]) / 2

@@ -55,16 +55,12 @@ class SiteMap:
         place = f"{latitude(y)}, {longitude(x)}" if self._on_sphere else f"x = {x:.7g}, y = {y:.7g}"
         return f"station {self._domain.identities[site]} ({place})" if self._domain.id_name else place
 
-    def draw(
-        self, axes: Axes, values: Array, marked: int | None = None, *, units: str | None = None, **scale: Any
-    ) -> ScalarMappable:
-        """Draw the values, with a ring around the site `marked`. With `units`, even empty ones, add a colour bar."""
+    def draw(self, axes: Axes, values: Array, *, units: str | None = None, **scale: Any) -> ScalarMappable:
+        """Draw the values. With `units`, even empty ones, add a colour bar."""
         drawn = (self._cells if self._is_grid else self._dots)(axes, values, scale)
         axes.set(xlim=axes.get_xlim(), ylim=np.clip(axes.get_ylim(), -90, 90) if self._on_sphere else axes.get_ylim())
         if self._on_sphere:
             self._shores(axes)
-        for colour, width in (("white", 3.5), ("black", 1.5)) if marked is not None else ():
-            axes.plot(self.x[marked], self.y[marked], "o", markersize=12, fillstyle="none", color=colour, mew=width)
         axes.set_aspect(self._aspect)
         if self._pole:
             self._graticule(axes)
@@ -104,13 +100,18 @@ class SiteMap:
         longer = max(width, height) or 5.0
         return max(width, 0.3 * longer) + 0.08 * longer, max(height, 0.3 * longer) + 0.08 * longer
 
+    def _limits(self) -> tuple[Array, Array]:
+        """The ends of that frame, in x and in y."""
+        (width, height), ends = self._frame(), np.array([-0.5, 0.5])
+        x, y = (self.x.min() + self.x.max()) / 2, (self.y.min() + self.y.max()) / 2
+        return x + ends * width, y + ends * height / self._aspect
+
     def _dots(self, axes: Axes, values: Array, scale: dict[str, Any]) -> ScalarMappable:
         size, absent = float(np.clip(9000 / len(values), 3, 70)), np.isnan(values)
         axes.scatter(self.x[absent], self.y[absent], size / 3, "0.7", marker="x", linewidths=0.6)
         drawn = axes.scatter(self.x, self.y, size, values, edgecolors="0.3", linewidths=0.3 * (size > 6), **scale)
-        (width, height), ends = self._frame(), np.array([-0.5, 0.5])
-        axes.set_xlim((self.x.min() + self.x.max()) / 2 + ends * width)
-        axes.set_ylim((self.y.min() + self.y.max()) / 2 + ends * height / self._aspect)
+        xlim, ylim = self._limits()
+        axes.set(xlim=xlim, ylim=ylim)
         return drawn
 
     def _cells(self, axes: Axes, values: Array, scale: dict[str, Any]) -> ScalarMappable:
@@ -152,11 +153,15 @@ class SiteMap:
         reach = 0.6 * np.sqrt(np.square(down).sum(-1) + np.square(across).sum(-1)).ravel()
         return x, y, np.where(apart <= reach[nearest], nearest, -1).reshape(lon.shape)
 
+    def _coast(self, *box: float) -> tuple[Array, Array]:
+        """The x and y of the shores in a box, or around the pole, with NaN after each."""
+        lines = coastlines(*((-180, 180, *sorted((0, 90 * self._pole))) if self._pole else box))
+        points = np.vstack([np.empty((0, 2)), *(part for line in lines for part in (line, [np.nan, np.nan]))])
+        return self._project(*points.T)
+
     def _shores(self, axes: Axes) -> None:
-        box = (-180, 180, *sorted((0, 90 * self._pole))) if self._pole else (*axes.get_xlim(), *axes.get_ylim())
-        if lines := coastlines(*box):
-            points = np.vstack([part for line in lines for part in (line, [np.nan, np.nan])])
-            x, y = self._project(*points.T)
+        x, y = self._coast(*axes.get_xlim(), *axes.get_ylim())
+        if len(x):
             if self._is_grid:
                 axes.plot(x, y, color="white", alpha=0.45, linewidth=1.6)  # so that it shows on dark cells
             axes.plot(x, y, color="0.15", linewidth=0.55, zorder=2 if self._is_grid else 0.5)

@@ -54,7 +54,7 @@ def test_smoothing_that_is_kept_for_the_next_click_does_not_outlast_a_new_field(
     expected = stream.smooth("2000-10", "2000-12")["temp_mean"]
     for site in (0, 3):
         np.testing.assert_allclose(answers(stream).smoothing("temp", site, december, 3)["mean"], expected[:, site])
-    monkeypatch.setattr("streamst.views.dashboard.past.KEPT_VALUES", 0)
+    monkeypatch.setattr("streamst.views.dashboard.answers.KEPT_VALUES", 0)
     np.testing.assert_allclose(answers(stream).smoothing("temp", 5, december, 3)["mean"], expected[:, 5], rtol=1e-6)
 
 

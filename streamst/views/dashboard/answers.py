@@ -1,9 +1,12 @@
 """What the page asks of a stream. Periods are the calendar's numbers, and sites count from 0."""
 
-from dataclasses import replace
-from typing import Any
+import base64
+import gzip
+from typing import TYPE_CHECKING, Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
+import pydantic_core
 from matplotlib import colormaps
 
 from streamst.engine.state.runner import StreamView
@@ -13,11 +16,17 @@ from streamst.maths.arrays import Array
 from streamst.maths.mixture import Mixture
 from streamst.views import figures
 from streamst.views.dashboard.layout import layout
-from streamst.views.dashboard.past import smoothed_at
+from streamst.views.findings import forecast_sites, smooth_sites
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 HORIZON = {"monthly": 12, "daily": 14}
 _BANDS = np.array([0.05, 0.25, 0.75, 0.95])
 _COLOURS = 255  # odd, so that one of them is zero's
+KEPT_VALUES = 300_000  # of smoothing: periods × sites × variables
+
+_kept: "WeakKeyDictionary[StreamView, tuple[range, xr.Dataset]]" = WeakKeyDictionary()
 
 
 class Answers:
@@ -95,7 +104,7 @@ class Answers:
             raise InputError(f"'{variable}' is not smoothed in this stream; choose another variable")
         if not self._view.state.known[self._view.spec.variables.index(variable), site]:
             return {"start": window.start, "mean": np.empty(0), "bands": [np.empty(0)] * 2}
-        found = smoothed_at(self._view, window, site)
+        found = _smoothed_at(self._view, window, site)
         return {
             "start": window.start,
             "mean": found[f"{variable}_mean"].values,
@@ -105,9 +114,8 @@ class Answers:
     def _ahead(self, variable: str, leads: Array, sites: Array | None) -> list[Mixture]:
         if variable not in self._forecast:
             raise InputError(f"'{variable}' cannot be forecast here; choose another variable")
-        model, state = self._model, self._view.state
-        stacked = model.forecast(state, replace(model.request(state, leads), sites=sites))
-        return [stacked.marginal(lead, model.spec.variables.index(variable)) for lead in range(len(leads))]
+        stacked, row = forecast_sites(self._view, leads, sites), self._view.spec.variables.index(variable)
+        return [stacked.marginal(lead, row) for lead in range(len(leads))]
 
     def _normal(self, variable: str, periods: range, sites: Array | None) -> Array:
         row = self._view.spec.order.index(self._column(variable))
@@ -152,3 +160,27 @@ def _scale(values: Array, view: str) -> dict[str, Any]:
         "overflow": figures.overflow(finite, scale),
         "colours": table.tolist(),
     }
+
+
+def _smoothed_at(view: StreamView, window: range, site: int) -> "xr.Dataset":
+    """One site's smoothed past. Without tiles, all the sites cost little more than one, so they are kept for later."""
+    known, levels = view.state.known, _BANDS[[0, -1]]
+    if view.spec.plan.backend != "whole" or len(window) * known.size > KEPT_VALUES:
+        return smooth_sites(view, window, np.array([site]), levels).sel(site=site)
+    kept = _kept.get(view)
+    if kept is None or kept[0] != window:
+        kept = _kept[view] = window, smooth_sites(view, window, np.flatnonzero(np.any(known, 0)), levels)
+    return kept[1].sel(site=site)
+
+
+def pack(document: Any) -> bytes:
+    """An answer as gzipped JSON, in which an array is the base64 of its 32-bit numbers."""
+    return gzip.compress(pydantic_core.to_json(document, inf_nan_mode="null", fallback=_array), compresslevel=1)
+
+
+def _array(values: Array) -> Any:
+    if not np.ndim(values):
+        return values.item()
+    kind = "f4" if values.dtype.kind == "f" else "i4"
+    with np.errstate(over="ignore"):
+        return {f"${kind}": base64.b64encode(values.astype(f"<{kind}").tobytes()).decode()}

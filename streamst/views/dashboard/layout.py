@@ -6,7 +6,8 @@ import numpy as np
 
 from streamst.fields import Domain
 from streamst.maths.arrays import Array
-from streamst.views.maps import CREDIT, SiteMap, coastlines
+from streamst.views.figures import edges_around
+from streamst.views.maps import CREDIT, SiteMap
 
 
 def layout(domain: Domain) -> dict[str, Any]:
@@ -28,14 +29,13 @@ class _Plan(SiteMap):
             "east": self._east,
             "north": self._north,
             "projected": [self.x, self.y] if self._pole else None,
-            "coast": self._coast(shown["box"]),
+            "coast": np.column_stack(self._coast(*shown["box"])) if self._on_sphere else np.empty(0),
             "credit": CREDIT if self._on_sphere else "",
         }
 
     def _scatter(self) -> dict[str, Any]:
-        width, height = self._frame()
-        x, y, reach = (self.x.min() + self.x.max()) / 2, (self.y.min() + self.y.max()) / 2, height / self._aspect / 2
-        return {"kind": "dots", "box": [x - width / 2, x + width / 2, *self._within(np.array([y - reach, y + reach]))]}
+        x, y = self._limits()
+        return {"kind": "dots", "box": [*x, *self._within(y)]}
 
     def _mesh(self) -> dict[str, Any] | None:
         """Upright rows and columns, with the site in each or -1. A curved grid on a plane has none, and gets dots."""
@@ -47,22 +47,9 @@ class _Plan(SiteMap):
             if not self._on_sphere:
                 return None
             x, y, sites = self._resampled
-        columns, rows = _edges(x), self._within(_edges(y))
+        columns, rows = edges_around(x), self._within(edges_around(y))
         box = [columns[0], columns[-1], rows[0], rows[-1]]
         return {"kind": "cells", "box": box, "columns": columns, "rows": rows, "sites": sites}
 
     def _within(self, y: Array) -> Array:
         return np.clip(y, -90, 90) if self._on_sphere and not self._pole else y
-
-    def _coast(self, box: list[float]) -> Array:
-        """Pairs of x and y, with NaN after each shore."""
-        if not self._on_sphere:
-            return np.empty(0)
-        lines = coastlines(*((-180, 180, *sorted((0, 90 * self._pole))) if self._pole else box))
-        points = np.vstack([np.empty((0, 2)), *(part for line in lines for part in (line, [np.nan, np.nan]))])
-        return np.column_stack(self._project(*points.T))
-
-
-def _edges(centres: Array) -> Array:
-    wider = np.pad(centres, 1, "reflect", reflect_type="odd")
-    return (wider[1:] + wider[:-1]) / 2

@@ -9,6 +9,7 @@ from streamst.views.explore import pictures
 from streamst.views.explore.survey import Survey
 from streamst.views.maps import CREDIT, SiteMap
 from streamst.views.pages import Picture, render
+from streamst.views.wording import counted
 
 CONFIG_NAME = "streamst.toml"
 _POOR_FIT = 0.25
@@ -25,8 +26,7 @@ def page(survey: Survey, command: str) -> str:
         survey=survey,
         domain=domain,
         span=f"{label(survey.periods[0])} to {label(survey.periods[-1])}",
-        sample=f"{len(sample.sites):,} site{'s' * (len(sample.sites) != 1)}, "
-        f"{label(sample.periods[0])} to {label(sample.periods[-1])}",
+        sample=f"{counted(len(sample.sites), 'site')}, {label(sample.periods[0])} to {label(sample.periods[-1])}",
         summary=_summary(survey),
         undrawn=int(survey.tally.counts.any(0).sum()) - len(survey.drawn),
         variables=[(each, _pictures(survey, sites, row)) for row, each in enumerate(survey.variables)],

@@ -19,6 +19,7 @@ from streamst.fields.limits import check_periods
 from streamst.maths.arrays import Array
 from streamst.online.anomalies.transforms import ROUNDING, apply, best_root, could_be_amount
 from streamst.online.covariates import harmonics
+from streamst.views.figures import edges_around
 from streamst.views.maps import eastings
 
 MOST_BANDS = 180
@@ -50,8 +51,7 @@ def bands(domain: Domain, sites: Array) -> list[Bands]:
         if len(distinct := np.unique(places)) < 2:
             continue
         if len(distinct) <= (MOST_BANDS if role == "site" or 2 * len(distinct) <= len(sites) else 3):
-            wider = np.pad(distinct, 1, "reflect", reflect_type="odd")
-            edges = (wider[1:] + wider[:-1]) / 2
+            edges = edges_around(distinct)
         else:
             count = int(np.clip(len(sites) ** 0.5 * (0.7 if domain.is_grid else 1.3), 3, MOST_BANDS))
             edges = np.linspace(distinct[0], distinct[-1], count + 1)

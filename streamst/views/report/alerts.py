@@ -6,9 +6,8 @@ from matplotlib.colors import ListedColormap
 
 from streamst.engine.state.alert_records import Alert
 from streamst.errors import InputError
-from streamst.views.figures import PALETTE, label_time
-from streamst.views.report.charts import Caption, Subject, key, tidy
-from streamst.views.report.findings import Findings
+from streamst.views.figures import PALETTE, key, label_time, tidy
+from streamst.views.findings import Caption, Findings, Subject
 from streamst.views.wording import change
 
 MOST_MAPPED, MOST_ROWS = 6, 12
@@ -42,7 +41,7 @@ def timeline(axes: Axes, found: Findings, _: Subject) -> Caption:
 
 def regions(axes: Axes, found: Findings, _: Subject) -> Caption:
     numbered, sites = list(enumerate(_raised(found), 1))[-MOST_MAPPED:], found.map
-    has_data = np.where(np.any(list(found.known.values()), 0), 0.0, np.nan)
+    has_data = np.where(found.with_data, 0.0, np.nan)
     sites.draw(axes, has_data, cmap=ListedColormap(["white"]))
     centres: dict[tuple[float, float], list[int]] = {}
     labelled = set()

@@ -9,8 +9,8 @@ from matplotlib.axes import Axes
 from streamst.errors import InputError
 from streamst.maths.arrays import Array
 from streamst.views.figures import centred, is_rain, suited_to
-from streamst.views.report.charts import Caption, Subject, counted
-from streamst.views.report.findings import Findings
+from streamst.views.findings import Caption, Findings, Subject
+from streamst.views.wording import counted
 
 _MEAN_ONLY, _ENDS = np.array([0.5]), np.array([0.05, 0.95])
 

@@ -1,7 +1,8 @@
-"""The report: every picture that a stream can give, and the reason for each that it cannot."""
+"""The report: its opening lines and tables, every picture that a stream can give, and why it cannot give others."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -12,14 +13,18 @@ from streamst.engine.fitting import schedule
 from streamst.engine.state.runner import Progress
 from streamst.engine.stream import Stream
 from streamst.errors import InputError
+from streamst.fields.domain import relative_areas
+from streamst.maths.arrays import Array
+from streamst.views.figures import shown
+from streamst.views.findings import Findings, Subject, findings_of
 from streamst.views.maps import CREDIT
 from streamst.views.pages import Picture, render
-from streamst.views.report import summary
-from streamst.views.report.charts import Subject
-from streamst.views.report.findings import Findings, findings_of
 from streamst.views.report.plots import draw
+from streamst.views.wording import change, counted
 
 MOST_VARIABLES = 8
+MOST_LISTED = 20
+Table = list[tuple[str, ...]]
 
 
 @dataclass
@@ -78,16 +83,121 @@ def _page(found: Findings, names: list[str]) -> str:
     return render(
         "report.html",
         title=f"Report on {log.commit.path.name if log.commit else ', '.join(names)}",
-        extent=summary.extent(found),
-        standings=[(name, summary.standing(found, name)) for name in names],
-        warnings=summary.warnings(found),
-        scoring=summary.scoring(found),
+        extent=_extent(found),
+        standings=[(name, _standing(found, name)) for name in names],
+        warnings=_warnings(found),
+        scoring=_scoring(found),
         notes=notes_on(log.config, log.schema),
         undrawn=len(found.spec.variables) - len(names),
         sections=sections,
         alerts=Gallery(found, Subject(names[0])).add("alerts", "alert-map") if log.alerts else None,
-        alert_table=summary.alert_table(found),
+        alert_table=_alert_table(found),
         alert_count=len(log.alerts),
-        fits=[(model, each, summary.fit_table(each["attempts"])) for model, each in fits.items()],
+        fits=[(model, each, _fit_table(each["attempts"])) for model, each in fits.items()],
         coast=CREDIT if found.domain.geographic and found.domain.size > 1 else "",
     )
+
+
+def _extent(found: Findings) -> str:
+    log, calendar, sites = found.log, found.calendar, int(found.with_data.sum())
+    span = " to ".join(dict.fromkeys(map(calendar.label, (log.first, log.last))))
+    return f"{counted(len(log.periods), f'{calendar.frequency} field')}, {span}, at {counted(sites, 'site')}."
+
+
+def _standing(found: Findings, name: str) -> str:
+    """Where a variable stands and is heading, and how far its forecasts can be trusted."""
+    try:
+        period, values = found.latest(name)
+    except InputError:
+        return "has no recent value."
+    label, coming, written = found.calendar.label, found.log.last + 1, _writer(found, name)
+    said = f"{'averaged' if found.domain.size > 1 else 'was'} {written(_mean(found, values))} {found.during(period)}"
+    there = ""
+    if (count := int(np.isfinite(values).sum())) < 0.9 * found.known[name].sum():
+        said, there = f"{said} at the {counted(count, 'site')} with a value", " there"
+    said += _from_normal(found, name, period, values, written)
+    with suppress(InputError):
+        # Over the same sites, or the two could differ only because some have closed.
+        mean = np.where(np.isfinite(values), found.forecast(name, 1, np.array([0.5]))[0], np.nan)
+        said += f". The forecast for {label(coming)}{there} is {written(_mean(found, mean))}"
+        said += _from_normal(found, name, coming, mean, written)
+    with suppress(InputError):
+        own = found.scored(name).isel(lead=0)
+        gain, held = float(own["skill_climatology"]), float(own["coverage_90"])
+        if np.isfinite(gain):
+            error = f"{abs(gain):.0%} {'below' if gain > 0 else 'above'}" if abs(gain) >= 0.005 else "level with"
+            said += f". Forecasts {counted(int(own['lead']), found.step)} ahead have had errors {error} climatology's"
+            said += f", and their 90% intervals held {held:.0%} of values"
+    return f"{said}."
+
+
+def _warnings(found: Findings) -> list[str]:
+    """The latest alert, fits that failed, and a stream's youth."""
+    log, lines = found.log, []
+    if raised := log.alerts:
+        last = raised[-1]
+        what = f"{last['variable']}, {change(last)}, in {last['region']['name']}"
+        when = found.during(found.calendar.parse(last["period"]))
+        lines.append(f"{counted(len(raised), 'alert')} so far. The latest came {when}: {what}.")
+    else:
+        lines.append("Alerts are turned off." if log.config.alerts.detector == "none" else "No alerts so far.")
+    for model, each in schedule.summary(log).items():
+        if each["attempts"] and (latest := each["attempts"][-1])["effect"] is None:
+            lines.append(f"The latest fit of {model} was not promoted: {latest['outcome']}.")
+    if log.last + 1 - log.first < 3 * found.calendar.per_year:
+        lines.append("The stream is under three years old, so its seasonal cycle and its scores are rough.")
+    return lines
+
+
+def _scoring(found: Findings) -> str:
+    """Which forecasts the scores are of."""
+    with suppress(InputError):
+        first, last = (found.scores.attrs[end] for end in ("first", "last"))
+        count, known = len(found.scored_sites), int(found.with_data.sum())
+        sites = f", at {count:,} of the {known:,} sites" if count < known else ""
+        said = f"Scores are of the forecasts that stood before each {found.step} from {first} to {last}{sites}."
+        if (drivers := found.spec.covariates) and not found.spec.settings.lag:
+            said += f" They were given the coming values of {', '.join(drivers)}."
+        return said
+    return ""
+
+
+def _alert_table(found: Findings) -> Table:
+    sizes = {"shift": "{:+.2g} sd", "variance": "sd × {:.2g}", "outage": "{:.0%} lost"}
+    rows: Table = [("number", "raised", "onset", "variable", "change", "size", "where")]
+    for number, each in list(enumerate(found.log.alerts, 1))[::-1][:MOST_LISTED]:
+        what = (each["variable"], change(each), sizes[each["kind"]].format(each["size"]).replace("-", "−"))
+        rows.append((str(number), each["period"], each["onset"], *what, each["region"]["name"]))
+    return rows
+
+
+def _fit_table(attempts: list[dict[str, str]]) -> Table:
+    rows: Table = [("fitted to", "outcome", "in effect from", "seconds")]
+    for each in attempts[::-1][:MOST_LISTED]:
+        span = f"{each['first']} to {each['last']}"
+        rows.append((span, each["outcome"], each["effect"] or "–", f"{each['seconds']:,.0f}"))
+    return rows
+
+
+def _from_normal(found: Findings, name: str, period: int, values: Array, written: Callable[[float], str]) -> str:
+    try:
+        size = _mean(found, found.anomalies(name, period, values))
+    except InputError:
+        return ""
+    amount = written(abs(size))
+    return ", about normal" if amount == written(0) else f", {amount} {'above' if size > 0 else 'below'} normal"
+
+
+def _mean(found: Findings, values: Array) -> float:
+    present = np.isfinite(values)
+    return float(np.average(values[present], weights=relative_areas(found.domain)[present] + 1e-12))
+
+
+def _writer(found: Findings, name: str) -> Callable[[float], str]:
+    """Writes a variable's values with their units, to some hundredths of a site's recent spread."""
+    sampled = np.array([values[:: len(values) // 5000 + 1] for values in found.observed(name, found.recent)])
+    sampled, units = sampled[:, np.isfinite(sampled).any(0)], shown(found.units(name))
+    spread = (np.nanstd(sampled, 0).mean() or np.nanmax(np.abs(sampled)) / 100) if sampled.size else 0
+    digits = 1 - int(np.floor(np.log10(spread / 3 or 1)))
+    form = f"z,.{max(digits, 0)}f" if abs(digits) < 7 else "z.3g"
+    return lambda value: f"{format(round(value, digits), form).replace('-', '−')}\N{NO-BREAK SPACE}{units}".rstrip()

@@ -10,9 +10,8 @@ from streamst.engine.queries import arguments
 from streamst.engine.stream import Stream
 from streamst.errors import InputError
 from streamst.views.figures import keep_literal, panel
-from streamst.views.report import alerts, fan, fields, skill, weights
-from streamst.views.report.charts import Caption, Site, Subject
-from streamst.views.report.findings import Findings, findings_of
+from streamst.views.findings import Caption, Findings, Site, Subject, findings_of
+from streamst.views.report import alerts, charts, fields
 
 Chart = Callable[[Axes, Findings, Subject], Caption]
 
@@ -25,10 +24,10 @@ _MAPS: dict[str, Chart] = {
     "alert-map": alerts.regions,
 }
 _KINDS: dict[str, Chart] = _MAPS | {
-    "fan": fan.fan,
-    "skill": skill.skill,
-    "calibration": skill.calibration,
-    "weights": weights.weights,
+    "fan": charts.fan,
+    "skill": charts.skill,
+    "calibration": charts.calibration,
+    "weights": charts.weights,
     "alerts": alerts.timeline,
 }
 

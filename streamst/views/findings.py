@@ -1,34 +1,61 @@
-"""The numbers behind the pictures. Each is worked out once, when first asked for, and all come from one commit."""
+"""The numbers behind a stream's pictures. Each is worked out once, when first asked for, and from one commit."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cache, cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from streamst.engine.queries import score, status
+from streamst.engine.queries.score import WARM_UP_YEARS
 from streamst.engine.queries.smooth import smooth
 from streamst.engine.queries.targets import Targets
+from streamst.engine.state.log import FIELDS, StreamLog
 from streamst.engine.state.runner import Progress, StreamView
 from streamst.engine.stream import Stream, view_of
 from streamst.errors import InputError, option
 from streamst.fields import Domain, Variable
+from streamst.fields.domain import relative_areas
 from streamst.inference.climate_normals import normals
 from streamst.inference.dynbps.smoothed_moments import SmoothingRequest
 from streamst.maths.arrays import Array
 from streamst.online.forecast import Forecast
 from streamst.online.places import Places
 from streamst.views.maps import SiteMap
-from streamst.views.report import sample
 
 if TYPE_CHECKING:
     import xarray as xr
 
+Site = str | Mapping[str, float]
 HORIZON = 12
 NORMAL_YEARS = 2
 RECENT = {"monthly": 36, "daily": 45}
+# Forecasts are scored on a sample of the sites and periods.
+MOST_SITES = 200
+# The most periods, and the fewest to which a domain with many values is cut.
+PERIODS = {"monthly": (120, 24), "daily": (365, 60)}
+# A step costs as its field has values, plus so many. The steps that are scored, and those that lead from a snapshot
+# up to them, each have a budget of values.
+OVERHEAD, SCORED, LEAD_IN = 4_000, 4_000_000, 40_000_000
+
+
+@dataclass(frozen=True)
+class Subject:
+    """What a picture is asked to show."""
+
+    variable: str
+    lead: int = 1
+    site: Site | None = None
+
+
+@dataclass(frozen=True)
+class Caption:
+    """What a picture says of itself. `reading` is how to read it."""
+
+    title: str
+    reading: str
 
 
 @contextmanager
@@ -48,6 +75,7 @@ class Findings:
         self.calendar, self.domain = self.log.schema.calendar, self.log.schema.domain
         self.step = "month" if self.calendar.frequency == "monthly" else "day"
         self.known = dict(zip(self.spec.variables, view.state.known, strict=True))
+        self.with_data = np.any(view.state.known, 0)  # of any variable
         last = self.log.last
         self.recent = range(max(self.log.first, last + 1 - RECENT[self.calendar.frequency]), last + 1)
         self._normals: Callable[[int], Array] = cache(lambda at: normals(self.model, view.state, np.array([at]))[0])
@@ -109,32 +137,76 @@ class Findings:
     def past_at(self, name: str, site: int, levels: Array) -> Array:
         """The same for the smoothed signal, along the recent periods."""
         if site not in self._smoothed:
-            schema, places = replace(self.log.schema, domain=Domain((), (), {}, {})), Places.own(self.domain)
-            where = Targets(schema, places[np.array([site])], self._view.state.known[:, [site]])
-            question = SmoothingRequest(self.recent, where.places)
-            self._smoothed[site] = smooth(self._view, where, question, levels, False, (), None)
+            self._smoothed[site] = smooth_sites(self._view, self.recent, np.array([site]), levels).sel(site=site)
         past = self._smoothed[site]
         return np.vstack([past[f"{name}_mean"], past[f"{name}_quantile"].transpose("quantile", "time")])
 
     def _ahead(self, leads: Array, sites: Array | None = None) -> Forecast:
-        model, state = self.model, self._view.state
-        if (covariates := model.spec.covariates) and leads[-1] > model.spec.settings.lag:
+        if (covariates := self.spec.covariates) and leads[-1] > self.spec.settings.lag:
             raise InputError(
                 f"the forecast needs the coming values of {', '.join(covariates)}, given as {option('future')}"
             )
-        return model.forecast(state, replace(model.request(state, leads), sites=sites))
+        return forecast_sites(self._view, leads, sites)
 
     @cached_property
     def scored_sites(self) -> Array:
-        return sample.sites(self.log, self.recent, self._view.state.known)
+        return _scored_sites(self.log, self.recent, self._view.state.known)
 
     @cached_property
     def scores(self) -> "xr.Dataset":
         if self.log.first == self.log.last:
             raise InputError("the stream holds one field, so no forecast has yet been put to the test")
-        first, leads = self.calendar.label(sample.first_period(self.log)), self._view.spec.leads.values
+        first, leads = self.calendar.label(_first_scored(self.log)), self._view.spec.leads.values
         return score.score(self._view, first, None, leads, self._progress, self.scored_sites)
+
+    def scored(self, name: str) -> "xr.Dataset":
+        """A variable's scores, at the leads that have any."""
+        own = self.scores.sel(variable=name)
+        if not own["count"].any():
+            raise InputError(
+                f"no forecast of {name} was put to the test from {own.attrs['first']} to {own.attrs['last']}"
+            )
+        return own.isel(lead=own["count"].values > 0)
 
     @cached_property
     def weights(self) -> "xr.Dataset":
         return status.weight_history(self._view)
+
+
+def forecast_sites(view: StreamView, leads: Array, sites: Array | None) -> Forecast:
+    """The forecast at some of the stream's own sites, or at all."""
+    return view.model.forecast(view.state, replace(view.model.request(view.state, leads), sites=sites))
+
+
+def smooth_sites(view: StreamView, window: range, sites: Array, levels: Array) -> "xr.Dataset":
+    """The smoothed signal at some of the stream's own sites, along a dimension `site` that holds their indices."""
+    schema = view.log.schema
+    places, numbered = Places.own(schema.domain)[sites], Domain(("site",), (len(sites),), {}, {})
+    where = Targets(replace(schema, domain=numbered), places, view.state.known[:, sites])
+    return smooth(view, where, SmoothingRequest(window, places), levels, False, (), None).assign_coords(site=sites)
+
+
+def _scored_sites(log: StreamLog, recent: range, known: Array) -> Array:
+    """Those that reported in the recent periods, or so many of them at random, evenly by area."""
+    lately = np.zeros(log.schema.domain.size, bool)
+    for _, values in log.rows(FIELDS, recent.start, recent.stop):
+        lately[: len(values)] |= np.isfinite(values).any(1)
+    found = np.flatnonzero(lately if lately.any() else known.any(0))
+    if len(found) <= MOST_SITES:
+        return found
+    areas = relative_areas(log.schema.domain)[found] + 1e-12
+    return np.sort(np.random.default_rng(0).choice(found, MOST_SITES, replace=False, p=areas / areas.sum()))
+
+
+def _first_scored(log: StreamLog) -> int:
+    """The first period to score, so that the time of a report does not grow with the stream."""
+    calendar, step = log.schema.calendar, OVERHEAD + log.schema.domain.size * len(log.schema.names)
+    most, fewest = PERIODS[calendar.frequency]
+    mature = log.last + 1 - log.first > (WARM_UP_YEARS + 1) * calendar.per_year
+    earliest = log.first + mature * round(WARM_UP_YEARS * calendar.per_year)
+    first = max(log.last + 1 - int(np.clip(SCORED / step, fewest, most)), earliest)
+    longest = log.config.stacking.leads[-1]
+    saved, origin = log.commit.snapshot_periods if log.commit else [], first - longest
+    if origin - max((at for at in saved if at <= origin), default=log.first) > LEAD_IN / step:
+        return min((at + longest for at in saved if origin < at <= log.last - longest), default=first)
+    return first

@@ -63,10 +63,8 @@ class Teacher:
 
     def designs(self, window: Window) -> Array:
         """(periods + 1, p, n): each period's covariates, and those of the next."""
-        design, lagged = (
-            self.model.spec.design,
-            np.concatenate([np.zeros_like(window.covariates[:1]), window.covariates]),
-        )
+        design = self.model.spec.design
+        lagged = np.concatenate([np.zeros_like(window.covariates[:1]), window.covariates])
         return design.at(window.first + np.arange(len(lagged)), design.site_values[:, self.covered], lagged)
 
     def forecast(self, window: Window) -> list[list[Mixture]]:

@@ -4,10 +4,9 @@ from typing import Annotated
 
 import typer
 
-from streamst.cli.amortise import amortise
 from streamst.cli.archives import explore, inspect, simulate
-from streamst.cli.fit import fit
 from streamst.cli.learning import rebuild, replay, retrain
+from streamst.cli.models import amortise, fit
 from streamst.cli.queries import forecast, hindcast, smooth, weights
 from streamst.cli.services import consume, publish, serve
 from streamst.cli.summaries import alerts, report, score, status

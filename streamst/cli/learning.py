@@ -41,7 +41,8 @@ def replay(
     from streamst.engine.config import read_config
 
     settings = read_config(config, overrides or []) if config is not None or overrides else None
-    asked = reading | {"variables": variables, "until": until, "config": settings, "cluster": cluster}
+    asked: dict[str, Any] = {"variables": variables, "until": until, "config": settings, "cluster": cluster}
+    asked |= reading
     if (store is None) == (stores is None):
         raise InputError("give --store DIR for one stream, or --stores ROOT for a stream from each archive")
     if store is None:

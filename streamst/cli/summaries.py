@@ -3,6 +3,7 @@
 import math
 import os
 from collections.abc import Mapping
+from itertools import chain
 from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
@@ -88,12 +89,8 @@ def _refuse_damage(store: str) -> None:
 
 
 def _by_variable(title: str, columns: Mapping[str, Mapping[str, Any]], form: str) -> list[str]:
-    names = dict.fromkeys(name for column in columns.values() for name in column)
-    rows = [
-        [f"  {name}", *("-" if column.get(name) is None else form.format(column[name]) for column in columns.values())]
-        for name in names
-    ]
-    return table([[title, *columns], *rows])
+    rows = {name: {key: each.get(name) for key, each in columns.items()} for name in chain(*columns.values())}
+    return _table(title, rows, {key: (key, form) for key in columns})
 
 
 def score(
@@ -154,6 +151,7 @@ def _number(value: float) -> float | None:
 
 
 def _table(title: str, rows: dict[str, dict[str, Any]], columns: dict[str, tuple[str, str]]) -> list[str]:
+    """`columns` has the heading and the format of each key of a row."""
     cells = [
         [f"  {name}", *("-" if row.get(key) is None else form.format(row[key]) for key, (_, form) in columns.items())]
         for name, row in rows.items()

@@ -94,8 +94,7 @@ class QueryHandler:
         if len(self.streams) > OPEN_STREAMS:
             self.streams.popitem(last=False)
         if job.format == "dashboard":
-            from streamst.views.dashboard.answers import Answers
-            from streamst.views.dashboard.packing import pack
+            from streamst.views.dashboard.answers import Answers, pack
 
             with view_of(stream) as view:
                 return pack(getattr(Answers(view), job.method)(**job.arguments))

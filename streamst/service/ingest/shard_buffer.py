@@ -35,11 +35,9 @@ class PartialField:
 
     @property
     def nbytes(self) -> int:
-        return (
-            self.values.nbytes + self.covered.nbytes + _MESSAGE_ID_BYTES * len(self.message_ids)
-            if self.message_ids
-            else 0
-        )
+        if not self.message_ids:
+            return 0
+        return self.values.nbytes + self.covered.nbytes + _MESSAGE_ID_BYTES * len(self.message_ids)
 
     def widen(self, sites: int, dtype: np.dtype) -> None:
         if (more := sites - len(self.values)) > 0:

@@ -70,17 +70,13 @@ def encode_domain(schema: Schema, form: Form = "binary") -> bytes:
 
 def encode_field(schema: Schema, field: Field, form: Form = "binary", max_bytes: int = 900_000) -> list[bytes]:
     """A field as shards of at most `max_bytes` each."""
-    head = {
-        "type": "shard",
-        "version": VERSION,
-        "domain": _id_of(schema),
-        "period": schema.calendar.label(field.period),
-    }
+    period = schema.calendar.label(field.period)
+    head = {"type": "shard", "version": VERSION, "domain": _id_of(schema), "period": period}
     values, names = _portable(field.values), schema.names
     if values.shape != (schema.domain.size, len(names)):
         raise InputError(f"the field is {values.shape}, not {schema.domain.size} sites by {len(names)} variables")
     if np.isinf(values).any():
-        raise InputError(f"the field of {head['period']} has infinite values; mark them as missing (NaN)")
+        raise InputError(f"the field of {period} has infinite values; mark them as missing (NaN)")
 
     def shards(sites: range, columns: range) -> Iterator[bytes]:
         pieces = math.ceil(len(sites) * len(columns) / _SHARD_VALUES)

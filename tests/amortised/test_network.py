@@ -19,7 +19,7 @@ WINDOW, EMPTY = 4, 2
 
 TRAINING = f"""
 import json, streamst
-from replay.amortised import simulation_study
+from replay.studies.dynbps.amortised import simulation_study
 print(json.dumps([float(ratio) for ratio in simulation_study(quick=True)]), file=sys.stderr)
 options = dict(config={CONFIG}, window={WINDOW}, quantiles={LEVELS}, simulations=40, until="2002-06")
 streamst.amortise(sys.argv[3], **options).save(sys.argv[3] + ".npz")

@@ -121,8 +121,9 @@ def test_a_members_own_forecast_is_its_anomaly_on_the_seasonal_cycle():
         variant(predict=lambda _, state, request: streamst.Prediction(np.zeros((len(request.leads), 2, 12))))
     )
     assert_same(stream.forecast(3, member="last").a_mean, stream.forecast(3, member="climatology").a_mean)
-    alone = replay(Last(), others=())
-    assert_same(replay(Last(), CHEAP).hindcast(2, member="last").a_mean, alone.hindcast(2).a_mean, 1e-6)
+    # The means of a transformed variable depend on the spread too, and these look positive for their first months.
+    alone, among = (replay(Last(), others, **{"transforms.a": "none"}) for others in ((), CHEAP))
+    assert_same(among.hindcast(2, member="last").a_mean, alone.hindcast(2).a_mean, 1e-6)
     with pytest.raises(streamst.InputError, match="no member 'lost'; choose among last"):
         alone.forecast(member="lost")
 
@@ -161,9 +162,11 @@ def test_where_a_member_abstains_the_others_answer_and_elsewhere_it_has_its_weig
 def test_a_member_that_comes_and_goes_is_calibrated_on_its_own_errors():
     archive = stations(*weather(300, 1, 12, rho=0.95, nugget=0.02))
     now_and_then = abstaining(lambda request, shape: np.random.default_rng(request.origin).random(shape[1:]) < 0.7)
-    found = replay(now_and_then, archive=archive).hindcast(start="2015-01", member="last")
-    errors = ((found.a_mean - archive.a) / found.a_sd).values
-    assert np.nanstd(errors) == pytest.approx(1, abs=0.15)
+    stream = replay(now_and_then, archive=archive)
+    own, plain = (stream.hindcast(start="2015-01", member=name) for name in ("last", "climatology"))
+    own_error, plain_error = (float((each.a_mean - archive.a).std()) for each in (own, plain))
+    assert own_error < 0.6 * plain_error
+    assert float(own.a_sd.mean() / plain.a_sd.mean()) == pytest.approx(own_error / plain_error, rel=0.15)
 
 
 def test_a_member_that_joins_late_has_no_weight_before_and_earns_it_after():

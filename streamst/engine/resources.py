@@ -3,7 +3,8 @@
 import os
 import resource
 import threading
-from contextlib import AbstractContextManager, nullcontext, suppress
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -68,32 +69,23 @@ def available_memory() -> float:
 MANY_SITES = 3000
 
 _controller = cache(ThreadpoolController)
+_limiting = threading.Lock()
 
 
-class _OneThread:
-    """Holds the linear algebra to one thread while any stream needs it so. The limit is the whole process's, so the
-    first thread to enter sets it, and the last to leave lifts it."""
-
-    def __init__(self) -> None:
-        self._lock, self._users = threading.Lock(), 0
-        self._limiter: Any = None
-
-    def __enter__(self) -> None:
-        with self._lock:
-            if not self._users:
-                self._limiter = _controller().limit(limits=1, user_api="blas")
-            self._users += 1
-
-    def __exit__(self, *exception: object) -> None:
-        with self._lock:
-            self._users -= 1
-            if not self._users:
-                self._limiter.restore_original_limits()
-
-
-ONE_BLAS_THREAD = _OneThread()
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """Hold the linear algebra to one thread. The limit is the whole process's, so only one caller at a time sets it,
+    and that one lifts it. Others would take its limit for the original, and restore that."""
+    if not _limiting.acquire(blocking=False):
+        yield
+        return
+    try:
+        with _controller().limit(limits=1, user_api="blas"):
+            yield
+    finally:
+        _limiting.release()
 
 
 def threads_for(sites: int) -> AbstractContextManager[Any]:
     """The context in which to work on a stream of so many sites."""
-    return ONE_BLAS_THREAD if sites < MANY_SITES else nullcontext()
+    return one_blas_thread() if sites < MANY_SITES else nullcontext()

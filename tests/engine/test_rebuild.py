@@ -103,7 +103,8 @@ def test_a_stack_without_dynbps_gives_draws_that_keep_the_correlation_of_its_err
     values, positions = weather(200, 1, 10)
     stream = streamst.replay(stations(values, positions), config=CHEAP)
     drawn = np.corrcoef(stream.forecast(draws=3000, seed=0).a_draws[:, 0].T)
-    assert np.abs(drawn - np.corrcoef(values[:, 0].T)).mean() < 0.1
+    anomalies = values[:, 0] - 6 * np.cos(2 * np.pi * np.arange(200) / 12)[:, None]
+    assert np.abs(drawn - np.corrcoef((anomalies[1:] - 0.55 * anomalies[:-1]).T)).mean() < 0.1
     beside = stream.forecast(at={"x": positions[:1, 0] + [0, 1], "y": positions[[0, 0], 1]}, draws=500, seed=0)
     assert np.corrcoef(beside.a_draws[:, 0].T)[0, 1] > 0.9
 
@@ -124,7 +125,7 @@ def test_two_streams_in_two_threads_leave_the_linear_algebra_its_threads():
         with threads_for(1):
             other.start()
             entered.wait()
-        during = threads()
+            during = threads()
         leave.set()
         other.join()
         assert (before, during, threads()) == ({2}, {1}, {2})

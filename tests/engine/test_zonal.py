@@ -55,7 +55,7 @@ def one_step(backend, data, covariate):
     )
     values = np.random.default_rng(0).normal(size=(2, len(positions)))
     values[:, 6] = values[0, 7] = np.nan
-    return member, member.step(member.start(), Observation(0, values, values, np.isfinite(values) * 1.0, values[:0]))
+    return member, member.step(member.start(), Observation.plain(0, values, values[:0]))
 
 
 def answers(stream):

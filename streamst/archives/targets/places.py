@@ -31,8 +31,6 @@ _TAKEN = {"time", "quantile", "draw", "covariate", "variable", "other_variable",
 _TAKEN_ENDINGS = ("_mean", "_sd", "_quantile", "_draws")
 _NEAR = 100.0  # km: never far, however small the network
 
-logger = logging.getLogger("streamst")
-
 
 def read_places(source: PlacesLike, domain: Domain) -> Domain:
     """Read the places of a query as a Domain: a grid along its own dimensions, or anything else along `site`.

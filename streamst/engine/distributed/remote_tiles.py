@@ -11,7 +11,7 @@ from itertools import count
 from typing import Any
 
 from streamst.engine.distributed.client import connect, workers_of
-from streamst.engine.resources import ONE_BLAS_THREAD
+from streamst.engine.resources import one_blas_thread
 from streamst.engine.state.snapshots import pack, unpack
 from streamst.errors import WriteError
 from streamst.online.member import Observation
@@ -119,7 +119,7 @@ class _Sealed:
 
 
 def _call(token: str, call: _Sealed) -> Any:
-    with ONE_BLAS_THREAD:
+    with one_blas_thread():
         return call.function(_kept.setdefault(token, {}), *call.arguments)
 
 

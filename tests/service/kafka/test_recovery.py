@@ -132,7 +132,7 @@ def test_a_join_that_new_partitions_start_and_that_outlasts_a_poll_is_finished(t
 
 
 def test_a_step_slower_than_the_poll_interval_causes_no_rebalance(trial, consuming, archive, monkeypatch):
-    work, slept, gauges = StreamWriter.work, threading.Event(), Gauges(port := free_port())
+    work, slept, gauges = StreamWriter.advance, threading.Event(), Gauges(port := free_port())
 
     def slowly(writer, seconds):
         if not slept.is_set():
@@ -210,7 +210,7 @@ def test_a_damaged_or_differing_store_stops_no_other_and_catches_up_once_mended(
 
 
 def test_a_stream_whose_member_fails_stops_no_other_and_loses_nothing(trial, drain, archive, monkeypatch, caplog):
-    step, reason = StreamWriter.work, "the member 'mine' gave NaN"
+    step, reason = StreamWriter.advance, "the member 'mine' gave NaN"
 
     def failing(writer, seconds):
         if writer.sites == 3 and writer.last >= "2000-06":

@@ -77,7 +77,9 @@ def test_the_manuals_member_earns_its_weight_and_reopens_with_no_step_from_its_e
     status += ["status", "--store", "echo.store", "--json"]
     refused = python(*status)
     assert refused.returncode == 2
-    assert re.fullmatch(r"error: .*echo.store cannot be used: the member 'echo' is not installed.*\n", refused.stderr)
+    assert re.fullmatch(
+        r"error: .*echo.store cannot be used until .* the member 'echo' is not installed.*\n", refused.stderr
+    )
     # What pip leaves for the page's pyproject.toml.
     (installed := tmp_path / "echo_member-1.0.dist-info").mkdir()
     (installed / "METADATA").write_text("Name: echo-member\nVersion: 1.0\n")
@@ -162,11 +164,9 @@ def test_where_a_member_abstains_the_others_answer_and_elsewhere_it_has_its_weig
 def test_a_member_that_comes_and_goes_is_calibrated_on_its_own_errors():
     archive = stations(*weather(300, 1, 12, rho=0.95, nugget=0.02))
     now_and_then = abstaining(lambda request, shape: np.random.default_rng(request.origin).random(shape[1:]) < 0.7)
-    stream = replay(now_and_then, archive=archive)
-    own, plain = (stream.hindcast(start="2015-01", member=name) for name in ("last", "climatology"))
-    own_error, plain_error = (float((each.a_mean - archive.a).std()) for each in (own, plain))
-    assert own_error < 0.6 * plain_error
-    assert float(own.a_sd.mean() / plain.a_sd.mean()) == pytest.approx(own_error / plain_error, rel=0.15)
+    found = replay(now_and_then, archive=archive).hindcast(start="2015-01", member="last")
+    errors = ((found.a_mean - archive.a) / found.a_sd).values
+    assert np.nanstd(errors) == pytest.approx(1, abs=0.15)
 
 
 def test_a_member_that_joins_late_has_no_weight_before_and_earns_it_after():

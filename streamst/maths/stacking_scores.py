@@ -112,13 +112,14 @@ def energies(forecasts: Array, values: Array, unsure: Array, weight: Array) -> A
 def shrunk_means(sums: Array, counts: Array, prior: float) -> Array:
     """Each site's mean, leaning by `prior` cases on the mean over all sites, which leans by one at each site on 1.
 
-    `sums` is (leads, q, J, n), and `counts` the same, or (leads, q, 1, n) if the components share them.
+    `sums` is (leads, q, J, n), and `counts` the same, or (leads, q, 1, n) if the components share them. A component
+    with fewer cases than those before it leans on 1 by as much less.
     """
     leads, variables, count, sites = sums.shape
     out = np.empty(sums.shape)
     for lead in range(leads):
         for v in range(variables):
-            cases = reporting = 0.0
+            cases = reporting = most = 0.0
             for j in range(count):
                 own = counts[lead, v, min(j, counts.shape[2] - 1)]
                 if j < counts.shape[2]:
@@ -126,6 +127,8 @@ def shrunk_means(sums: Array, counts: Array, prior: float) -> Array:
                     for site in range(sites):
                         cases += own[site]
                         reporting += own[site] > 0
+                    most = max(most, cases)
+                    reporting *= (cases + 1e-9) / (most + 1e-9)
                 total = reporting
                 for site in range(sites):
                     total += sums[lead, v, j, site]

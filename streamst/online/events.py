@@ -1,4 +1,4 @@
-"""What the watch is shown, and what it reports."""
+"""What the monitor is shown, and what it reports."""
 
 from dataclasses import dataclass
 from typing import Literal

@@ -100,7 +100,9 @@ class StreamLog:
             return member_versions(self.config)
         except NotInstalled as error:
             store = self.commit.path if self.commit else "the stream"
-            raise StoreError(f"{store} cannot be used: {error}. Or rebuild it with other `members`") from None
+            raise StoreError(
+                f"{store} cannot be used until it is rebuilt with other `members`, since {error}"
+            ) from None
 
     def add(self, kind: str, period: int, arrays: Arrays) -> None:
         """Log an input, in the place of any of its kind and period."""

@@ -1,4 +1,8 @@
-"""Weighted backward sampling, equation 13 and algorithm 3: joint draws of one group's past, latest period first."""
+"""Weighted backward sampling, equation 13 and algorithm 3: joint draws of one group's past, latest period first.
+
+Lines 9–11 are the links' `draw`, in `maths.dynbps.backward`. With seasonal anomalies, `smooth_anomalies` then recentres
+and rescales the draws.
+"""
 
 import numpy as np
 
@@ -61,7 +65,7 @@ class BackwardSampler:
             self._states[candidate] = (states, False, states)
 
     def step(self, smoothed: SmoothedPeriod, weights: Array, redraw: bool) -> None:
-        """Lines 9–11: each path's state in this period. With `redraw`, line 6 comes first, as in the paper."""
+        """Lines 9–11: each path's state in this period. With `redraw`, line 6 comes first, by the `weights` given."""
         if not self._states:
             self._start(smoothed, weights)
         else:

@@ -20,6 +20,11 @@ The paper                                  in `reference`   in use
 
 The zonal back end is the spectral one with the eigenvectors of `zonal_kernel.ZonalKernel`.
 
+Which streams run what. The paper's stacking is for DYNBPS alone: members = ["dynbps"], or anomalies = "none". Each site
+then keeps its own weights, over the last 120 periods; algorithm 2 has stacking.weights = "global" and a window of 0.
+Any other stack is weighted by CRPS, in `online.stacking.calibrated`. Smoothing weights the candidates by leaving sites
+out, in `inference.dynbps.smoother.LeftOut`, since equation 11 says little of the range.
+
 Additions: Ω may revert to zero at a rate ρ, where the paper has ρ = 1, and sites may be missing.
 Corrections: line 13 of algorithm 2 has halves, which do not belong under the usual inverse Wishart. Equation 7's cross
 term is transposed. Equation 10 gives a new place one step's unexplained variance, but that accumulates. Σ is constant

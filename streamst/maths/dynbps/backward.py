@@ -28,7 +28,7 @@ def link(dynamics: Dynamics, filtered: Dense | Spectral, later: Dense | Spectral
 
 
 def rotate(dynamics: Dynamics, states: Array, into_basis: bool) -> Array:
-    """States taken into the eigenbasis of R, or back to the sites."""
+    """States taken into the eigenbasis of ℛ, or back to the sites."""
     p, kernel = dynamics.covariates, dynamics.kernel
     latent = (kernel.to_basis if into_basis else kernel.to_sites)(states[..., p:])
     return np.concatenate([states[..., :p], latent], axis=-1) if p else latent
@@ -60,7 +60,7 @@ class DenseLink:
 
 
 class SpectralLink:
-    """The step back in the eigenbasis, where W is diagonal: K = diag(g) + FᵀM and H = diag(h) + FᵀF, for thin F, M."""
+    """The step back in the eigenbasis, where W is diagonal: K = diag(g) + ZᵀM and H = diag(d) + ZᵀZ, for thin Z, M."""
 
     in_basis = True
 
@@ -71,7 +71,7 @@ class SpectralLink:
         noise = np.r_[np.full(p, dynamics.drift), dynamics.kernel.eigenvalues]
         ahead = transition**2 * diagonal + noise
         inverse = np.divide(1.0, ahead, out=np.zeros(ahead.shape), where=ahead > 0)
-        self._g, self._h = transition * diagonal * inverse, diagonal * noise * inverse
+        self._g, self._d = transition * diagonal * inverse, diagonal * noise * inverse
         factor, lift = filtered.in_basis(dynamics), None
         if p and not dynamics.drift:
             # Fixed coefficients are known from the next state. The rest is Ω less its regression on them.
@@ -80,7 +80,7 @@ class SpectralLink:
         scaled = factor * (transition * np.sqrt(inverse))[:, None]
         white = whiteners(scaled @ scaled.mT + np.eye(filtered.rank)) @ factor
         self._factor, self._m = white * (1 - self._g * transition)[:, None], white * (transition * inverse)[:, None]
-        self._noisy = filtered.rank  # the rows of F that count in H
+        self._noisy = filtered.rank  # the rows of Z that count in H
         if lift is not None:
             picks = np.broadcast_to(np.eye(*lift.shape[1:]), lift.shape)
             self._factor = np.concatenate([self._factor, lift - self._gain(transition[:, None] * lift)], axis=1)
@@ -95,7 +95,7 @@ class SpectralLink:
     def smoothed(self) -> Spectral:
         dynamics, p = self._dynamics, self._dynamics.covariates
         later = np.pad(dynamics.kernel.per_mode(self._later.diagonal), ((0, 0), (p, 0)))
-        diagonal = dynamics.kernel.distinct((self._h + self._g**2 * later)[:, p:])
+        diagonal = dynamics.kernel.distinct((self._d + self._g**2 * later)[:, p:])
         # Past the diagonal, H + K S Kᵀ is leftᵀ right: a sum with cross terms, yet positive semidefinite as a whole.
         weighted = self._m * later[:, None]
         cross, carried = weighted * self._g[:, None], self._gain(self._later.in_basis(dynamics))
@@ -111,7 +111,7 @@ class SpectralLink:
 
     @cached_property
     def _single(self) -> list[Array]:
-        return [part.astype(np.float32) for part in (self._g, np.sqrt(self._h), self._m, self._factor)]
+        return [part.astype(np.float32) for part in (self._g, np.sqrt(self._d), self._m, self._factor)]
 
     def draw(self, index: int, later: Array, sigma: Array, rng: Generator) -> Array:
         g, sd, m, factor = (part[index] for part in self._single)

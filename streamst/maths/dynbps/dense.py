@@ -45,19 +45,19 @@ class Dense:
             return self.settled
         p, sites = dynamics.covariates, np.flatnonzero(seen)
         matrices = self.evolved(dynamics)
-        gain = matrices.take(p + sites, axis=1)
+        cross = matrices.take(p + sites, axis=1)
         if p:
-            gain += design[:, sites].T @ matrices[:, :p]
-        innovation = gain.take(p + sites, axis=2)
+            cross += design[:, sites].T @ matrices[:, :p]
+        predictive = cross.take(p + sites, axis=2)
         if p:
-            innovation += gain[:, :, :p] @ design[:, sites]
-        innovation.reshape(len(gain), -1)[:, :: len(sites) + 1] += dynamics.noise[:, None]
-        whitener = whiteners(innovation)
-        for index in range(len(gain) if len(sites) else 0):
-            blas.dtrmm(1.0, whitener[index].T, gain[index].T, side=1, overwrite_b=True)
-            matrices[index] -= gain[index].T @ gain[index]
+            predictive += cross[:, :, :p] @ design[:, sites]
+        predictive.reshape(len(cross), -1)[:, :: len(sites) + 1] += dynamics.noise[:, None]
+        whitener = whiteners(predictive)
+        for index in range(len(cross) if len(sites) else 0):
+            blas.dtrmm(1.0, whitener[index].T, cross[index].T, side=1, overwrite_b=True)
+            matrices[index] -= cross[index].T @ cross[index]
         settled = not p and _same(matrices, self.matrices)
-        return DenseUpdate(seen, whitener, gain, log_determinants(whitener), matrices, settled)
+        return DenseUpdate(seen, whitener, cross, log_determinants(whitener), matrices, settled)
 
     def blocks(self, dynamics: Dynamics) -> Blocks:
         p = dynamics.covariates
@@ -87,7 +87,7 @@ class DenseUpdate:
 
     seen: Array
     whitener: Array  # L, with LᵀL = Q⁻¹
-    gain: Array  # L F R
+    cross: Array  # L F R
     log_determinant: Array
     matrices: Array
     settled: bool
@@ -102,11 +102,11 @@ class DenseUpdate:
         return columns.mT @ columns
 
     def precision_diagonal(self) -> Array:
-        out = np.ones((len(self.gain), len(self.seen)))
+        out = np.ones((len(self.cross), len(self.seen)))
         out[:, self.seen] = np.einsum("jab,jab->jb", self.whitener, self.whitener)
         return out
 
     def apply(self, residual: Array) -> tuple[Array, Array, Dense]:
         """R Fᵀ Q⁻¹ e, which moves the mean; eᵀ Q⁻¹ e, which is added to Ψ; and C."""
         white = residual.compress(self.seen, axis=-1) @ self.whitener.mT
-        return white @ self.gain, white @ white.mT, Dense(self.matrices, self if self.settled else None)
+        return white @ self.cross, white @ white.mT, Dense(self.matrices, self if self.settled else None)

@@ -1,10 +1,10 @@
 """The DYNBPS model, equation 8 of Presicce and Banerjee, and the interface of the back ends that carry its covariance.
 
-    Y_t = X_t B_t + Ω_t + E_t       rows of E_t: noise · I, the paper's V, with noise = (1 − α) / α
-    B_t = B_{t−1} + noise           rows: drift · I
-    Ω_t = ρ Ω_{t−1} + noise         rows: R, the sites' correlation. With the line above, the paper's W
+    Y_t = X_t B_t + Ω_t + Υ_t       rows of Υ_t: noise · I, the paper's V, with noise = (1 − α) / α
+    B_t = B_{t−1} + Ξ_t             rows of Ξ_t: drift · I
+    Ω_t = ρ Ω_{t−1} + Ξ′_t          rows of Ξ′_t: ℛ, the sites' correlation. W is diag(drift · I, ℛ)
 
-The state is (B, Ω), of length p + n. Candidates that share R form a batch, and lie along the first axis (J).
+The state is (B, Ω), of length p + n. Candidates that share ℛ form a batch, and lie along the first axis (J).
 Vectors over sites or over the state lie along the last axis, so a design is (p, n) and a field is (q, n).
 """
 

@@ -58,7 +58,7 @@ class Innovation:
 
 
 def start(dynamics: Dynamics, variables: int, scale_prior: float = 1.0, backend: Backend = "auto") -> FilterBatch:
-    """The prior: m = 0, C = c0 · diag(I, R), ν = q + 1 and Ψ = `scale_prior` · I."""
+    """The prior: m = 0, C = c0 · diag(I, ℛ), ν = q + 1 and Ψ = `scale_prior` · I."""
     count, size = len(dynamics.rho), dynamics.kernel.size
     spectral = size > FEW_SITES if backend == "auto" else backend != "dense" and size > 0
     return FilterBatch(

@@ -1,7 +1,7 @@
-"""The filter in the eigenbasis of R: O(n²) a step, and exact.
+"""The filter in the eigenbasis of ℛ: O(n²) a step, and exact.
 
 Without covariates or gaps the covariance is U diag(d) Uᵀ. Each covariate and each missing site adds to a
-low-rank term FᵀF, whose old rows decay and are dropped once they are too small to matter.
+low-rank term ZᵀZ, whose old rows decay and are dropped once they are too small to matter.
 """
 
 from dataclasses import dataclass, field
@@ -13,7 +13,7 @@ from streamst.maths.dynbps.dense import SETTLED
 from streamst.maths.dynbps.dynamics import Blocks, Dynamics
 from streamst.maths.linear import correlated, log_determinants, root, whiteners
 
-# Past this many sites, the settled rows of F are cheaper to recognise than to transform.
+# Past this many sites, the settled rows of Z are cheaper to recognise than to transform.
 MANY_SITES = 400
 
 
@@ -24,15 +24,15 @@ def negligible(dynamics: Dynamics) -> Array:
 
 @dataclass(frozen=True)
 class Spectral:
-    """U diag(d) Uᵀ + FᵀF.
+    """U diag(d) Uᵀ + ZᵀZ.
 
     Repeated eigenvalues leave U arbitrary, so nothing here but `rotated` depends on it: d is a function of the
-    eigenvalue alone, and F is kept over sites.
+    eigenvalue alone, and Z is kept over sites.
     """
 
     diagonal: Array  # d, (J, n), or its `distinct` part on a full grid
     variances: Array  # the diagonal of U diag(d) Uᵀ, or on a full grid one for each ring
-    factor: Array  # F, (J, k, p + n)
+    factor: Array  # Z, (J, k, p + n)
     rotated: Array | None = field(default=None, metadata={"derived": True})
 
     @classmethod
@@ -68,13 +68,14 @@ class Spectral:
         return int(self.factor.shape[1])
 
     def in_basis(self, dynamics: Dynamics) -> Array:
-        """F with its Ω part in the basis U."""
+        """Z with its Ω part in the basis U."""
         if self.rotated is not None:
             return self.rotated
         p = dynamics.covariates
         return np.concatenate([self.factor[..., :p], dynamics.kernel.to_basis(self.factor[..., p:])], axis=-1)
 
     def observe(self, dynamics: Dynamics, design: Array, seen: Array) -> "SpectralUpdate":
+        """Equations 2 and 3, in the eigenbasis."""
         kernel, p, count = dynamics.kernel, dynamics.covariates, len(dynamics.rho)
         ahead = dynamics.rho[:, None] ** 2 * kernel.per_mode(self.diagonal) + kernel.eigenvalues
         fresh, rank = _coefficient_rows(dynamics, dynamics.drift), self.rank
@@ -125,14 +126,14 @@ class Spectral:
 
 @dataclass(frozen=True)
 class SpectralUpdate:
-    """In the basis, Q⁻¹ = S⁻¹ − S⁻¹AᵀWᵀWA S⁻¹, with S diagonal."""
+    """The spectral `Update`. In the basis, Q⁻¹ = S⁻¹ − S⁻¹NᵀLᵀLN S⁻¹: S is diagonal, N `loading`, L `whitener`."""
 
     dynamics: Dynamics
     before: Spectral
     seen: Array
     ahead: Array
     inverse: Array  # S⁻¹
-    factor: Array  # F, one period on
+    factor: Array  # Z, one period on
     loading: Array  # A, what each of its rows, and each gap, adds to the readings
     whitener: Array  # W
     log_determinant: Array
@@ -158,6 +159,7 @@ class SpectralUpdate:
         return np.where(self.seen, whole - np.einsum("jkn,jkn->jn", rows, rows), 1.0)
 
     def apply(self, residual: Array) -> tuple[Array, Array, Spectral]:
+        """Equations 4 and 5: R Fᵀ Q⁻¹ e, eᵀ Q⁻¹ e, and C."""
         kernel, p, q = self.dynamics.kernel, self.dynamics.covariates, residual.shape[1]
         rotated = kernel.to_basis(residual)
         solved, terms = self._solve(rotated)
@@ -193,7 +195,7 @@ class SpectralUpdate:
 
 
 def compress(mixing: Array, rows: Array, tolerance: Array) -> Array:
-    """Fewer rows than F = mixing @ rows with the same FᵀF, but for directions of variance below the tolerance."""
+    """Fewer rows than Z = mixing @ rows with the same ZᵀZ, but for directions of variance below the tolerance."""
     if not rows.shape[1]:
         return rows
     values, vectors = np.linalg.eigh(mixing @ (rows @ rows.mT) @ mixing.mT)

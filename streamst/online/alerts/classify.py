@@ -1,7 +1,4 @@
-"""From sums that have crossed their thresholds to one change: its kind, onset, place and size.
-
-What follows an alert: an event may spread, grow and fade without being news again.
-"""
+"""From sums that have crossed their thresholds to one change: its kind, onset, place and size, and if it is new."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -105,10 +102,10 @@ def _mean(values: Array) -> Array:
 
 
 class Cooldowns(NamedTuple):
-    """For how many periods after a variable was last unsettled any change is the same event, and its undoing is."""
+    """How long an event lasts, in periods since the variable last changed."""
 
-    hold: int
-    fading: int
+    hold: int  # until then, any further change is part of it
+    fading: int  # and until then, so is a return to the old state
 
 
 COOLDOWNS = {"monthly": Cooldowns(9, 36), "daily": Cooldowns(20, 120)}
@@ -121,6 +118,8 @@ LONG_AGO = 1e9
 
 @dataclass(frozen=True)
 class Suppression:
+    """What is kept of each variable's last event, which may spread, grow and fade without raising another alert."""
+
     since: Array  # (q,), the periods with data since each variable was last unsettled
     largest: Array  # (q,), the largest shift in its last event
     ratio: Array  # (q,), the largest ratio of sds in it, and at least 1
@@ -133,7 +132,7 @@ class Suppression:
     def later(self, seen: Array) -> "Suppression":
         return Suppression(self.since + seen, self.largest, self.ratio, self.displaced)
 
-    def is_new(self, variable: int, change: Change, paces: Cooldowns) -> bool:
+    def is_new(self, variable: int, change: Change, cooldowns: Cooldowns) -> bool:
         # Counted to the onset: a weak echo of an event can take long to cross its threshold.
         since, ratio = self.since[variable] - change.periods, self.ratio[variable]
         if change.sum != MOTION and abs(change.size) > DWARFING * max(self.largest[variable], ratio):
@@ -143,7 +142,7 @@ class Suppression:
         calming = change.sum == MOTION and change.sign < 0
         # A new variance takes long to learn, and until then plain weather looks like shifts.
         relearning = ratio > 1
-        return bool(since >= (paces.fading if undoing or calming or relearning else paces.hold))
+        return bool(since >= (cooldowns.fading if undoing or calming or relearning else cooldowns.hold))
 
     def unsettled(self, variable: int, change: Change, evidence: Array, new: bool) -> "Suppression":
         since, largest, ratio, displaced = map(np.copy, (self.since, self.largest, self.ratio, self.displaced))

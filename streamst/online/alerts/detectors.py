@@ -1,6 +1,7 @@
-"""CUSUMs of likelihood ratios. On standard normal scores, one reaches h at most once in exp(h) periods on average.
+"""The detectors that follow the scores: CUSUMs of likelihood ratios, or one of river's for each sum.
 
-river's drift detectors, one for each sum. Their state is private, so it is rebuilt from a record of the scores.
+On standard normal scores, a CUSUM reaches h at most once in exp(h) periods on average. river's state is private, so it
+is rebuilt from a record of the scores.
 """
 
 import math

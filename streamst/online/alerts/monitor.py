@@ -1,4 +1,4 @@
-"""The watch over a stream: sums, their scores, a detector, and one alert for each event."""
+"""Changepoint alerts: regional sums, their scores, a detector, and one event for each change."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -40,13 +40,13 @@ class MonitorState:
 
 
 class Monitor:
-    """A step is linear in the sites. It watches anomalies where there are any, since forecasts absorb a shift."""
+    """What raises the events. It follows anomalies where there are any, since forecasts absorb a shift. O(n) a step."""
 
     def __init__(self, settings: AlertSettings, calendar: Calendar, positions: Array, variables: int) -> None:
         self.settings, self.calendar, self.shape = settings, calendar, (variables, len(positions))
         self.regions = Regions(positions)
-        self.summer = RegionalStatistics(self.regions)
-        self.paces = COOLDOWNS[calendar.frequency]
+        self.statistics = RegionalStatistics(self.regions)
+        self.cooldowns = COOLDOWNS[calendar.frequency]
         years = settings.years_per_false_alarm or DEFAULT_YEARS[calendar.frequency]
         rate = 1 / (years * calendar.per_year * variables)
         self.outages = Outages(calendar, self.shape, min(OUTAGE_SHARE * rate, 0.1))
@@ -68,7 +68,7 @@ class Monitor:
         return MonitorState(
             events=(),
             outages=self.outages.start(),
-            sums=self.summer(nothing, nothing, nothing),
+            sums=self.statistics(nothing, nothing, nothing),
             history=History.empty(q, self.regions),
             detector=self.detector.start(),
             record=np.full((self.detector.record, 2, *sums), np.nan, np.float32),
@@ -82,13 +82,14 @@ class Monitor:
         outages, events = self.outages.step(state.outages, given.period, given.present)
         # A dry spell stands still, and that is no fall in variance.
         before = state.sums.values if given.censored is None else np.where(given.censored, np.nan, state.sums.values)
-        sums = self.summer(given.innovation if given.anomaly is None else given.anomaly, given.weight, before)
+        anomaly = given.innovation if given.anomaly is None else given.anomaly
+        sums = self.statistics(anomaly, given.weight, before)
         held, since = (state.suspect > 0) & (state.suspect < HELD), state.suppression.since
         history, found = state.history.step(self.calendar, given.period, sums, state.sums, since, held)
         detector, evidence = self.detector.step(state.detector, found)
         record = np.concatenate([state.record[1:], found[None, : DEPARTURE + 1].astype(np.float32)])
         suppression, strength = state.suppression.later(sums.counts[:, MEAN, 0] > 0), np.abs(evidence)
-        settled = since[:, None, None] >= self.paces.hold
+        settled = since[:, None, None] >= self.cooldowns.hold
         suspect = np.minimum(state.suspect + 1, HELD) * ((strength > SUSPECT) & settled)
         state = MonitorState(tuple(events), outages, sums, history, detector, record, suspect, suppression)
         for variable, strongest in enumerate(strength.max((1, 2)).tolist()):
@@ -107,7 +108,7 @@ class Monitor:
             kinds = slice(MOTION, None) if change.sum == MOTION else slice(MOTION)
             cleared[variable, kinds] = np.abs(evidence[kinds]) >= 1
             return replace(state, detector=self.detector.cleared(state.detector, cleared))
-        events, new = state.events, state.suppression.is_new(variable, change, self.paces)
+        events, new = state.events, state.suppression.is_new(variable, change, self.cooldowns)
         if new:
             sites = self.regions.sites(change.place) & (state.outages.usual[variable] > 0)
             kind: Kind = "variance" if change.sum == MOTION else "shift"

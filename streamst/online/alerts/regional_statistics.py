@@ -1,7 +1,4 @@
-"""Overlapping regions at a few scales, from the sites' positions alone.
-
-One field's sums over the regions.
-"""
+"""Overlapping regions at a few scales, from the sites' positions alone, and a field's sums over them."""
 
 from dataclasses import dataclass
 
@@ -96,8 +93,8 @@ def _cut(part: Array, side: Array) -> list[Array]:
     return [part[lower], part[~lower]]
 
 
-# Below this trust an anomaly is mostly the error of a young seasonal cycle, which lasts like a shift.
-LEAST_TRUST = 0.5
+# Below this weight an anomaly is mostly the error of a young seasonal cycle, which lasts like a shift.
+LEAST_WEIGHT = 0.5
 SWEEPS = 4
 # This power of a mean square is close to normal: for one site, and for many that share heavy tails.
 ROOT = 0.2
@@ -145,7 +142,7 @@ def _sums(
     for variable in range(q):
         cells = np.zeros((4, len(precision)))
         for site in range(n):
-            if weight[variable, site] >= LEAST_TRUST and np.isfinite(values[variable, site]):
+            if weight[variable, site] >= LEAST_WEIGHT and np.isfinite(values[variable, site]):
                 value = min(max(values[variable, site], -1e3), 1e3) * np.sqrt(weight[variable, site])
                 used[variable, site] = value
                 cells[0, cell_of[site]] += value

@@ -1,7 +1,4 @@
-"""One sum against its own history: its level, persistence and seasonal spread, as a row of running moments.
-
-All the sums against their histories, and the tails that turn their errors into standard normal scores.
-"""
+"""Standard normal scores of the regional sums, each against its own level, persistence, seasonal spread and tails."""
 
 import math
 from dataclasses import dataclass, replace

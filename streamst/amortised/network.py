@@ -22,7 +22,7 @@ from streamst.archives import Archive, ReadOptions, Sources, open_archive
 from streamst.archives.cf.select import check_level
 from streamst.archives.combine.match_sites import describe, match_sites
 from streamst.archives.options import with_selection_of
-from streamst.batch.record import Record
+from streamst.batch.protocol import Record
 from streamst.engine.resources import threads_for
 from streamst.errors import InputError, WriteError, dialect, option
 from streamst.fields import Domain, Schema, to_dataset

@@ -15,7 +15,7 @@ from streamst.amortised.network import Network, periods_until
 from streamst.amortised.settings import checked, spelled_out
 from streamst.amortised.teacher import Teacher, Window
 from streamst.archives import ReadOptions, Sources, open_archive
-from streamst.batch.record import Record
+from streamst.batch.protocol import Record
 from streamst.engine.config import ConfigLike
 from streamst.engine.queries import arguments
 from streamst.engine.resources import check_memory, check_model_fits, threads_for

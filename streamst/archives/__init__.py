@@ -5,8 +5,7 @@ from streamst.archives.open import Sources, open_archive
 from streamst.archives.options import ReadOptions, aggregate_of
 from streamst.archives.output import check_output, check_page, write_dataset, write_page
 from streamst.archives.simulation import simulate
-from streamst.archives.targets.places import PlacesLike, read_places
-from streamst.archives.targets.regions import RegionsLike, read_regions
+from streamst.archives.targets import PlacesLike, RegionsLike, read_places, read_regions
 
 __all__ = [
     "Archive",

@@ -18,8 +18,7 @@ from streamst.archives.cf.source import Part, parse_source
 from streamst.archives.cf.time_axis import NoTimeAxis
 from streamst.archives.combine.merge import merge_parts
 from streamst.archives.errors import reading
-from streamst.archives.files.detect import kind_of
-from streamst.archives.files.find import ScratchFile, list_sources, name_of, unpacked
+from streamst.archives.files.find import ScratchFile, kind_of, list_sources, name_of, unpacked
 from streamst.archives.files.netcdf import open_file
 from streamst.archives.options import ReadOptions, with_selection_of
 from streamst.errors import InputError, option

@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from streamst.archives.files.detect import is_zarr
+from streamst.archives.files.find import is_zarr
 from streamst.errors import InputError, WriteError
 from streamst.maths.arrays import Array
 

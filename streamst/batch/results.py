@@ -1,17 +1,17 @@
-"""From a job's chains to its results: the fitted values, and a posterior that ArviZ opens, with its diagnostics."""
+"""From a job's chains to its results: predictive summaries, and a posterior that ArviZ opens, with its diagnostics."""
 
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
+from scipy.special import ndtr, ndtri
 
-from streamst.batch.sampler import Job, Run
+from streamst.batch.protocol import Job, Run
 from streamst.maths.arrays import Array
 
 if TYPE_CHECKING:
     import xarray as xr
-
 
 MOST_RHAT, LEAST_ESS = 1.05, 100.0
 
@@ -84,3 +84,30 @@ def results(job: Job, run: Run, seed: int) -> "xr.DataTree":
     groups = job.results(run, np.random.default_rng([seed, 2**31]))
     groups["/"].attrs["notes"] = "\n".join(job.notes)
     return xr.DataTree.from_dict({**groups, "posterior": posterior(job, run)})
+
+
+def summarise(means: Array, variances: Array, probabilities: Array) -> dict[str, Array]:
+    """The mean, sd and quantiles of mixtures along the middle axis."""
+    mean, sd = means.mean(1), np.sqrt(variances.mean(1) + means.var(1))
+    quantiles = np.empty((len(probabilities), *mean.shape))
+    for t in range(len(mean)):
+        centres, scales = (means[t] - mean[t]) / sd[t], np.sqrt(variances[t]) / sd[t]
+        for row, probability in zip(quantiles, probabilities, strict=True):
+            row[t] = mean[t] + sd[t] * _quantile(centres, scales, probability)
+    return {"mean": mean, "sd": sd, "quantile": quantiles}
+
+
+def _quantile(centres: Array, scales: Array, probability: float) -> Array:
+    """Newton's method, which bisects when it leaves its bracket. The mixtures are standardised."""
+    own = centres + scales * ndtri(probability)
+    low, high, x = own.min(0), own.max(0), own.mean(0)
+    for _ in range(60):
+        z = (x - centres) / scales
+        excess = ndtr(z).mean(0) - probability
+        low, high = np.where(excess < 0, x, low), np.where(excess > 0, x, high)
+        slope = (np.exp(-0.5 * z * z) / scales).mean(0) / np.sqrt(2 * np.pi)
+        newton = x - excess / np.maximum(slope, 1e-300)
+        x, before = np.where((low <= newton) & (newton <= high), newton, (low + high) / 2), x
+        if np.abs(x - before).max() < 1e-3:
+            break
+    return x

@@ -48,7 +48,7 @@ def fit(
     Until it ends, the chains are kept in OUT.checkpoints, so the same command carries on after an interruption.
     """
     import streamst
-    from streamst.batch.checkpoints import discard
+    from streamst.batch.chains import discard
     from streamst.engine.config import read_config
 
     check_destination(output, inputs=[*archives, *(each for each in (at, knots, sites) if each)])

@@ -7,7 +7,7 @@ from glob import glob
 from pathlib import Path
 from typing import Any
 
-from streamst.engine.distributed.client import connect
+from streamst.engine.distributed import connect
 from streamst.engine.stream import replay
 from streamst.errors import InputError, MemberError, StoreError, StreamstError, WriteError, command_line
 

@@ -244,7 +244,7 @@ def replay(
         return stream
     if session.store is None:
         raise InputError("a replay on a cluster needs a store, from which a lost worker is rebuilt; give one")
-    from streamst.engine.distributed.remote_tiles import on_cluster
+    from streamst.engine.distributed import on_cluster
 
     before = len(session.log.periods) if is_store(session.store) else 0
     on_cluster(cluster, run)

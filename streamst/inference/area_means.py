@@ -6,7 +6,7 @@ from scipy.special import expit
 
 from streamst.inference.dynbps.copula import Copula
 from streamst.maths.arrays import Array, Generator
-from streamst.maths.strata import FEWEST, representatives
+from streamst.maths.tiling import FEWEST, representatives
 from streamst.online.forecast import Forecast
 
 # The sample has at most so many places for an area, and about so many for all.

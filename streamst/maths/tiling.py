@@ -1,7 +1,7 @@
-"""Overlapping tiles of a set of sites, and weights that blend them without seams.
+"""Sites halved again and again by planes: into overlapping tiles, or into strata that each give one place to a sample.
 
-The sites are halved again and again by planes. Those in a band about a plane go to both halves, and across the band
-one half's weight falls smoothly to zero. So the weights sum to one everywhere, at new places too.
+For tiles, the sites in a band about a plane go to both halves, and across the band one half's weight falls smoothly to
+zero. So the weights sum to one everywhere, at new places too, and blend the tiles without seams.
 """
 
 from collections.abc import Iterator
@@ -13,6 +13,8 @@ from streamst.maths.arrays import Array
 
 # The width of a band, as a share of a tile's.
 OVERLAP = 0.3
+# However many sums there are, each has this many places of its own.
+FEWEST = 16
 
 
 @dataclass(frozen=True)
@@ -67,3 +69,41 @@ def _blend(cut: Cut | None, positions: Array, places: Array, weights: Array) -> 
     upper = across**2 * (3 - 2 * across)
     for half, inside, share in zip(cut.halves, (along < cut.high, along > cut.low), (1 - upper, upper), strict=True):
         yield from _blend(half, positions, places[inside], (weights * share)[inside])
+
+
+def representatives(positions: Array, sums: Array, each: int, in_all: int) -> tuple[Array, Array]:
+    """Some of the places, ascending, and weights (k, those) that stand for the weights `sums` (k, places).
+
+    A sum over no more places than it is allowed is kept as it is. The rest are cut into compact strata of about equal
+    weight, and the place nearest to the centre of each takes its weight.
+    """
+    keys = [row.tobytes() for row in sums]
+    distinct = dict(zip(keys, sums, strict=True))
+    count = min(each, max(FEWEST, in_all // len(distinct)))
+    found = {key: np.array(_strata(positions, row, np.flatnonzero(row > 0), count)) for key, row in distinct.items()}
+    pairs = [found[key].reshape(-1, 2).T for key in keys]
+    picked = np.unique(np.concatenate([places for places, _ in pairs])).astype(int)
+    out = np.zeros((len(sums), len(picked)))
+    for row, (places, weights) in zip(out, pairs, strict=True):
+        row[np.searchsorted(picked, places)] = weights
+    return picked, out
+
+
+def spread(positions: Array, count: int) -> Array:
+    """At most so many of the places, as evenly as they lie."""
+    return representatives(positions, np.ones((1, len(positions))), count, count)[0]
+
+
+def _strata(positions: Array, weights: Array, places: Array, count: int) -> list[tuple[int, float]]:
+    own = weights[places]
+    if len(places) <= count:
+        return list(zip(places.tolist(), own.tolist(), strict=True))
+    points = positions[places]
+    points = points - own @ points / own.sum()
+    if count == 1:
+        return [(places[np.square(points).sum(1).round(6).argmin()], own.sum())]
+    order = np.argsort(points[:, (own @ np.square(points) / own.sum()).round(6).argmax()].round(6), kind="stable")
+    lower = count // 2
+    cut = np.clip(np.searchsorted(np.cumsum(own[order]), own.sum() * lower / count), lower, len(own) - count + lower)
+    halves = ((places[order[:cut]], lower), (places[order[cut:]], count - lower))
+    return [each for half in halves for each in _strata(positions, weights, *half)]

@@ -1,7 +1,9 @@
-"""Wendland bases on triangular grids, and the spatial autoregression over their nodes (Nychka and others, 2015).
+"""Wendland bases on triangular grids (Nychka and others, 2015), and autoregressions in space and time at their nodes.
 
 On a sphere the grids are an icosahedron's, divided again and again: 12, 42, 162, 642, … nodes. In a plane they are a
 hexagon's. Only the nodes near a site are kept, so a small region can have a fine grid.
+
+A transition mixes the variables at each node, and no two nodes: A[i, j, k] is the effect of j on i at node k.
 """
 
 from collections.abc import Iterator
@@ -96,3 +98,25 @@ def _hexagon(positions: Array) -> tuple[Array, float]:
     side, angles = 4 * float(np.linalg.norm(positions - centre, axis=1).max()) or 1.0, np.arange(6) * np.pi / 3
     ring = centre + side * np.column_stack([np.cos(angles), np.sin(angles)])
     return np.stack([np.broadcast_to(centre, ring.shape), ring, np.roll(ring, 1, axis=0)], axis=1), side
+
+
+def damped(transition: Array, most: float) -> Array:
+    """(..., M, M, K), with each node's matrix scaled down until its spectral radius is at most `most`."""
+    radius = np.abs(np.linalg.eigvals(np.moveaxis(transition, -1, -3))).max(-1)
+    return transition * (most / np.maximum(radius, most))[..., None, None, :]
+
+
+def carried(transition: Array, covariance: Array) -> Array:
+    """A P Aᵀ for P of shape (M, K, M, K), in O(M³K²)."""
+    return np.einsum("iakl,jal->ikjl", np.einsum("ibk,bkal->iakl", transition, covariance), transition)
+
+
+def repeated(transition: Array, innovation: Array, steps: int) -> tuple[Array, Array]:
+    """The transition and the innovation's covariance over one or more steps, by doubling."""
+    if steps == 1:
+        return transition, innovation
+    power, spread = repeated(transition, innovation, steps // 2)
+    power, spread = np.einsum("iak,ajk->ijk", power, power), carried(power, spread) + spread
+    if steps % 2:
+        return np.einsum("iak,ajk->ijk", transition, power), carried(transition, spread) + innovation
+    return power, spread

@@ -10,7 +10,7 @@ from streamst.amortised.features import inputs_of
 from streamst.amortised.settings import checked, spelled_out
 from streamst.amortised.teacher import Teacher
 from streamst.archives import open_archive
-from streamst.batch.record import Record
+from streamst.batch.protocol import Record
 from tests.joint_gaussian import JointGaussian
 
 LEVELS = np.array([0.025, 0.5, 0.975])

@@ -5,8 +5,7 @@ import pytest
 
 from streamst import InputError
 from streamst.batch import chains
-from streamst.batch.chains import run_chains
-from streamst.batch.checkpoints import Checkpoints, discard
+from streamst.batch.chains import Checkpoints, discard, run_chains
 from streamst.batch.results import complaint, diagnose
 from streamst.batch.settings import McmcSettings
 from tests.batch.toy import Metropolis

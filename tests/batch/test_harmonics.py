@@ -11,7 +11,7 @@ from replay.studies.harmonics.planted_shift import Scene, harmonics, recovery
 from streamst import InputError
 from streamst.batch.harmonics.cycle import Spans, extreme_angles, t_statistics
 from streamst.batch.harmonics.job import prepare
-from streamst.batch.record import Record, Request
+from streamst.batch.protocol import Record, Request
 from streamst.batch.settings import HarmonicsSettings
 from streamst.fields import Calendar, Domain, Schema, Variable
 from streamst.views.fits import draw

@@ -10,7 +10,7 @@ from replay.studies.mv_stdm.simulation import simulate
 from streamst.archives import open_archive
 from streamst.batch.chains import run_chains
 from streamst.batch.mv_stdm.job import prepare
-from streamst.batch.record import Record, Request
+from streamst.batch.protocol import Record, Request
 from streamst.batch.settings import McmcSettings, MvStdmSettings
 from streamst.errors import InputError
 from streamst.fields import Domain

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from streamst.batch.sampler import Draw
+from streamst.batch.protocol import Draw
 
 
 @dataclass(frozen=True)

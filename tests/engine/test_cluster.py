@@ -8,7 +8,7 @@ import pytest
 import xarray as xr
 
 import streamst
-from streamst.engine.distributed import client as cluster
+from streamst.engine import distributed as cluster
 from tests.archives_made import assert_same, stations, weather
 from tests.cli.commands import assert_one_message, attempt, saved
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import streamst
-from streamst.inference import smoothing_window
+from streamst.inference import subdomain
 from tests.archives_made import assert_same, stacked, stations, weather
 from tests.engine.test_default_model import AWKWARD, awkward
 
@@ -67,7 +67,7 @@ def test_a_place_with_a_station_gets_that_stations_answer():
 def test_a_bounded_run_in_changes_little(monkeypatch):
     stream = streamst.replay(stations(*weather(300, n=30, q=1, missing=0.1)))
     near = stream.smooth("2012-01", "2012-12")
-    monkeypatch.setitem(smoothing_window.CONTEXT, "monthly", 300)
+    monkeypatch.setitem(subdomain.CONTEXT, "monthly", 300)
     whole = stream.smooth("2012-01", "2012-12")
     assert np.sqrt((((near.a_mean - whole.a_mean) / whole.a_sd) ** 2).mean()) < 0.25
 

@@ -5,7 +5,7 @@ from functools import partial
 
 import pytest
 
-from streamst.engine.fitting.fit_process import FitProcess
+from streamst.engine.fitting.refit import FitProcess
 from streamst.engine.queries.arguments import one_of
 
 

@@ -7,7 +7,7 @@ from scipy.special import ndtr
 import streamst
 from streamst.errors import InputError
 from streamst.inference import area_means, subdomain
-from streamst.maths.strata import representatives
+from streamst.maths.tiling import representatives
 from streamst.online.forecast import Forecast
 from tests.archives_made import stacked, stations
 

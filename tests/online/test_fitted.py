@@ -10,7 +10,7 @@ from streamst.batch.harmonics import job as harmonics
 from streamst.batch.harmonics.cycle import forecast_cycle
 from streamst.batch.harmonics.sufficient_statistics import SufficientStatistics, split_years
 from streamst.batch.predictive_process import job as process
-from streamst.batch.record import Record, Request
+from streamst.batch.protocol import Record, Request
 from streamst.batch.settings import HarmonicsSettings, McmcSettings, PredictiveProcessSettings
 from streamst.engine.state.snapshots import pack, unpack
 from streamst.fields import Calendar, Domain, Schema, Variable

@@ -9,7 +9,7 @@ import pytest
 from streamst import testing
 from streamst.archives import open_archive
 from streamst.batch.chains import run_chains
-from streamst.batch.record import Record, Request
+from streamst.batch.protocol import Record, Request
 from streamst.batch.settings import McmcSettings
 from streamst.engine.config import Config
 from streamst.engine.fitting.fit import prepare

@@ -13,8 +13,8 @@ import xarray as xr
 
 import streamst
 from replay.benchmarks.speed.timing import Figure, cost_of
-from streamst.engine.distributed import client
 from streamst.fields import Domain
+from streamst.processes import ONE_THREAD
 
 WAVES = 48
 
@@ -120,7 +120,7 @@ def spread(unit: float, quick: bool) -> Iterator[Figure]:
 
     for workers in (1, 2):
         marks: list[float] = []
-        options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "env": client.ONE_THREAD}
+        options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "env": ONE_THREAD}
         with (
             LocalCluster(n_workers=workers, threads_per_worker=1, **options) as own,
             tempfile.TemporaryDirectory() as store,

@@ -11,7 +11,7 @@ from replay.benchmarks.speed.timing import Figure, cost_of
 from replay.studies.mv_stdm.simulation import simulate
 from streamst.archives import open_archive
 from streamst.batch.mv_stdm.job import prepare
-from streamst.batch.record import Record, Request
+from streamst.batch.protocol import Record, Request
 from streamst.batch.settings import MvStdmSettings
 
 

@@ -9,7 +9,7 @@ import streamst
 from replay.benchmarks.speed.timing import Figure
 from streamst.archives import open_archive
 from streamst.batch.predictive_process.job import prepare
-from streamst.batch.record import Record, Request
+from streamst.batch.protocol import Record, Request
 from streamst.batch.settings import PredictiveProcessSettings
 
 

@@ -20,7 +20,7 @@ from streamst.amortised.network import Network
 from streamst.amortised.teacher import Window
 from streamst.amortised.training import QUANTILES
 from streamst.archives import open_archive
-from streamst.batch.record import Record
+from streamst.batch.protocol import Record
 from streamst.maths.arrays import Array, Generator
 
 LEVELS, PERIODS, HELD_OUT = np.array(QUANTILES), 10, 36

@@ -22,7 +22,7 @@ from replay.benchmarks.speed.timing import cost_of, yardstick
 from replay.studies.harmonics.planted_shift import Scene, harmonics, plant, recovery
 from streamst.archives import open_archive
 from streamst.batch.harmonics.job import prepare
-from streamst.batch.record import Record, Request
+from streamst.batch.protocol import Record, Request
 from streamst.batch.settings import HarmonicsSettings
 from streamst.maths.arrays import Array
 

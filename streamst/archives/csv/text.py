@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import IO, Any, TypeAlias
 
 from streamst.archives.errors import decoding
-from streamst.archives.files.detect import GZIP_MAGIC, ZIP_MAGIC, zipped_table
+from streamst.archives.files.find import GZIP_MAGIC, ZIP_MAGIC, zipped_table
 from streamst.errors import InputError
 
 Row: TypeAlias = tuple[int, list[str]]  # a line's number, and its cells

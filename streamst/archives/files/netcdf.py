@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, BinaryIO
 
 from streamst.archives.errors import decoding
-from streamst.archives.files.detect import CLASSIC_MAGIC, netcdf_or_zarr
+from streamst.archives.files.find import CLASSIC_MAGIC, netcdf_or_zarr
 from streamst.errors import InputError
 from streamst.fields.limits import check_length_of
 

@@ -12,8 +12,7 @@ from streamst.batch.harmonics.random_walks import sparse_years
 from streamst.batch.harmonics.sampler import HarmonicsSampler, spatial_patterns
 from streamst.batch.harmonics.sufficient_statistics import TERMS, SufficientStatistics, Year, split_years
 from streamst.batch.knots import place_knots
-from streamst.batch.record import Record, Request
-from streamst.batch.sampler import Run
+from streamst.batch.protocol import Record, Request, Run
 from streamst.batch.settings import HarmonicsSettings
 from streamst.errors import InputError, option
 from streamst.fields import Schema, to_dataset

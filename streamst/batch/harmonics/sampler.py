@@ -10,7 +10,7 @@ from streamst.batch.harmonics import conditionals
 from streamst.batch.harmonics.conditionals import Changes, Priors
 from streamst.batch.harmonics.random_walks import choose_runs, draw_random_walks, draw_shift
 from streamst.batch.harmonics.sufficient_statistics import SufficientStatistics
-from streamst.batch.sampler import Draw
+from streamst.batch.protocol import Draw
 from streamst.maths.arrays import Array, Generator
 
 

@@ -7,7 +7,7 @@ The model                                            here
   10, 11     the priors                              `model.Priors`
   12         the starting values                     `sampler.MvStdmSampler.start`
 Section 2: standardised anomalies                    `job.MonthlyClimate`
-Section 3.2: the maps ΦA_ij                          `results.effects`
+Section 3.2: the maps ΦA_ij                          `job.effects`
 The steps of appendix A, which `sampler.MvStdmSampler.sweep` takes
   1          τ²                                      `sampler.draw_tau2`
   2          σ²                                      `sampler.draw_sigma2`

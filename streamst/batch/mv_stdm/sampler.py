@@ -8,9 +8,9 @@ from scipy.linalg import cholesky, solve_triangular
 
 from streamst.batch.mv_stdm.model import Model, Parameters
 from streamst.batch.mv_stdm.states import StatePosterior
-from streamst.batch.sampler import Draw
+from streamst.batch.protocol import Draw
 from streamst.maths.arrays import Array, Generator
-from streamst.maths.transitions import damped
+from streamst.maths.wendland import damped
 
 _AUTOCORRELATION_TIME = 3.0  # to aim for, in iterations
 _MOST_SWEEPS, _ONE_SWEEP_SIZE = 16, 330

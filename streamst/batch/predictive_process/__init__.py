@@ -4,8 +4,8 @@ The model                                            here
   1, 2  the measurement and transition equations     `model.Parameters`, `model.Sites.steps`
         the predictive process and its adjustment    `model.Sites.basis`
   3     the posterior, and its priors                `sampler.sweep`, `model.Priors`, `model.choose_priors`
-Section 2.1: gaps and new places                     `results.predict`
-Section 2.2: G, P and D                              `results.criteria`
+Section 2.1: gaps and new places                     `job.predict`
+Section 2.2: G, P and D                              `job.criteria`
 The steps of appendix 1
   1, 3      β_0 and Σ_η                              `conditionals.draw_sigma_eta`
   2(a, b)   β_t and w*_t                             `random_walks.draw_block`, `conditionals.Period.draw_step`

@@ -16,7 +16,7 @@ from streamst.batch.predictive_process.conditionals import (
 )
 from streamst.batch.predictive_process.model import Model, Parameters, Sites
 from streamst.batch.predictive_process.random_walks import Level, Likelihood, backward_filter, draw_block, smooth
-from streamst.batch.sampler import Draw
+from streamst.batch.protocol import Draw
 from streamst.maths.arrays import Array, Generator
 
 

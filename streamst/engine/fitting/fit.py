@@ -14,13 +14,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from streamst.archives import PlacesLike, ReadOptions, Sources, open_archive, read_places
-from streamst.batch.chains import run_chains
-from streamst.batch.checkpoints import Checkpoints
-from streamst.batch.record import Record, Request
+from streamst.batch.chains import Checkpoints, run_chains
+from streamst.batch.protocol import Job, Record, Request
 from streamst.batch.results import results
-from streamst.batch.sampler import Job
 from streamst.engine.config import Config, ConfigLike, given_keys, resolve
-from streamst.engine.distributed.client import connect
+from streamst.engine.distributed import connect
 from streamst.engine.queries import arguments
 from streamst.engine.resources import check_memory
 from streamst.engine.state.log import FIELDS, StreamLog

@@ -7,8 +7,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from streamst.engine.fitting.fit_process import FitProcess, FitResult
-from streamst.engine.fitting.refit_task import FitTask, learn_from_store
+from streamst.engine.fitting.refit import FitProcess, FitResult, FitTask, learn_from_store
 from streamst.engine.state.log import Attempt, StreamLog
 from streamst.engine.state.runner import Runner
 from streamst.errors import InputError, WriteError

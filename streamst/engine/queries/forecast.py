@@ -9,19 +9,16 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from streamst.archives import ReadOptions, Sources, aggregate_of, open_archive
-from streamst.engine.queries.results import Results
 from streamst.engine.queries.smooth import anomalies_around, left_out_weights, series_around, tiles_around
-from streamst.engine.queries.targets import Targets
+from streamst.engine.queries.targets import Results, Targets
 from streamst.engine.resources import check_memory
 from streamst.engine.state.runner import Progress, StreamView
 from streamst.errors import InputError, option
-from streamst.inference import area_means, new_places
+from streamst.inference import area_means, new_places, tiled
 from streamst.inference.dynbps import posterior
 from streamst.inference.dynbps.copula import FEW_PLACES, Copula, candidate_weights, dynbps_copula
-from streamst.inference.smoothing_window import best
-from streamst.inference.subdomain import Subdomain
-from streamst.inference.tiled import forecast as tiled
-from streamst.inference.tiled.tiling import QueryTiles
+from streamst.inference.subdomain import Subdomain, best
+from streamst.inference.tiled import QueryTiles
 from streamst.maths.arrays import Array, Generator
 from streamst.maths.dynbps import zonal_operator
 from streamst.maths.mixture import Sample

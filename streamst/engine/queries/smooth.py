@@ -7,21 +7,19 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from streamst.engine.queries.results import Results
-from streamst.engine.queries.targets import Targets
+from streamst.engine.queries.targets import Results, Targets
 from streamst.engine.resources import check_memory
 from streamst.engine.state.log import HISTORY
 from streamst.engine.state.runner import Progress, StreamView
 from streamst.errors import InputError, option
-from streamst.inference import smooth_anomalies, smoothing_window
+from streamst.inference import smooth_anomalies, subdomain, tiled
 from streamst.inference.dynbps import posterior
 from streamst.inference.dynbps.smoothed_moments import SmoothingRequest
 from streamst.inference.dynbps.smoother import ForwardBackward
 from streamst.inference.no_coordinates import SiteSeries, context
 from streamst.inference.smoothed import Components, Smoothed
 from streamst.inference.subdomain import READ_AT_ONCE, Subdomain
-from streamst.inference.tiled import smooth as tiled
-from streamst.inference.tiled.tiling import QueryTiles
+from streamst.inference.tiled import QueryTiles
 from streamst.maths.arrays import Array
 from streamst.maths.dynbps import zonal_operator
 
@@ -44,11 +42,11 @@ def left_out_weights(view: StreamView) -> Array:
     return posterior.left_out_weights(pass_from(view, view.period + 1 - posterior.SCORED))
 
 
-def anomalies_around(view: StreamView, window: range) -> smoothing_window.SpanAnomalies:
+def anomalies_around(view: StreamView, window: range) -> subdomain.SpanAnomalies:
     log, model = view.log, view.model
-    span = smoothing_window.context(model, window, log.first, log.last)
+    span = subdomain.context(model, window, log.first, log.last)
     rows = np.array([model.preprocessor.transformed(field) for field in log.fields(span.start, span.stop)])
-    return smoothing_window.SpanAnomalies(Subdomain(model, view.state), rows, span)
+    return subdomain.SpanAnomalies(Subdomain(model, view.state), rows, span)
 
 
 def tiles_around(view: StreamView, window: range) -> QueryTiles | None:
@@ -57,7 +55,7 @@ def tiles_around(view: StreamView, window: range) -> QueryTiles | None:
     backend = view.spec.plan.backend
     if backend == "whole" or (backend == "zonal" and not model.preprocessor.seasons):
         return None
-    span = smoothing_window.context(model, window, log.first, log.last)
+    span = subdomain.context(model, window, log.first, log.last)
     return QueryTiles(
         model, view.state, log.fields, span if model.preprocessor.seasons else range(log.first, log.last + 1)
     )
@@ -104,7 +102,7 @@ def smooth(
         past = series_around(view, window).smooth(request)
     elif model.preprocessor.seasons:
         anomalies = anomalies_around(view, window)
-        choice = smoothing_window.best(*anomalies.weighed())
+        choice = subdomain.best(*anomalies.weighed())
         past = smooth_anomalies.smooth(anomalies, choice, request, budget, _ticks(progress, len(anomalies.span)))
     else:
         run, weights = pass_from(view, window.start, budget), left_out_weights(view)
@@ -145,9 +143,7 @@ def _check_size(
         working += 40 * sites**2 + 4 * (draws and max(draws, tiled.LEAST_DRAWS)) * periods * q * (sites + new)
     else:
         span = (
-            periods + 2 * smoothing_window.CONTEXT[model.spec.schema.calendar.frequency]
-            if model.preprocessor.seasons
-            else 0
+            periods + 2 * subdomain.CONTEXT[model.spec.schema.calendar.frequency] if model.preprocessor.seasons else 0
         )
         working = 12 * span * q * model.spec.plan.sites + 8 * draws * q * (sites + places)
     if view.spec.plan.backend == "zonal" and not tiling:

@@ -13,8 +13,7 @@ import numpy as np
 
 from streamst.fields import Calendar
 from streamst.maths.arrays import Array
-from streamst.maths.compact_regression import accumulate, predict, spread
-from streamst.maths.regression import ridge
+from streamst.maths.regression import accumulate, predict, ridge, spread
 from streamst.online.anomalies import seasonal_fit
 from streamst.online.anomalies.seasonal_fit import BINS, SeasonalFit, SeasonalRegression, SeasonalState, tabulate
 from streamst.online.covariates import harmonics

@@ -4,7 +4,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, FiniteFloat, StringConstraints
 
-from streamst.archives.targets.regions import NAMED_BOXES
+from streamst.archives.targets import NAMED_BOXES
 from streamst.engine.queries import arguments
 from streamst.engine.state.log import StreamLog
 from streamst.errors import InputError

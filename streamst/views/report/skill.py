@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 from matplotlib.axes import Axes
 
-from streamst.engine.queries.score_table import BASELINES
+from streamst.engine.queries.score import BASELINES
 from streamst.errors import InputError
 from streamst.views.figures import PALETTE
 from streamst.views.report.charts import Caption, Subject, tidy

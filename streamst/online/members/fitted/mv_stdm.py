@@ -8,8 +8,7 @@ from scipy.linalg import block_diag, cho_factor, cho_solve
 
 from streamst.fields import Schema
 from streamst.maths.arrays import Array
-from streamst.maths.transitions import carried, damped, repeated
-from streamst.maths.wendland import Lattice
+from streamst.maths.wendland import Lattice, carried, damped, repeated
 from streamst.online.member import ForecastRequest, Observation, Predictive
 
 # The greatest spectral radius at a node, so that long leads and long gaps stay bounded.

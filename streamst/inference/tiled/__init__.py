@@ -1,1 +1,0 @@
-"""Queries on a large domain, answered tile by tile."""

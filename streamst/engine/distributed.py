@@ -10,7 +10,7 @@ import weakref
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
 from contextlib import ExitStack, closing, contextmanager, suppress
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import count
 from typing import Any
 
@@ -84,7 +84,7 @@ class RemoteState(TileGroupState):
 
     @cached_property
     def tiles(self) -> Any:
-        return unpack(self.executor.ask({self.worker: (_fetch, self.number)})[self.worker], TileGroupState).tiles
+        return unpack(self.executor.ask({self.worker: partial(_fetch, self.number)})[self.worker], TileGroupState).tiles
 
 
 class DaskTiles:
@@ -101,29 +101,23 @@ class DaskTiles:
         homes = [self._workers[index % len(self._workers)] for index in range(len(tile_groups))]
         numbers = [next(self._numbers) for _ in tile_groups]
         orders: dict[str, list[Any]] = {home: [] for home in homes}
-        for part, state, observation, home, number in zip(
-            tile_groups, states, observations, homes, numbers, strict=True
-        ):
+        for part, state, observed, home, number in zip(tile_groups, states, observations, homes, numbers, strict=True):
             if new := part not in self._sent:
                 self._sent[part] = next(self._numbers)
                 weakref.finalize(part, self.dropped[home].append, self._sent[part])
             before = state.number if isinstance(state, RemoteState) else pack(state)
-            orders[home].append((self._sent[part], part if new else None, before, observation, number))
-        calls = {
-            home: (_step, own, [self.dropped[home].pop() for _ in self.dropped[home][:]])
-            for home, own in orders.items()
-        }
-        sums = self.ask(calls)
-        return tuple(
-            RemoteState(self, home, number, sums[home][number]) for home, number in zip(homes, numbers, strict=True)
-        )
+            orders[home].append((self._sent[part], part if new else None, before, observed, number))
+        dropped = {home: [self.dropped[home].pop() for _ in self.dropped[home][:]] for home in orders}
+        sums = self.ask({home: partial(_step, own, dropped[home]) for home, own in orders.items()})
+        return tuple(RemoteState(self, home, n, sums[home][n]) for home, n in zip(homes, numbers, strict=True))
 
-    def ask(self, calls: dict[str, tuple[Any, ...]]) -> dict[str, Any]:
+    def ask(self, calls: dict[str, partial[Any]]) -> dict[str, Any]:
         """Run a function on each of some workers. Dask itself would wait for ever for one that has died."""
         from distributed import KilledWorker, wait
 
+        # Dask would search a list of arguments for more tasks, but leaves those of a partial alone.
         futures = {
-            worker: self._client.submit(_call, self._token, _Sealed(call), workers=[worker], pure=False)
+            worker: self._client.submit(_call, self._token, call, workers=[worker], pure=False)
             for worker, call in calls.items()
         }
         while True:
@@ -153,19 +147,12 @@ def on_cluster(cluster: str, replay: Callable[[TileExecutor], None]) -> None:
     raise WriteError(f"workers were lost {MOST_LOSSES} times, perhaps for lack of memory; add some, and run it again")
 
 
-class _Sealed:
-    """Dask would take a tuple that starts with a function for a task, and search lists for more."""
-
-    def __init__(self, call: tuple[Any, ...]) -> None:
-        self.function, *self.arguments = call
-
-
-def _call(token: str, call: _Sealed) -> Any:
+def _call(token: str, call: partial[Any]) -> Any:
     with ONE_BLAS_THREAD:
-        return call.function(_kept.setdefault(token, {}), *call.arguments)
+        return call(_kept.setdefault(token, {}))
 
 
-def _step(kept: dict[int, Any], orders: list[Any], dropped: list[int]) -> dict[int, Any]:
+def _step(orders: list[Any], dropped: list[int], kept: dict[int, Any]) -> dict[int, Any]:
     for number in dropped:
         kept.pop(number, None)
     for own, part, before, observation, number in orders:
@@ -174,7 +161,7 @@ def _step(kept: dict[int, Any], orders: list[Any], dropped: list[int]) -> dict[i
     return {number: kept[number].sums for *_, number in orders}
 
 
-def _fetch(kept: dict[int, Any], number: int) -> Bundle:
+def _fetch(number: int, kept: dict[int, Any]) -> Bundle:
     return pack(kept[number])
 
 

@@ -89,14 +89,9 @@ class Schema:
             flat = np.array(entry["text"], dtype=str) if "text" in entry else np.asarray(arrays[entry["array"]])
             values = flat.reshape([shape[dims.index(dim)] for dim in entry["dims"]])
             coordinates[entry["name"]] = Coordinate(tuple(entry["dims"]), values, dict(entry["attrs"]))
-        return cls(
-            Calendar(document["frequency"], document["calendar"]),
-            Domain(dims, shape, coordinates, dict(document["axis_names"]), document["id_name"]),
-            tuple(
-                Variable(entry["name"], dict(entry["attrs"]), entry.get("reading", {}))
-                for entry in document["variables"]
-            ),
-        )
+        domain = Domain(dims, shape, coordinates, dict(document["axis_names"]), document["id_name"])
+        variables = (Variable(v["name"], dict(v["attrs"]), v.get("reading", {})) for v in document["variables"])
+        return cls(Calendar(document["frequency"], document["calendar"]), domain, tuple(variables))
 
 
 def coordinates_of(domain: Domain) -> dict[str, Any]:
@@ -125,8 +120,7 @@ def to_dataset(
         {"standard_name": "time", "axis": "T", "long_name": "start of the period"},
         encoding={"units": "days since 1970-01-01", "calendar": calendar.name, "dtype": "int32"},
     )
-    coords: dict[str, Any] = {"time": time}
-    coords |= coordinates_of(domain)
+    coords = {"time": time, **coordinates_of(domain)}
     variables = {variable.name: variable for variable in schema.variables}
     data = {}
     for name, statistics in results.items():

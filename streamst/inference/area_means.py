@@ -58,7 +58,7 @@ class AreaMeans:
             self._tables[lead, v] = np.nan_to_num(some.marginal(lead, v).quantiles(expit(LOGITS)).T)
 
     def draws(self, uniforms: Copula, count: int, rng: Generator) -> Array:
-        """(count, leads, q, areas), from what makes joint ranks at the places `picked`."""
+        """Draws of the means, (count, leads, q, areas), from a copula at the places `picked`."""
         out, batch = np.empty((count, *self.mean.shape)), max(1, int(AT_ONCE / self._tables[..., 0].size))
         for start in range(0, count, batch):
             found = np.clip(uniforms(min(batch, count - start), rng), 1e-9, 1 - 1e-9)

@@ -1,4 +1,4 @@
-"""Joint draws and smoothing with no use of places.
+"""Joint draws and smoothing for sites that have no coordinates.
 
 Each cell's anomalies are an AR(1) signal plus white noise, with one ρ and one share α of signal for each variable,
 chosen by likelihood. Cells are smoothed one by one. In draws they vary together as their past errors did: a shock is a
@@ -11,7 +11,6 @@ from itertools import product
 import numpy as np
 from scipy.special import ndtr
 
-from streamst.fields import Calendar
 from streamst.inference.dynbps.smoothed_moments import SmoothingRequest
 from streamst.inference.smooth_anomalies import DOF
 from streamst.inference.smoothed import Smoothed
@@ -22,15 +21,10 @@ from streamst.online.model import Model, State
 
 CANDIDATES = np.array(list(product((0.5, 0.7, 0.85, 0.95, 0.99), (0.0, 0.2, 0.4, 0.55, 0.7, 0.8, 0.9, 0.96))))
 CONTEXT = {"monthly": 240, "daily": 730}
-# Candidates are judged on about this many sites.
-JUDGED = 200
+# Candidates are scored on about this many sites.
+SCORED_SITES = 200
 # A cell's shocks are its own by as much as this many periods of its record.
 OWN = 2.0
-
-
-def context(calendar: Calendar, window: range, first: int, last: int) -> range:
-    reach = CONTEXT[calendar.frequency]
-    return range(max(first, window.start - reach), min(last + 1, window.stop + reach))
 
 
 def filtered(values: Array, alpha: Array, rho: Array) -> Iterator[tuple[Array, Array, Array, Array]]:
@@ -45,7 +39,7 @@ def filtered(values: Array, alpha: Array, rho: Array) -> Iterator[tuple[Array, A
 
 
 class SiteSeries:
-    """The fields of a span against today's cycle. Arrays are (periods, q, n)."""
+    """Each site's anomalies over a span, filtered as an AR(1) plus noise. Arrays are (periods, q, n)."""
 
     def __init__(self, model: Model, latest: State, rows: Array, span: range) -> None:
         cycle, q = Subdomain(model, latest).cycle(np.array(span)), len(model.spec.variables)
@@ -55,7 +49,7 @@ class SiteSeries:
         self.unit = np.sqrt((np.nansum(values**2, 0) + OWN) / (seen.sum(0) + OWN))
         values = values / self.unit
 
-        some = values[..., :: 1 + values.shape[-1] // JUDGED]
+        some = values[..., :: 1 + values.shape[-1] // SCORED_SITES]
         steps = filtered(some, *CANDIDATES.T[..., None, None])
         misfit = sum(np.nansum(error**2 / total + np.log(total), -1) for error, total, _, _ in steps)
         self.alpha, self.rho = CANDIDATES[np.argmin(misfit, 0)].T[..., None]
@@ -120,8 +114,8 @@ class SiteSeries:
         out = np.empty((*sd.shape[:2], 0 if regions is None else len(regions)))
         for variable, region in np.ndindex(out.shape[1:]):
             assert regions is not None
-            stakes = sd[:, variable] * regions[region]
-            total = np.square(stakes @ self._shared[:, variable, sites].T).sum(1)
-            total += np.square(stakes * self._own[variable, sites]).sum(1)
-            out[:, variable, region] = standardise(total, np.square(stakes.sum(1)))
+            loadings = sd[:, variable] * regions[region]
+            total = np.square(loadings @ self._shared[:, variable, sites].T).sum(1)
+            total += np.square(loadings * self._own[variable, sites]).sum(1)
+            out[:, variable, region] = standardise(total, np.square(loadings.sum(1)))
         return out

@@ -40,7 +40,10 @@ def smooth(
     budget: float,
     progress: Callable[[], None],
 ) -> Smoothed:
-    """`choice` is the candidates and their weights. The draws are left on the scale of the transforms."""
+    """The smoothed field over a window, from its anomalies and `choice`, the candidates with their weights.
+
+    The draws are left on the scale of the transforms.
+    """
     subdomain, model, span, window = anomalies.subdomain, anomalies.subdomain.model, anomalies.span, request.window
     inside, q = slice(window.start - span.start, window.stop - span.start), len(model.spec.variables)
     member, weights = replace(subdomain.dynbps, candidates=choice[0]), choice[1]
@@ -51,22 +54,19 @@ def smooth(
     unit = np.ones((len(window), q, len(request.places)))
     for variable, cycle in cycles.items():
         unit[:, variable] = cycle.sd
-    reading = SmoothedMoments(run, replace(request, redraw=request.redraw and (lambda _: weights)), weights, unit)
+    moments = SmoothedMoments(run, replace(request, redraw=request.redraw and (lambda _: weights)), weights, unit)
     predicted, variances = np.zeros(anomalies.values.shape), np.ones(anomalies.values.shape)
     for groups in run.backward(span.start):
-        reading.take(groups)
+        moments.take(groups)
         time = groups[0].period - span.start
         predicted[time], variances[time] = _left_out(run, groups, anomalies.values[time], weights)
         progress()
 
-    parts = Components.of(run, reading) if request.parts else None
-    location, variance = pooled(weights, reading.mean, reading.variance)
-    coherence, draws = (weights.T[..., None] * reading.coherence).sum(1), reading.draws
-    features = harmonics(
-        model.spec.schema.calendar,
-        np.array(span),
-        model.preprocessor.seasons.order if model.preprocessor.seasons else 0,
-    )
+    parts = Components.of(run, moments) if request.parts else None
+    location, variance = pooled(weights, moments.mean, moments.variance)
+    coherence, draws = (weights.T[..., None] * moments.coherence).sum(1), moments.draws
+    seasons = model.preprocessor.seasons
+    features = harmonics(model.spec.schema.calendar, np.array(span), seasons.order if seasons else 0)
     sigma = np.empty((len(member.candidates), q))
     for variables, group in zip(member.groups, run.last.groups, strict=True):
         sigma[:, variables] = sigma_diagonal(group)
@@ -83,9 +83,9 @@ def smooth(
         seen = np.isfinite(values)
         single = ((variances[:, v, known] * seen).sum(0) + 1e-9) / (seen.sum(0) + 1e-9)
         single = np.where(own, single[sites], kriging.averaged(single, kriged.near))
-        holes = GapVariance.of(values, weights[v], member.candidates[:, 2], member.noise, sigma[:, v])
+        gaps = GapVariance.of(values, weights[v], member.candidates[:, 2], member.noise, sigma[:, v])
         reads = variance[:, v] + (not request.noise) * weights[v] @ (member.noise * sigma[:, v])
-        factor, slope = holes.adjust(reads, single, factor * found.of_period[inside])
+        factor, slope = gaps.adjust(reads, single, factor * found.of_period[inside])
         weather = cycle.sd * np.sqrt(variance[:, v] * factor)
         unshared = (anomalies.cycle.leverage[inside, v] * subdomain.unshared[v])[:, known]
         young = cycle.sd * np.sqrt(gap * (unshared * found.absence[inside])[:, sites])
@@ -100,11 +100,9 @@ def smooth(
             lasting = correlated(kriged.error_root, request.draws, request.rng)
             lasting[:, own] = request.rng.standard_normal((request.draws, int(own.sum())))
             for time in range(len(window)):
-                scale = np.sqrt(reading.variance[time, reading.chosen[:, time, v], v])
-                deviation = (
-                    weather[time] * standardise(draws[:, time, v], scale) + (young + cycle.error)[time] * lasting
-                )
-                draws[:, time, v] = location[time, v] + tails * deviation
+                scale = np.sqrt(moments.variance[time, moments.chosen[:, time, v], v])
+                passing = weather[time] * standardise(draws[:, time, v], scale)
+                draws[:, time, v] = location[time, v] + tails * (passing + (young + cycle.error)[time] * lasting)
     scale = np.sqrt(variance * (DOF - 2) / DOF)
     shape = (np.ones((q, 1)), location[:, None], scale[:, None], np.full(q, DOF), model.spec.plan.roots)
     return Smoothed(*shape, coherence[:, None], draws, parts)
@@ -122,14 +120,19 @@ def _left_out(run: ForwardBackward, groups: list[SmoothedPeriod], values: Array,
         seen = np.isfinite(values[cells])
         rest = np.where(seen, np.maximum(1 - rows / noise, 1e-9)[:, None], 1.0)
         means[:, cells[0], cells[1]] = np.where(seen, values[cells] - (values[cells] - mean) / rest, mean)
-        variances[:, cells[0], cells[1]] = (
-            np.where(seen, noise[..., None] / rest, (rows + noise)[:, None]) * sigma_diagonal(group)[..., None]
-        )
+        relative = np.where(seen, noise[..., None] / rest, (rows + noise)[:, None])
+        variances[:, cells[0], cells[1]] = relative * sigma_diagonal(group)[..., None]
     return pooled(weights, means, variances)
 
 
 @dataclass(frozen=True)
 class SiteBias:
+    """What sets each site apart from what its neighbours predict of it. Arrays are (periods, sites).
+
+    A station has lasting errors that no spatial model explains: a seasonal cycle bent by its gaps, a move, a damped
+    response. They are learned where it reported and applied where it did not.
+    """
+
     offset: Array  # to add to the prediction
     of_site: Array  # (sites,), factors of the variance
     of_period: Array  # (periods, 1)
@@ -137,7 +140,7 @@ class SiteBias:
 
 
 def site_bias(errors: Array, predicted: Array, variance: Array, features: Array) -> SiteBias:
-    """`errors` is NaN in gaps, and `features` (periods, k) are the harmonics of the year."""
+    """The bias shown by leave-one-out `errors`, NaN in gaps. `features` (periods, k) are the harmonics of the year."""
     seen = np.isfinite(errors)
     errors = np.where(seen, errors, 0.0)
     seasonal = _left_out_fit(errors, seen, predicted, np.c_[np.ones(len(features)), features])
@@ -167,16 +170,16 @@ def _left_out_fit(errors: Array, seen: Array, predicted: Array, features: Array)
     moment = np.vstack([features.T @ errors, (errors * predicted).sum(0)])
     coefficients, inverse = ridge(gram, moment, np.array(PENALTY))
     fit = features @ coefficients[:k] + predicted * coefficients[k]
-    leverage = pairs @ inverse[:k, :k].reshape(k * k, -1) + predicted * (
-        2 * features @ inverse[k, :k] + predicted * inverse[k, k]
-    )
-    leverage *= seen
+    of_prediction = predicted * (2 * features @ inverse[k, :k] + predicted * inverse[k, k])
+    leverage = seen * (pairs @ inverse[:k, :k].reshape(k * k, -1) + of_prediction)
     return (fit - leverage * errors) / (1 - leverage)
 
 
 def _nearby(errors: Array, seen: Array, memory: float) -> tuple[Array, Array]:
-    """A fading mean of the errors around each period, and their weight. The next ones on each side are left out,
-    since the smoother has already used them."""
+    """An exponentially weighted mean of the errors around each period, and their total weight.
+
+    The next ones on each side are left out, since the smoother has already used them.
+    """
     lags = np.abs(np.arange(-int(4 * memory), int(4 * memory) + 1))
     kernel = np.where(lags > 1, np.exp(-lags / memory), 0.0)
     total, weight = (convolve1d(each, kernel, axis=0, mode="constant") for each in (errors, seen * 1.0))
@@ -185,6 +188,13 @@ def _nearby(errors: Array, seen: Array, memory: float) -> tuple[Array, Array]:
 
 @dataclass(frozen=True)
 class GapVariance:
+    """The error of the smoother inside large gaps, of which leaving single values out says nothing.
+
+    Candidates are chosen, and Σ learned, mostly from the differences between neighbours, so their variance for a lost
+    region or period can be far off. The anomalies give the true error at two more points, a whole period missing and
+    nothing known at all, and the model's own variance says where between these a value lies.
+    """
+
     modelled: tuple[float, float]  # a reading's variance with its whole period missing, and with nothing known
     found: tuple[float, float]
     slope: float  # how much of a guess from the periods on each side holds
@@ -210,8 +220,6 @@ class GapVariance:
         (between, unknown), (left, total) = self.modelled, self.found
         single = np.minimum(single, 0.9 * between)
         depth = np.clip((variance - single) / (between - single), 0.0, 1.0)
-        beyond = np.clip((variance - between) / (unknown - between), 0.0, None)
-        found = (
-            (1 - depth) * factor * np.minimum(variance, single) + depth * left + np.minimum(beyond, 1) * (total - left)
-        )
+        beyond = np.clip((variance - between) / (unknown - between), 0.0, 1.0)
+        found = (1 - depth) * factor * np.minimum(variance, single) + depth * left + beyond * (total - left)
         return found / variance, 1 + depth**2 * (self.slope - 1)

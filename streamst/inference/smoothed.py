@@ -1,6 +1,6 @@
-"""The answer to a question about the past, in the data's units."""
+"""The smoothing distribution of past fields, in the data's units, and the model's terms that make it up."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -25,9 +25,8 @@ class Smoothed:
 
     def marginal(self, time: int, variable: int) -> Mixture:
         location, scale = self.location[time, :, variable], self.scale[time, :, variable]
-        return Mixture(
-            self.weights[variable, :, None], location, scale, float(self.dof[variable]), self.roots[variable]
-        )
+        weights = self.weights[variable, :, None]
+        return Mixture(weights, location, scale, float(self.dof[variable]), self.roots[variable])
 
     def regional(self, time: int, variable: int, regions: Array) -> Mixture:
         """The distribution of weighted sums (k, places)."""
@@ -37,9 +36,7 @@ class Smoothed:
             mean, sd = sites.moments()
             sites = Mixture(sites.weights, mean[None], sd[None] * np.sqrt(1 - 2 / sites.dof), sites.dof, 1)
         location, scale = np.nan_to_num(sites.location) @ regions.T, np.nan_to_num(sites.scale) @ regions.T
-        return Mixture(
-            sites.weights, location, scale * np.sqrt(self.coherence[time, :, variable]), sites.dof, sites.root
-        )
+        return replace(sites, location=location, scale=scale * np.sqrt(self.coherence[time, :, variable]))
 
 
 @dataclass(frozen=True)
@@ -56,9 +53,8 @@ class Components:
         inflation = dof / np.maximum(dof - 2, 1e-300)
         sigma = np.zeros((len(dof), len(dof)))
         for variables, group in zip(run.member.groups, run.last.groups, strict=True):
-            scatter = np.tensordot(
-                weights[variables].mean(0), np.concatenate([batch.scatter for batch in group.batches]), 1
-            )
+            scatters = np.concatenate([batch.scatter for batch in group.batches])
+            scatter = np.tensordot(weights[variables].mean(0), scatters, 1)
             sigma[np.ix_(variables, variables)] = scatter * (inflation / dof)[variables[0]]
         terms = []
         for means, variances in (reading.coefficients, reading.latent):

@@ -24,6 +24,7 @@ from streamst.online.places import Places
 # The log is read once for as many subdomains as have this many values.
 READ_AT_ONCE = 4e7
 ALPHA, RHO = (0.6, 0.88, 0.97, 0.995), (0.25, 0.85)
+# The periods that are smoothed on each side of a window.
 CONTEXT = {"monthly": 60, "daily": 365}
 # Candidates are weighted on about this many site-periods.
 SCORED = 10_000
@@ -33,6 +34,8 @@ LEAST_WEIGHT = 0.15
 
 @dataclass(frozen=True, eq=False)
 class Subdomain:
+    """A stream's model and latest state, restricted to some of its sites."""
+
     model: Model
     latest: State
     sites: Array | None = None  # ascending; None for all
@@ -132,7 +135,7 @@ class SpanValues:
 
 
 class SpanAnomalies(SpanValues):
-    """The fields of a span against today's cycle.
+    """A subdomain's values over a span, as anomalies from the seasonal cycle that is known now.
 
     They are scaled by the variance around each site and not by its own, whose noise would be mistaken for weather.
     """
@@ -144,11 +147,8 @@ class SpanAnomalies(SpanValues):
             known = subdomain.known[variable]
             near = kriging.neighbours(subdomain.positions[known], subdomain.positions[known])
             sd[:, variable, known] = np.sqrt(kriging.averaged(cycle.sd[:, variable, known] ** 2, near))
-        super().__init__(
-            subdomain,
-            standardise(cycle.uncensored(rows, subdomain.model.preprocessor.censored(rows))[0] - cycle.mean, sd),
-            span,
-        )
+        values = cycle.uncensored(rows, subdomain.model.preprocessor.censored(rows))[0]
+        super().__init__(subdomain, standardise(values - cycle.mean, sd), span)
 
     def weighed(self) -> tuple[Array, Array]:
         model = self.subdomain.model
@@ -170,8 +170,3 @@ def best(candidates: Array, weights: Array) -> tuple[Array, Array]:
     weights = weights * (weights >= np.minimum(LEAST_WEIGHT, weights.max(1, keepdims=True) - 1e-6))
     kept = weights.sum(0) > 0
     return candidates[kept], (weights / weights.sum(1, keepdims=True))[:, kept]
-
-
-def context(model: Model, window: range, first: int, last: int) -> range:
-    reach = CONTEXT[model.spec.schema.calendar.frequency]
-    return range(max(first, window.start - reach), min(last + 1, window.stop + reach))

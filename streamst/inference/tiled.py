@@ -28,11 +28,15 @@ from streamst.online.planning.backends import SMALL_TILE
 # Sites in a tile. Gaps that move make its filter dense, at a cost that grows as the cube.
 TILE, DENSE_TILE = 400, 128
 # Candidates are weighted on so many tiles: the same whatever is asked, so that a place has one answer.
-JUDGES = 3
+SCORED_TILES = 3
 # Dependence is learned from so many of the latest periods, at about so many sites.
 RECENT, LINKING = 48, 250
-# The sample has so many places for each tile, within these bounds, and these other sites around them.
+# The sample across tiles has so many places for each tile, within these bounds, and these other sites around them.
 PER_TILE, FEWEST, MOST, AROUND = 4, 300, 2000, 100
+# How a tile's errors follow their own mean is learned from its draws, so it makes at least this many.
+LEAST_DRAWS = 64
+# The bytes that a tile's filtered states may take.
+BUDGET = 2e8
 
 
 @dataclass(frozen=True)
@@ -45,6 +49,8 @@ class Piece:
 
 
 class QueryTiles:
+    """A large stream cut into tiles for one query, with the span of its log that they read."""
+
     def __init__(self, model: Model, latest: State, fields: Fields, span: range) -> None:
         self.model, self.whole, self.span, self._fields = model, Subdomain(model, latest), span, fields
         self.tile = model.spec.settings.dynbps.tile or (DENSE_TILE if model.spec.plan.tile == SMALL_TILE else TILE)
@@ -74,12 +80,12 @@ class QueryTiles:
         tiles = [self._reporting[sites] for sites in self._tiling.sites]
         centres = np.array([self.model.spec.positions[sites].mean(0) for sites in tiles])
         counts = np.array([self.whole.known[:, sites].sum(1) for sites in tiles])
-        judges: set[int] = set()
+        scored: set[int] = set()
         for count in counts.T[counts.any(0)]:
             full = np.flatnonzero(count >= 0.5 * count.max())
-            judges.update(full[spread(centres[full], JUDGES)].tolist())
+            scored.update(full[spread(centres[full], SCORED_TILES)].tolist())
         total = np.zeros(())
-        for record in self.records([tiles[index] for index in sorted(judges)]):
+        for record in self.records([tiles[index] for index in sorted(scored)]):
             candidates, weights = record.weighed()
             total = total + weights * (np.isfinite(record.values).sum((0, 2))[:, None] + 1e-9)
         return best(candidates, total / total.sum(1, keepdims=True))
@@ -159,12 +165,10 @@ def _kriged(tiling: QueryTiles, record: SpanValues, request: ForecastRequest, pl
     member, (candidates, weights) = record.subdomain.dynbps, tiling.choice
     moved, state = member.moved(record.filtered(member), places)
     shares = weights @ (candidates[:, None] == member.candidates).all(-1)
-    shape = (len(request.leads), *shares.shape, len(places))
+    weights = np.broadcast_to(shares[..., None], (len(request.leads), *shares.shape, len(places)))
     found = moved.predict(state, request.at(places.sites))
     assert found.dof is not None
-    return Forecast(
-        np.broadcast_to(shares[..., None], shape), found.location, found.scale, found.dof, tiling.model.spec.plan.roots
-    )
+    return Forecast(weights, found.location, found.scale, found.dof, tiling.model.spec.plan.roots)
 
 
 def copula(tiling: QueryTiles, request: ForecastRequest, places: Places) -> Copula:
@@ -194,14 +198,20 @@ def anomalies_near(tiling: QueryTiles, places: Places) -> Array:
     return next(tiling.records([sites])).values[:, np.arange(len(known))[:, None], np.searchsorted(sites, nearest)]
 
 
-def size(tiles: int) -> int:
+def sample_size(tiles: int) -> int:
     return int(np.clip(PER_TILE * tiles, FEWEST, MOST))
 
 
 class CrossTileCorrelation:
+    """How the errors of different tiles go together, from one more smoothing on a thin sample of all their sites.
+
+    A tile knows the size of its own errors, but not whether its neighbours share them. Among observed values they
+    hardly do; in a lost period or a lost ocean they do, and an area mean is then far less sure than its tiles say.
+    """
+
     def __init__(self, positions: Array, pieces: list[Piece], places: Places, regions: Array | None) -> None:
         """`positions` are those of all the stream's sites."""
-        sums, count = np.ones((1, len(places))) if regions is None else regions, size(len(pieces))
+        sums, count = np.ones((1, len(places))) if regions is None else regions, sample_size(len(pieces))
         picked, weights = representatives(places.positions, sums, count, count)
         self.places, near = places[picked], np.unique(np.concatenate([piece.sites for piece in pieces]))
         around = AROUND + min(int((self.places.sites < 0).sum()), FEWEST)
@@ -226,7 +236,7 @@ class CrossTileCorrelation:
         return np.maximum(variances[..., :count] / (apart + 1e-300), 1.0)[..., self._row.ravel()]
 
     def tile_mean(self, tile: int, deviations: Array) -> Array:
-        """A tile's mean error in each of the overview's draws (count, periods, q, places), with unit variance."""
+        """A tile's mean error in each of the sample's draws (count, periods, q, places), with unit variance."""
         weights = self._shares[tile] * self._distinct.sum(0)
         used = np.flatnonzero(weights)
         return unit(deviations[..., used] @ weights[used])
@@ -242,29 +252,20 @@ def unit(draws: Array) -> Array:
     return draws / (np.sqrt(np.square(draws).mean(0)) + 1e-300)
 
 
-# How a tile's errors follow their own mean is learned from its draws, so it makes at least this many.
-LEAST_DRAWS = 64
-# The bytes that a tile's filtered states may take.
-BUDGET = 2e8
-
-
 def smooth(
     tiling: QueryTiles, pieces: list[Piece], request: SmoothingRequest, progress: Callable[[], None]
 ) -> Smoothed:
-    """The draws are left on the scale of the transforms."""
+    """The smoothed field, blended from each tile's. The draws are left on the scale of the transforms."""
     places, regions, count = request.places, request.regions, request.draws
     if len(pieces) == 1:
         return _within(tiling, next(tiling.records([pieces[0].sites])), request)
     request = replace(request, draws=count and max(count, LEAST_DRAWS))
-    overview = (
-        CrossTileCorrelation(tiling.model.spec.positions, pieces, places, regions)
-        if count or regions is not None
-        else None
-    )
-    records = tiling.records(([overview.sites] if overview else []) + [piece.sites for piece in pieces])
-    if overview:
+    joint = count or regions is not None
+    sample = CrossTileCorrelation(tiling.model.spec.positions, pieces, places, regions) if joint else None
+    records = tiling.records(([sample.sites] if sample else []) + [piece.sites for piece in pieces])
+    if sample:
         # The noise of a thin sample would weigh far more than that of all the sites.
-        asked = replace(request, places=overview.places, regions=overview.sums, noise=False)
+        asked = replace(request, places=sample.places, regions=sample.sums, noise=False)
         coarse = _within(tiling, next(records), asked)
         wide = _deviations(coarse)
     location, scale, dof = Blend(len(places), -2), Blend(len(places), -2), np.zeros(())
@@ -282,14 +283,14 @@ def smooth(
         if sums is not None:
             variance, coherent = (each * has[:, None] for each in sum_variances(past, sums))
             apart, as_one = apart + variance, as_one + coherent
-        if overview and count:
-            coupled = _coupled(_deviations(past), piece.weights, overview.tile_mean(tile, wide))
+        if sample and count:
+            coupled = _coupled(_deviations(past), piece.weights, sample.tile_mean(tile, wide))
             draws[..., piece.places] += coupled[:count] * has[:, None]
             covered[:, piece.places] += has[:, None] * piece.weights
         progress()
     past = replace(past, location=location.mean(), scale=scale.mean() / _sd_of(dof), dof=dof)
-    if overview and regions is not None:
-        past = replace(past, coherence=np.minimum(overview.inflation(coarse) * apart / (as_one**2 + 1e-300), 1.0))
+    if sample and regions is not None:
+        past = replace(past, coherence=np.minimum(sample.inflation(coarse) * apart / (as_one**2 + 1e-300), 1.0))
     if count:
         draws /= np.sqrt(np.where(covered > 0, covered, 1.0))
         draws += _mean(past)

@@ -21,8 +21,8 @@ NEIGHBOURS = 12
 
 
 @dataclass(frozen=True)
-class Carrier:
-    """A linear map from n sites to m places, and its error for maps of unit variance."""
+class Kriging:
+    """Kriging weights from n sites to m places, and their error for maps of unit variance."""
 
     weights: Array  # (m, n)
     variance: Array  # (m,)
@@ -35,9 +35,10 @@ class Carrier:
         return prior - self.weights @ cross.T
 
 
-def carrier(sites: Array, places: Array, covariates: Array, at_places: Array, maps: Array, noise: Array) -> Carrier:
-    """`maps` (k, n) are typical of what will be carried, and `noise` (n,) is the variance of their own errors.
+def fit(sites: Array, places: Array, covariates: Array, at_places: Array, maps: Array, noise: Array) -> Kriging:
+    """The kriging from sites to places that best interpolates some typical `maps` (k, n).
 
+    `noise` (n,) is the variance of the maps' own errors.
     A covariate (columns of `covariates` and `at_places`) that is missing counts as the mean.
     """
     both = np.vstack([np.hstack([sites, covariates]), np.hstack([places, at_places])])
@@ -74,7 +75,7 @@ def carrier(sites: Array, places: Array, covariates: Array, at_places: Array, ma
     weights = cross @ inverse
     variance = np.maximum(1 + nugget + np.square(wanted).sum(1) - (weights * cross).sum(1), nugget)
     parts = (places, wanted, cross, share * width, nugget)
-    return Carrier(weights, variance, inverse / np.sqrt(inverse.diagonal()), parts)
+    return Kriging(weights, variance, inverse / np.sqrt(inverse.diagonal()), parts)
 
 
 def neighbours(sites: Array, places: Array) -> tuple[Array, Array]:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from contextlib import suppress
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -72,7 +73,7 @@ class FillValueMask:
                     self._add_note(f"'{self._name}' holds NetCDF's default fill value, which counts as missing")
                 if not declared:
                     # A code stands apart from the data, whereas a real value has neighbours.
-                    ratios = np.concatenate([values.ravel(), self._sample()]) / fill
+                    ratios = np.concatenate([values.ravel(), self._sample]) / fill
                     if np.any((ratios > 0.5) & (ratios < 2) & (np.abs(ratios - 1) > 1e-3)):
                         continue
                     self._add_note(
@@ -85,10 +86,8 @@ class FillValueMask:
         """What the range may mean, the likelier first: CF wants it in packed units, but many give it unpacked."""
         given = _numbers(attrs.get("valid_range"))
         if len(given) != 2:
-            given = [
-                (*_numbers(attrs.get("valid_min")), -math.inf)[0],
-                (*_numbers(attrs.get("valid_max")), math.inf)[0],
-            ]
+            given = _numbers(attrs.get("valid_min"))[:1] or [-math.inf]
+            given += _numbers(attrs.get("valid_max"))[:1] or [math.inf]
         if not np.isfinite(given).any():
             return []
         if self._unsigned:
@@ -105,7 +104,7 @@ class FillValueMask:
         return (values < np.float64(span[0])) | (values > np.float64(span[1]))
 
     def _check_range(self) -> None:
-        self._range_checked, sample = True, self._sample()
+        self._range_checked, sample = True, self._sample
         for span in self._ranges:
             outside = sample[self._outside(sample, span)]
             codes = np.unique(outside).size <= 5 < np.unique(sample).size - np.unique(outside).size
@@ -115,19 +114,16 @@ class FillValueMask:
         self._ranges = []
         self._add_note(f"ignored the valid range of '{self._name}', since its values do not keep to it")
 
+    @cached_property
     def _sample(self) -> Array:
-        if not hasattr(self, "_sampled"):
-            steps = self._variable.sizes.get(self._time_dim, 1)
-            length = min(steps, max(1, _SAMPLE * steps // self._variable.size))
-            starts = sorted({0, (steps - length) // 2, steps - length})
-            with decoding():
-                pieces = (
-                    self._variable.isel({self._time_dim: slice(at, at + length)} if self._time_dim else {}).values
-                    for at in starts
-                )
-                values = np.concatenate([piece.ravel()[:: 1 + piece.size // (2 * _SAMPLE)] for piece in pieces])
-            self._sampled: Array = values[np.abs(values) < _HUGE].astype(float)
-        return self._sampled
+        steps = self._variable.sizes.get(self._time_dim, 1)
+        length = min(steps, max(1, _SAMPLE * steps // self._variable.size))
+        starts = sorted({0, (steps - length) // 2, steps - length})
+        runs = [{self._time_dim: slice(at, at + length)} if self._time_dim else {} for at in starts]
+        with decoding():
+            pieces = (self._variable.isel(run).values for run in runs)
+            values = np.concatenate([piece.ravel()[:: 1 + piece.size // (2 * _SAMPLE)] for piece in pieces])
+        return values[np.abs(values) < _HUGE].astype(float)
 
 
 def _numbers(value: object) -> list[float]:

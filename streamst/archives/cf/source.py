@@ -60,9 +60,8 @@ def _field_names(dataset: "xr.Dataset", time: TimeAxis, wanted: Collection[str] 
         if name in (time.name, EXPVER) or name in bounds or name.endswith(("_bnds", "_bounds")):
             continue
         if time.dim is None:
-            fixed = (
-                _SITE_PROPERTIES & {name.lower(), variable.attrs.get("standard_name")} or "cf_role" in variable.attrs
-            )
+            called = {name.lower(), variable.attrs.get("standard_name")}
+            fixed = called & _SITE_PROPERTIES or "cf_role" in variable.attrs
             if name in wanted or (variable.dtype.kind in "fiub" and not fixed):
                 names.append(name)
         elif time.dim in variable.dims:
@@ -148,6 +147,7 @@ def _choose_variables(
     ancillary = {
         name for each in dataset.variables.values() for name in str(each.attrs.get("ancillary_variables", "")).split()
     }
+    ancillary |= _COUNTS if len(candidates) > 1 else set()
     problems = {}  # what a note says of a variable, and what an error adds
     another = f"; choose another with {option('variables')}"
     for name in candidates:
@@ -161,13 +161,9 @@ def _choose_variables(
             has = " and ".join(f"{dataset.sizes[dim]} values along '{dim}': {choices(dataset, dim)}" for dim in extra)
             cure = choose_one({dim: labels(dataset, dim)[0] for dim in extra if dataset.sizes[dim]})
             problems[name] = (f"has {has}; {cure}", "")
-        elif not asked and (
-            name in ancillary or "flag_meanings" in variable.attrs or (name in _COUNTS and len(candidates) > 1)
-        ):
-            problems[name] = (
-                "holds flags or other notes on the data",
-                f"; ask for it with {option('variables', [name])}",
-            )
+        elif not asked and (name in ancillary or "flag_meanings" in variable.attrs):
+            cure = f"; ask for it with {option('variables', [name])}"
+            problems[name] = ("holds flags or other notes on the data", cure)
     chosen = [name for name in candidates if name not in problems]
     if problems and (asked or not chosen):
         # The variable with most dimensions is the likeliest to be the one that the user came for.

@@ -17,21 +17,8 @@ from streamst.maths.arrays import Array
 if TYPE_CHECKING:
     import xarray as xr
 
-_USUAL_NAMES = {
-    "time",
-    "valid_time",
-    "t",
-    "date",
-    "dates",
-    "datetime",
-    "time_counter",
-    "month",
-    "day",
-    "times",
-    "yyyymm",
-    "yyyymmdd",
-    "year",
-}
+_USUAL_NAMES = {"time", "times", "t", "valid_time", "time_counter", "datetime"}
+_USUAL_NAMES |= {"date", "dates", "yyyymm", "yyyymmdd", "year", "month", "day"}
 _SINCE = re.compile(r"\s*([a-z]+?)s?\s+since\s+(.+)", re.IGNORECASE)
 _ZONE = re.compile(r"(:\d+(?:\.\d*)?|-\d+(?=\s))\s*(?:UTC|GMT)?\s*[+-]\d{1,2}(?::?\d\d)?$")
 _EPOCH = "days since 1970-01-01"

@@ -4,7 +4,6 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import groupby
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -14,9 +13,6 @@ from streamst.errors import InputError, option
 from streamst.fields import EARTH_RADIUS, Coordinate, Domain
 from streamst.fields.domain import kilometres_per
 from streamst.maths.arrays import Array
-
-if TYPE_CHECKING:
-    pass
 
 _FLOAT32_ERROR = 2 * float(np.finfo(np.float32).eps)
 _LARGEST_MOVE = 10.0  # km: more than a station is moved, or its place is rounded, while it keeps its id

@@ -134,12 +134,8 @@ def _join_sites(
 
 def _combined(variable: Variable, how: Aggregation, interval: SamplingInterval) -> Variable:
     method, attrs = how.method(variable.name), dict(variable.attrs)
-    if (
-        method == "sum"
-        and how.frequency == "monthly"
-        and interval.per_day == 1
-        and (rate := _PER_DAY.fullmatch(variable.units))
-    ):
+    sums_days = method == "sum" and how.frequency == "monthly" and interval.per_day == 1
+    if sums_days and (rate := _PER_DAY.fullmatch(variable.units)):
         attrs["units"] = rate[1]
         attrs.pop("standard_name", None)
     return Variable(variable.name, attrs, {**variable.reading, "aggregate": method, "steps": interval.words})

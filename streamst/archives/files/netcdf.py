@@ -30,7 +30,9 @@ def open_file(path: Path) -> tuple["xr.Dataset", Callable[[], None]]:
         warnings.simplefilter("ignore")
         opener, close = (_zarr_opener if netcdf_or_zarr(path) == "zarr" else _netcdf_opener)(path)
         dataset = opener(**_LAZY)
-        return _repaired(opener(mask_and_scale=False, **_LAZY)) if _needs_repair(dataset) else dataset, close
+        if any(_repairs({**each.encoding, **each.attrs}) for each in dataset.variables.values()):
+            dataset = _repaired(opener(mask_and_scale=False, **_LAZY))
+        return dataset, close
 
 
 @contextmanager
@@ -91,10 +93,6 @@ def _open_netcdf(path: str, mode: Any) -> Any:
         return netCDF4.Dataset(path, mode)
     finally:
         netCDF4.set_chunk_cache(*usual)
-
-
-def _needs_repair(dataset: "xr.Dataset") -> bool:
-    return any(_repairs({**each.encoding, **each.attrs}) for each in dataset.variables.values())
 
 
 def _repaired(packed: "xr.Dataset") -> "xr.Dataset":

@@ -24,26 +24,19 @@ class Priors:
     shape: float = 2.0  # of both inverse gammas
 
 
-def noise_variance(sums: SufficientStatistics) -> Array:
-    """Each variable's pooled variance about least squares. Its floor keeps a cycle without noise well posed."""
+def choose_priors(sums: SufficientStatistics, paper: bool) -> Priors:
+    """The paper's priors, or ones that scale with each variable's pooled variance about least squares."""
+    total = sums.squares.sum((0, 2)) / sums.freedom.sum((0, 2))
     days = np.maximum(sums.freedom - 4, 0).sum((0, 2))
     residual = sums.residual_squares(sums.least_squares()).sum((0, 2)) / np.maximum(days, 1)
-    return np.maximum(residual, 1e-6 * _total_variance(sums))
-
-
-def choose_priors(sums: SufficientStatistics, paper: bool) -> Priors:
-    noise = noise_variance(sums)
-    size, vague = 4 * len(noise), 100 * _total_variance(sums)
+    noise = np.maximum(residual, 1e-6 * total)  # the floor keeps a cycle without noise well posed
+    size, vague = 4 * len(noise), 100 * total
     if paper:
         return Priors(vague, np.full(len(noise), 2.0), np.full(size, 2.0), np.ones(size), size + 3)
     # An inverse gamma all but rules out what is far below its scale, and says little of what is far above. So the
     # scales are low: for the changes, a tenth of the variance with which a whole year measures a coefficient.
     change = np.repeat(0.1 * 2 * noise / 365, 4)
     return Priors(vague, 0.1 * noise, change, change, size + 3)
-
-
-def _total_variance(sums: SufficientStatistics) -> Array:
-    return sums.squares.sum((0, 2)) / sums.freedom.sum((0, 2))
 
 
 @dataclass(frozen=True)
@@ -160,10 +153,8 @@ def hmc_move(
     scale, along = np.diag(priors.step_scale / changes.noise), np.arange(size)
     variances, axes = np.linalg.eigh(typical / units)
     basis, share = (axes * np.sqrt(variances))[:, ::-1], (variances / (variances + gains))[:, ::-1]
-    inverse_root_mass = np.tril((changes.sites * share.T @ share + priors.step_freedom) * (1 + np.eye(size))) ** 0.5
-    inverse_root_mass = np.divide(
-        1, inverse_root_mass, where=inverse_root_mass > 0, out=np.zeros_like(inverse_root_mass)
-    )
+    root_mass = np.tril((changes.sites * share.T @ share + priors.step_freedom) * (1 + np.eye(size))) ** 0.5
+    inverse_root_mass = np.divide(1, root_mass, where=root_mass > 0, out=np.zeros_like(root_mass))
     # The inverse Wishart's determinant, and the Jacobian of the triangle.
     powers = size + 1 - along - (priors.step_freedom + size + 1)
 

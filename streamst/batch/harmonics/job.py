@@ -89,9 +89,8 @@ class HarmonicsJob:
         }
 
     def learned(self, run: Run) -> dict[str, Array]:
-        expected = _on_all_sites(
-            cycle.forecast_cycle(self.sampler.sums, run.means["coefficients"]), self.sites, self.schema.domain.size
-        )
+        expected = cycle.forecast_cycle(self.sampler.sums, run.means["coefficients"])
+        expected = _on_all_sites(expected, self.sites, self.schema.domain.size)
         return {name: run.parameters[name].mean((0, 1)) for name in _WARM_START} | {"cycle": expected}
 
     def results(self, run: Run, rng: Generator) -> dict[str, "xr.Dataset"]:
@@ -115,21 +114,38 @@ class HarmonicsJob:
             daily[name] = cycle.daily_values(moments, known, self.years, self.quantiles, self.sites, size)
         title, spans = "Fitted annual and semi-annual harmonics", cycle.span_labels(self.years, self.spans)
         fitted = to_dataset(self.schema, np.array(self.periods), daily, quantiles=self.quantiles, title=title)
-        fitted.attrs["summary"] = "\n".join(
-            [*(_summary(name, each, spans) for name, each in derived.items()), _CAUTION]
-        )
-        attrs = {"draws": len(draws), "knots": len(self.sampler.loadings), "range_km": self.range_km}
-        numbers = [year.number for year in self.years]
-        return {"/": fitted, "cycle": cycle_dataset(self.schema, derived, numbers, spans, attrs)}
+        lines = [_summary(name, each, spans) for name, each in derived.items()]
+        fitted.attrs["summary"] = "\n".join([*lines, _CAUTION])
+        return {"/": fitted, "cycle": self._cycle_dataset(derived, len(draws))}
+
+    def _cycle_dataset(self, derived: Mapping[str, Mapping[str, Array]], draws: int) -> "xr.Dataset":
+        """The derived quantities on the input's spatial dimensions. Each of `derived[variable]` has the sites last."""
+        import xarray as xr
+
+        domain, data = self.schema.domain, {}
+        for variable in self.schema.variables:
+            for key, values in derived[variable.name].items():
+                quantity, _, statistic = (key, "", "") if key in _QUANTITIES else key.rpartition("_")
+                dims, units, words = _QUANTITIES[quantity]
+                words += f", {_STATISTICS[statistic]}" if statistic else ""
+                described = {"long_name": f"{variable.name}: {words}"}
+                if units := units or variable.units:
+                    described["units"] = units
+                shaped = values.reshape((*values.shape[:-1], *domain.shape))
+                data[f"{variable.name}_{key}"] = ((*dims, *domain.dims), shaped, described)
+        coords: dict[str, Any] = {
+            "year": np.array([year.number for year in self.years], dtype=np.int32),
+            "term": ["intercept", *TERMS],
+            "harmonic": ("harmonic", np.array([1, 2], dtype=np.int32), {"long_name": "cycles in a year"}),
+            "span": cycle.span_labels(self.years, self.spans),
+        }
+        attrs = {"draws": draws, "knots": len(self.sampler.loadings), "range_km": self.range_km}
+        return xr.Dataset(data, coords | coordinates_of(domain), attrs)
 
     def _describe(self, draws: Array) -> dict[str, Array]:
         lengths, width = np.array([year.length for year in self.years]), max(_AT_ONCE // draws[:, :, 0, 0].size, 1)
-        pieces = [
-            cycle.describe(
-                draws[..., start : start + width].swapaxes(2, 3), lengths, self.spans, self.schema.calendar.per_year
-            )
-            for start in range(0, len(self.sites), width)
-        ]
+        blocks = np.split(draws.swapaxes(2, 3), range(width, len(self.sites), width), axis=2)
+        pieces = [cycle.describe(block, lengths, self.spans, self.schema.calendar.per_year) for block in blocks]
         return {key: np.concatenate([piece[key] for piece in pieces], axis=-1) for key in pieces[0]}
 
 
@@ -206,35 +222,3 @@ def _summary(name: str, derived: Mapping[str, Array], spans: list[str]) -> str:
         clear = f"{np.count_nonzero((lower > 0) | (upper < 0)):,} of {np.isfinite(mean).sum():,}"
         parts.append(f"{extreme} {np.nanmedian(mean):+.1f} days (0 is outside the 95% interval at {clear} sites)")
     return f"{name}, median shift from {spans[0]} to {spans[1]}: {', '.join(parts)}"
-
-
-def cycle_dataset(
-    schema: Schema,
-    derived: Mapping[str, Mapping[str, Array]],
-    years: list[int],
-    spans: list[str],
-    attrs: Mapping[str, Any],
-) -> "xr.Dataset":
-    """The derived quantities on the input's spatial dimensions. `derived[variable][quantity]` has the sites last."""
-    import xarray as xr
-
-    domain, data = schema.domain, {}
-    for variable in schema.variables:
-        for key, values in derived[variable.name].items():
-            quantity, _, statistic = (key, "", "") if key in _QUANTITIES else key.rpartition("_")
-            dims, units, words = _QUANTITIES[quantity]
-            described = {
-                "long_name": f"{variable.name}: {words}" + (f", {_STATISTICS[statistic]}" if statistic else "")
-            }
-            if units := units or variable.units:
-                described["units"] = units
-            shaped = values.reshape((*values.shape[:-1], *domain.shape))
-            data[f"{variable.name}_{key}"] = ((*dims, *domain.dims), shaped, described)
-    coords: dict[str, Any] = {
-        "year": np.array(years, dtype=np.int32),
-        "term": ["intercept", *TERMS],
-        "harmonic": ("harmonic", np.array([1, 2], dtype=np.int32), {"long_name": "cycles in a year"}),
-        "span": spans,
-    }
-    coords |= coordinates_of(domain)
-    return xr.Dataset(data, coords, dict(attrs))

@@ -11,10 +11,8 @@ from streamst.maths.arrays import Array, Generator
 
 _LANES = 64  # sites that are solved side by side, few enough for the cache
 _ENOUGH_SITES = 0.75  # that cover a year well
-_FEWEST_MOVES, _KNOTS_MOVED = (
-    4,
-    600,
-)  # in an iteration, so that many knots in many sparse years cost no more than in two
+# In an iteration, so that many knots in many sparse years cost no more than in two.
+_FEWEST_MOVES, _KNOTS_MOVED = 4, 600
 _PAIRS = np.triu_indices(4)
 
 

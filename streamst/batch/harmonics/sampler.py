@@ -89,11 +89,7 @@ class HarmonicsSampler:
         return State(coefficients, site_variance, spatial, covariance, typical)
 
     def draw(self, state: State) -> Draw:
-        parameters = {
-            "site_variance": state.site_variance,
-            "spatial_variance": state.spatial_variance,
-            "step_covariance": state.step_covariance,
-        }
+        parameters = {name: getattr(state, name) for name in ("site_variance", "spatial_variance", "step_covariance")}
         return Draw(parameters, {"coefficients": state.coefficients}, {"coefficients": state.coefficients})
 
     def _augment(self, state: State, rng: Generator) -> tuple[Array, Array]:

@@ -99,9 +99,8 @@ class SufficientStatistics:
         """Gₜαₜ for states (M, K, T), in the periods that have data."""
         out = np.empty(states.shape)
         for segment in self.segments:
-            out[segment.variable, :, segment.periods] = segment.grams.times(
-                states[segment.variable, :, segment.periods]
-            )
+            cells = np.s_[segment.variable, :, segment.periods]
+            out[cells] = segment.grams.times(states[cells])
         return out
 
     def noise(self, rng: Generator) -> Array:

@@ -61,9 +61,8 @@ class MvStdmSampler:
         transition = damped(guess.transition + 0.1 * self.scatter * self.model.free[..., None] * shifts, 1.0)
         tau2, sigma2 = np.exp(0.7 * self.scatter * rng.standard_normal((2, variables)))
         parameters = Parameters(transition, guess.tau2 * tau2, guess.sigma2 * sigma2[:, None])
-        return State(
-            parameters, np.zeros((variables, nodes, periods + 1)), SweepTuner(np.zeros((3, len(_monitored(guess)))))
-        )
+        tuner = SweepTuner(np.zeros((3, len(_monitored(guess)))))
+        return State(parameters, np.zeros((variables, nodes, periods + 1)), tuner)
 
     def step(self, state: State, rng: Generator, warming: float | None) -> State:
         for _ in range(state.tuner.sweeps(state.states[..., 0].size)):

@@ -66,9 +66,8 @@ def fit(
     given, levels = given_keys(config), arguments.levels(quantiles)
     workers = None if workers is None else arguments.whole_number("workers", workers, 1)
     chosen = [variables] if isinstance(variables, str) else variables
-    record = _read(
-        archives, chosen, start, until, resolve(given), ReadOptions.of(select, aggregate, sites, dates, decimal)
-    )
+    options = ReadOptions.of(select, aggregate, sites, dates, decimal)
+    record = _read(archives, chosen, start, until, resolve(given), options)
     domain, furthest = record.schema.domain, round(arguments.FURTHEST_YEARS * record.schema.calendar.per_year)
     if model != "harmonics" or domain.size > 1:
         domain.require_places(f"the model {model}")
@@ -104,7 +103,7 @@ def prepare(model: str, record: Record, config: Config, request: Request) -> Job
     return job
 
 
-def logged(log: StreamLog, periods: range, variables: Sequence[str] | None = None) -> Record:
+def _logged(log: StreamLog, periods: range, variables: Sequence[str] | None) -> Record:
     """Some periods of a stream's log."""
     schema, names = log.schema, list(dict.fromkeys(variables or log.schema.names))
     if unknown := [name for name in names if name not in schema.names]:
@@ -132,7 +131,7 @@ def _read(
             raise InputError(f"{only} is a store, whose log is read as it is; leave out the options for reading files")
         log = StreamLog.of(Commit.open(path))
         periods = _span(str(only), log.schema, np.array(sorted(log.periods)), start, until)
-        return logged(log, periods, variables)
+        return _logged(log, periods, variables)
     with open_archive(sources, variables, frequency=config.frequency, options=options) as archive:
         periods = _span(archive.name, archive.schema, archive.periods, start, until)
         return Record.of(archive.schema, periods, archive.fields(periods))

@@ -3,6 +3,7 @@
 import threading
 import time
 from collections.abc import Callable, Mapping
+from concurrent.futures import Future
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -32,32 +33,30 @@ class FitResult:
 
 
 class FitProcess:
-    """A fit that starts at once, and runs in the background until it ends or `timeout` seconds have passed."""
+    """A fit in a background process, until it ends or `timeout` seconds have passed. Any failure becomes its result."""
 
     def __init__(self, task: Callable[[], FitResult], timeout: float, niceness: int = 0) -> None:
         self._child: Child | None = None
-        self._ended = threading.Event()
+        self._result: Future[FitResult] = Future()
         try:
             self._child = Child(niceness, quiet=True)
         except OSError as error:
-            self._result = FitResult("failed", f"its process could not be started ({error.strerror})")
-            self._ended.set()
+            self._result.set_result(FitResult("failed", f"its process could not be started ({error.strerror})"))
         else:
             threading.Thread(target=self._run, args=(self._child, task, timeout), daemon=True).start()
 
     @property
     def done(self) -> bool:
-        return self._ended.is_set()
+        return self._result.done()
 
     def result(self) -> FitResult:
         """Wait for the fit to end."""
-        self._ended.wait()
-        return self._result
+        return self._result.result()
 
     def close(self) -> None:
         if self._child:
             self._child.close()
-        self._ended.wait()
+        self.result()
 
     def _run(self, child: Child, task: Callable[[], FitResult], timeout: float) -> None:
         started = time.monotonic()
@@ -73,12 +72,10 @@ class FitProcess:
         timer.cancel()
         seconds = time.monotonic() - started
         if result.outcome == "failed" and seconds >= timeout:
-            result = FitResult(
-                "timed out", f"it took more than {timeout:g} s; raise its timeout, or shorten its window"
-            )
+            reason = f"it took more than {timeout:g} s; raise its timeout, or shorten its window"
+            result = FitResult("timed out", reason)
         child.close()
-        self._result = replace(result, seconds=round(seconds, 1))
-        self._ended.set()
+        self._result.set_result(replace(result, seconds=round(seconds, 1)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,11 +98,8 @@ class FitTask:
         if model != "harmonics":
             assert online.preprocessor.seasons and view.state.baseline
             cycle = online.preprocessor.seasons.cycle(view.state.baseline.seasons, np.array(window))
-            rows = np.clip(
-                cycle.anomalies(cycle.uncensored(rows, online.preprocessor.censored(rows))[0]),
-                -ANOMALY_BOUND,
-                ANOMALY_BOUND,
-            )
+            uncensored = cycle.uncensored(rows, online.preprocessor.censored(rows))[0]
+            rows = np.clip(cycle.anomalies(uncensored), -ANOMALY_BOUND, ANOMALY_BOUND)
         values = np.full((len(window), schema.domain.size, q), np.nan)
         values[:, : view.spec.plan.sites] = rows[:, :q].swapaxes(1, 2)
         forecast = replace(schema, variables=tuple(schema.variables[index] for index in online.spec.order[:q]))
@@ -124,7 +118,7 @@ class FitTask:
 
 
 def learn_from_store(store: Path, model: str, window: range) -> FitResult:
-    """For a process beside a consumer, which so has nothing to prepare."""
+    """Read a window from a store and fit it, so that the consumer which starts this has nothing to prepare."""
     with Commit.open(store) as commit:
         task = FitTask.of(Runner(StreamLog.of(commit)), model, window)
     return task.learn(workers=1)

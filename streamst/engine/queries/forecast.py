@@ -68,9 +68,8 @@ def forecast(
             results.draws = copula_at(places)(draws, rng) if draws else None
             results.put_forecast(periods, stacked)
             results.blank(~targets.wanted)
-    return results.dataset(
-        f"Forecast{f' by {member}' if member else ''} from {view.log.schema.calendar.label(view.period)}"
-    )
+    origin = view.log.schema.calendar.label(view.period)
+    return results.dataset(f"Forecast{f' by {member}' if member else ''} from {origin}")
 
 
 def _chosen(model: Model, member: str | None) -> Callable[[Forecast], Forecast]:
@@ -109,9 +108,8 @@ def _copula(view: StreamView, request: ForecastRequest, places: Places | None) -
     members = view.model.members
     if members.dynbps:
         state, weights = members.state_of("dynbps", view.state.members), candidate_weights(view.model, view.state)
-        return dynbps_copula(
-            members.dynbps, state, request if places is None else request.at(places.sites), places, weights
-        )
+        there = request if places is None else request.at(places.sites)
+        return dynbps_copula(members.dynbps, state, there, places, weights)
     sites = np.arange(view.spec.plan.sites) if places is None else places.sites
     if places is not None and view.spec.spatial:
         reporting = np.flatnonzero(view.state.known.any(0))

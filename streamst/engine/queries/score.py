@@ -3,12 +3,11 @@
 from collections import deque
 from collections.abc import Iterator, Sequence
 from itertools import islice
-from typing import TYPE_CHECKING, Any, Protocol
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from streamst.engine.queries import arguments
-from streamst.engine.queries.targets import Marginal
 from streamst.engine.resources import check_memory
 from streamst.engine.state.log import StreamLog
 from streamst.engine.state.runner import Progress, Runner, StreamView
@@ -16,6 +15,7 @@ from streamst.engine.state.snapshots import Checkpoint
 from streamst.errors import InputError
 from streamst.fields import Schema
 from streamst.maths.arrays import Array
+from streamst.maths.mixture import Mixture
 from streamst.maths.scores import LEVELS, TOTALS, answered, averages, totals
 from streamst.online.covariates import covariate_variables
 from streamst.online.forecast import Forecast
@@ -33,7 +33,7 @@ SITES_AT_ONCE = 16_384
 
 
 class ReferenceForecasts:
-    """A second model of the two baselines alone, which learns from the log as far as it is asked to."""
+    """Climatology and damped persistence, for a stream whose stack lacks them: a second model, run over the log."""
 
     def __init__(self, log: StreamLog) -> None:
         self._log = log
@@ -73,14 +73,56 @@ _COMPARED = ("crps", "rmse", "log_score")
 
 
 class ScoreTable:
-    """Sums by variable and lead. The stack comes first among those compared, in each set of cases."""
+    """The sums of the scores, by variable and lead. The stack comes first among those compared."""
 
-    def __init__(self, variables: Sequence[str], leads: Array, members: tuple[str, ...]) -> None:
-        self.variables, self.leads, self.members = variables, leads, members
-        shape = (len(variables), len(leads))
+    def __init__(self, runner: Runner, final: Model, leads: Array, sites: Array | None) -> None:
+        self._runner = runner
+        self._sites = sites
+        self.leads = leads
+        self._baselines = ReferenceForecasts(runner.log)
+        self.variables, self.members = final.spec.variables, final.members.components
+        shape = (len(self.variables), len(leads))
         self.whole = np.zeros((*shape, 1 + len(BASELINES), len(TOTALS)))
-        self.sample = np.zeros((*shape, 1 + len(members), len(TOTALS)))
-        self.weights = np.zeros((*shape, len(members)))  # over the sample
+        self.sample = np.zeros((*shape, 1 + len(self.members), len(TOTALS)))
+        self.weights = np.zeros((*shape, len(self.members)))  # over the sample
+
+    def add(self, checkpoint: Checkpoint, coming: list[Array | None], due: list[int], sampled: bool) -> None:
+        """Add the forecasts made at one checkpoint, for the leads whose indices are `due`."""
+        model, leads = self._runner.model(checkpoint.plan), self.leads[due]
+        # Only a model that is given its covariates' coming values may see those, and it sees nothing else of the fields.
+        future = coming[: leads[-1]] if model.spec.needs_future else None
+        included = set(BASELINES) <= set(model.members.components)
+        reference, state = (model, checkpoint.state) if included else self._baselines.beside(checkpoint)
+        rivals = [reference.members.components.index(name) for name in BASELINES]
+        members = range(len(model.members.components) if sampled and model.members.components == self.members else 0)
+
+        for piece, stack in model.forecasts(checkpoint.state, model.request(checkpoint.state, leads, future)):
+            plain = stack if included else reference.forecast(state, reference.request(state, leads[piece]))
+            for index, (column, lead) in enumerate(zip(due[piece], leads[piece], strict=True)):
+                field = model.spec.readings(coming[lead - 1])[: len(model.spec.variables)]
+                runs = (slice(start, start + SITES_AT_ONCE) for start in range(0, field.shape[1], SITES_AT_ONCE))
+                for sites in runs if self._sites is None else [self._sites[self._sites < field.shape[1]]]:
+                    self._add_field(column, field[:, sites], index, stack.at(sites), members, plain.at(sites), rivals)
+
+    def _add_field(
+        self, column: int, field: Array, lead: int, stack: Forecast, members: range, plain: Forecast, rivals: list[int]
+    ) -> None:
+        """Add one field's scores. `column` is the lead's index in the table, and `lead` its index in the forecasts."""
+        for variable, values in enumerate(field):
+            if np.isnan(values).all():
+                continue
+            own = _read(stack.marginal(lead, variable), values)
+            compared = [own, *(_read(plain.component(lead, variable, j), values) for j in rivals)]
+            self.whole[variable, column] += totals(values, *map(np.array, zip(*compared, strict=True)))
+            if members:
+                compared = [own, *(_read(stack.component(lead, variable, j), values) for j in members)]
+                means, quantiles, densities = map(np.array, zip(*compared, strict=True))
+                # A member that abstains is scored where it did not, and takes no case from the others.
+                whole = np.r_[True, [stack.present is None or stack.present[lead, j, variable].all() for j in members]]
+                for rows in (whole, *np.flatnonzero(~whole)[:, None]):
+                    self.sample[variable, column, rows] += totals(values, means[rows], quantiles[rows], densities[rows])
+                cases = answered(values, means[whole], quantiles[whole])
+                self.weights[variable, column] += (stack.weights[lead, variable] * cases).sum(-1, where=cases)
 
     def dataset(self, schema: Schema, periods: range, notes: Sequence[str]) -> "xr.Dataset":
         import xarray as xr
@@ -121,10 +163,6 @@ class ScoreTable:
 
 def _ratio(above: Array, below: Array) -> Array:
     return above / np.where(below > 0, below, np.nan)
-
-
-class Scorable(Marginal, Protocol):
-    def log_density(self, values: Array) -> Array: ...
 
 
 def checked_leads(leads: Sequence[int] | None, log: StreamLog) -> Array:
@@ -168,11 +206,11 @@ def score(
     if len(sampled) < len(origins):
         notes.append(f"Members are scored on the forecasts made in {len(sampled)} of {len(origins):,} periods.")
 
-    card, baselines = ScoreTable(final.spec.variables, leads, final.members.components), ReferenceForecasts(log)
+    table = ScoreTable(view.runner, final, leads, sites)
     for checkpoint, coming in _with_coming_fields(view, origins, int(leads[-1]), progress):
         if due := [index for index, lead in enumerate(leads.tolist()) if checkpoint.period + lead in periods]:
-            _score_origin(card, view.runner, baselines, checkpoint, coming, due, checkpoint.period in sampled, sites)
-    scored = card.dataset(log.schema, periods, notes)
+            table.add(checkpoint, coming, due, checkpoint.period in sampled)
+    scored = table.dataset(log.schema, periods, notes)
     return scored.drop_sel(member=[entry.model for entry in log.config.retrain if entry.model not in since])
 
 
@@ -187,63 +225,7 @@ def _with_coming_fields(
         yield checkpoint, list(coming)
 
 
-def _score_origin(
-    card: ScoreTable,
-    runner: Runner,
-    baselines: ReferenceForecasts,
-    checkpoint: Checkpoint,
-    coming: list[Array | None],
-    due: list[int],
-    sampled: bool,
-    only: Array | None,
-) -> None:
-    """Add the forecasts made at one checkpoint, for the leads whose indices are `due`."""
-    model, leads = runner.model(checkpoint.plan), card.leads[due]
-    # Only a model that is given its covariates' coming values may see those, and it sees nothing else of the fields.
-    future = coming[: leads[-1]] if model.spec.needs_future else None
-    own_baselines = set(BASELINES) <= set(model.members.components)
-    plain_model, state = (model, checkpoint.state) if own_baselines else baselines.beside(checkpoint)
-    rivals = [plain_model.members.components.index(name) for name in BASELINES]
-    members = range(len(model.members.components) if sampled and model.members.components == card.members else 0)
-
-    for piece, stacked in model.forecasts(checkpoint.state, model.request(checkpoint.state, leads, future)):
-        plain = stacked if own_baselines else plain_model.forecast(state, plain_model.request(state, leads[piece]))
-        for index, (column, lead) in enumerate(zip(due[piece], leads[piece], strict=True)):
-            field = model.spec.readings(coming[lead - 1])[: len(model.spec.variables)]
-            runs = (slice(start, start + SITES_AT_ONCE) for start in range(0, field.shape[1], SITES_AT_ONCE))
-            for sites in runs if only is None else [only[only < field.shape[1]]]:
-                _score_field(card, column, field[:, sites], index, stacked.at(sites), members, plain.at(sites), rivals)
-
-
-def _score_field(
-    card: ScoreTable,
-    column: int,
-    field: Array,
-    lead: int,
-    stacked: Forecast,
-    members: range,
-    plain: Forecast,
-    rivals: list[int],
-) -> None:
-    """`column` is the lead's index in the card, and `lead` its index in the forecasts."""
-    for variable, values in enumerate(field):
-        if np.isnan(values).all():
-            continue
-        own = _read(stacked.marginal(lead, variable), values)
-        compared = [own, *(_read(plain.component(lead, variable, j), values) for j in rivals)]
-        card.whole[variable, column] += totals(values, *map(np.array, zip(*compared, strict=True)))
-        if members:
-            compared = [own, *(_read(stacked.component(lead, variable, j), values) for j in members)]
-            means, quantiles, densities = map(np.array, zip(*compared, strict=True))
-            # A member that abstains is scored where it did not, and takes no case from the others.
-            whole = np.r_[True, [stacked.present is None or stacked.present[lead, j, variable].all() for j in members]]
-            for rows in (whole, *np.flatnonzero(~whole)[:, None]):
-                card.sample[variable, column, rows] += totals(values, means[rows], quantiles[rows], densities[rows])
-            cases = answered(values, means[whole], quantiles[whole])
-            card.weights[variable, column] += (stacked.weights[lead, variable] * cases).sum(-1, where=cases)
-
-
-def _read(distribution: Scorable, values: Array) -> tuple[Array, Array, Array]:
+def _read(distribution: Mixture, values: Array) -> tuple[Array, Array, Array]:
     with np.errstate(divide="ignore", invalid="ignore"):
         mean, sd = distribution.moments()
         # A variable that has only ever been zero is forecast as a point, which has no density.

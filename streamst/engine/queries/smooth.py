@@ -1,6 +1,6 @@
 """What the field was in past periods, given all the fields so far."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from itertools import count
 from typing import TYPE_CHECKING
@@ -12,16 +12,17 @@ from streamst.engine.resources import check_memory
 from streamst.engine.state.log import HISTORY
 from streamst.engine.state.runner import Progress, StreamView
 from streamst.errors import InputError, option
-from streamst.inference import smooth_anomalies, subdomain, tiled
+from streamst.inference import no_coordinates, smooth_anomalies, subdomain, tiled
 from streamst.inference.dynbps import posterior
 from streamst.inference.dynbps.smoothed_moments import SmoothingRequest
 from streamst.inference.dynbps.smoother import ForwardBackward
-from streamst.inference.no_coordinates import SiteSeries, context
+from streamst.inference.no_coordinates import SiteSeries
 from streamst.inference.smoothed import Components, Smoothed
-from streamst.inference.subdomain import READ_AT_ONCE, Subdomain
+from streamst.inference.subdomain import READ_AT_ONCE, SpanAnomalies, Subdomain
 from streamst.inference.tiled import QueryTiles
 from streamst.maths.arrays import Array
 from streamst.maths.dynbps import zonal_operator
+from streamst.online.plan import Specification
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -42,23 +43,34 @@ def left_out_weights(view: StreamView) -> Array:
     return posterior.left_out_weights(pass_from(view, view.period + 1 - posterior.SCORED))
 
 
-def anomalies_around(view: StreamView, window: range) -> subdomain.SpanAnomalies:
-    log, model = view.log, view.model
-    span = subdomain.context(model, window, log.first, log.last)
-    rows = np.array([model.preprocessor.transformed(field) for field in log.fields(span.start, span.stop)])
-    return subdomain.SpanAnomalies(Subdomain(model, view.state), rows, span)
+def _span_around(view: StreamView, window: range, context: Mapping[str, int]) -> range:
+    reach = context[view.log.schema.calendar.frequency]
+    return range(max(view.log.first, window.start - reach), min(view.log.last + 1, window.stop + reach))
+
+
+def transformed(view: StreamView, span: range) -> Array:
+    """The logged fields, (periods, variables, sites), on the scale of the transforms."""
+    return np.array([view.model.preprocessor.transformed(field) for field in view.log.fields(span.start, span.stop)])
+
+
+def anomalies_around(view: StreamView, window: range) -> SpanAnomalies:
+    span = _span_around(view, window, subdomain.CONTEXT)
+    return SpanAnomalies(Subdomain(view.model, view.state), transformed(view, span), span)
+
+
+def series_around(view: StreamView, window: range) -> SiteSeries:
+    span = _span_around(view, window, no_coordinates.CONTEXT)
+    check_memory(16 * len(span) * view.state.known.size, "ask for fewer periods, or use fewer sites")
+    return SiteSeries(view.model, view.state, transformed(view, span), span)
 
 
 def tiles_around(view: StreamView, window: range) -> QueryTiles | None:
     """The tiles on which a query is answered, unless the stream's own filter answers it."""
-    log, model = view.log, view.model
-    backend = view.spec.plan.backend
-    if backend == "whole" or (backend == "zonal" and not model.preprocessor.seasons):
+    log, backend, seasonal = view.log, view.spec.plan.backend, view.model.preprocessor.seasons
+    if backend == "whole" or (backend == "zonal" and not seasonal):
         return None
-    span = subdomain.context(model, window, log.first, log.last)
-    return QueryTiles(
-        model, view.state, log.fields, span if model.preprocessor.seasons else range(log.first, log.last + 1)
-    )
+    span = _span_around(view, window, subdomain.CONTEXT) if seasonal else range(log.first, log.last + 1)
+    return QueryTiles(view.model, view.state, log.fields, span)
 
 
 def smooth(
@@ -114,20 +126,11 @@ def smooth(
     (_at_places if targets.regions is None else _over_regions)(results, past, targets)
     subject = "What an instrument would have read" if request.noise else "The signal without observation noise"
     dataset = results.dataset(f"{subject}, given the fields up to {log.schema.calendar.label(log.last)}")
-    return (
-        _with_parts(dataset, past.parts, include, targets, model.spec.variables, model.spec.design.names)
-        if past.parts
-        else dataset
-    )
+    return _with_parts(dataset, past.parts, include, targets, model.spec) if past.parts else dataset
 
 
 def _check_size(
-    view: StreamView,
-    request: SmoothingRequest,
-    cells: int,
-    levels: int,
-    tiling: QueryTiles | None,
-    tiles: int,
+    view: StreamView, request: SmoothingRequest, cells: int, levels: int, tiling: QueryTiles | None, tiles: int
 ) -> float:
     """Refuse what cannot fit, and return the bytes that filtered states may take. `cells` counts masked ones too."""
     model, periods, sites = view.model, len(request.window), int(view.state.known.any(0).sum())
@@ -136,25 +139,22 @@ def _check_size(
     answer = periods * q * places * (2 + levels + 4 * candidates + draws * (1 + (places < cells)))
     budget = float(np.clip(8.0 * answer, LEAST_BUDGET, 1e9))
     if tiling:
-        # One subdomain is worked on at a time: a tile, or the overview of them all.
-        sites = max(tiling.tile, tiled.size(tiles) + tiled.FEWEST if draws or joint else 0)
+        # One subdomain is worked on at a time: a tile, or the sample across them all.
+        sites = max(tiling.tile, tiled.sample_size(tiles) + tiled.FEWEST if draws or joint else 0)
         new, budget = -(-4 * new // tiles) if tiles > 4 else new, tiled.BUDGET
         working = min(READ_AT_ONCE, len(tiling.span) * q * sites * tiles) + 12 * len(tiling.span) * q * sites
         working += 40 * sites**2 + 4 * (draws and max(draws, tiled.LEAST_DRAWS)) * periods * q * (sites + new)
     else:
-        span = (
-            periods + 2 * subdomain.CONTEXT[model.spec.schema.calendar.frequency] if model.preprocessor.seasons else 0
-        )
+        reach = subdomain.CONTEXT[model.spec.schema.calendar.frequency]
+        span = periods + 2 * reach if model.preprocessor.seasons else 0
         working = 12 * span * q * model.spec.plan.sites + 8 * draws * q * (sites + places)
     if view.spec.plan.backend == "zonal" and not tiling:
         working += zonal_operator.footprint(new, model.spec.plan.sites, candidates * len(view.spec.plan.groups))
         working += 8 * new**2 * bool(draws)
     else:
         working += 8 * new * (sites * (1 + q) + (new if draws or joint else 0))
-    check_memory(
-        answer + working + budget / 8,
-        f"ask for fewer periods with {option('start')} and {option('end')}, or fewer draws or places",
-    )
+    advice = f"ask for fewer periods with {option('start')} and {option('end')}, or fewer draws or places"
+    check_memory(answer + working + budget / 8, advice)
     return budget
 
 
@@ -196,34 +196,20 @@ def _scattered(values: Array, mask: Array) -> Array:
 
 
 def _with_parts(
-    dataset: "xr.Dataset",
-    parts: Components,
-    include: Sequence[str],
-    targets: Targets,
-    variables: Sequence[str],
-    covariates: Sequence[str],
+    dataset: "xr.Dataset", parts: Components, include: Sequence[str], targets: Targets, spec: Specification
 ) -> "xr.Dataset":
-    domain = targets.schema.domain
+    domain, variables = targets.schema.domain, spec.variables
     for row, statistic in enumerate(("mean", "sd")):
         for index, name in enumerate(variables):
             if "coefficients" in include:
                 dataset[f"{name}_coefficient_{statistic}"] = (("time", "covariate"), parts.coefficients[row, :, index])
-                dataset.coords["covariate"] = list(covariates)
+                dataset.coords["covariate"] = list(spec.design.names)
             if "latent" in include:
-                values = np.where(
-                    targets.wanted[index], _scattered(parts.latent[row, :, index], np.any(targets.wanted, 0)), np.nan
-                )
+                values = _scattered(parts.latent[row, :, index], np.any(targets.wanted, 0))
+                values[:, ~targets.wanted[index]] = np.nan
                 dataset[f"{name}_latent_{statistic}"] = (("time", *domain.dims), values.reshape(-1, *domain.shape))
     if "sigma" in include:
         dims, sd = ("variable", "other_variable"), np.sqrt(parts.sigma.diagonal())
         dataset["sigma"], dataset["sigma_correlation"] = (dims, parts.sigma), (dims, parts.sigma / np.outer(sd, sd))
         dataset.coords.update({dim: list(variables) for dim in dims})
     return dataset
-
-
-def series_around(view: StreamView, window: range) -> SiteSeries:
-    log, model = view.log, view.model
-    span = context(log.schema.calendar, window, log.first, log.last)
-    check_memory(16 * len(span) * view.state.known.size, "ask for fewer periods, or use fewer sites")
-    rows = np.array([model.preprocessor.transformed(field) for field in log.fields(span.start, span.stop)])
-    return SiteSeries(model, view.state, rows, span)

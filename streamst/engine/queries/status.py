@@ -106,9 +106,8 @@ def weight_history(view: StreamView) -> "xr.Dataset":
         own = slice(bisect_left(periods, epoch.start), bisect_left(periods, epoch.stop))
         # A row that another version of the model wrote, for other members, says nothing of these.
         unknown = np.full((*rows[-1].shape[:2], len(each.members.components)), np.nan)
-        weights = np.reshape(
-            [row if row.shape == unknown.shape else unknown for row in rows[own]], (-1, *unknown.shape)
-        )
+        known = [row if row.shape == unknown.shape else unknown for row in rows[own]]
+        weights = np.reshape(known, (-1, *unknown.shape))
         epochs.append((own, [columns.setdefault(name, len(columns)) for name in each.members.components], weights))
         if each.members.dynbps:
             found[own] = estimates(each, weights[:, 0])

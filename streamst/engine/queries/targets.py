@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Protocol
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from streamst.engine.state.runner import StreamView
 from streamst.errors import InputError
 from streamst.fields import Domain, Schema, to_dataset
 from streamst.maths.arrays import Array
+from streamst.maths.mixture import Mixture, Sample
 from streamst.online.forecast import Forecast
 from streamst.online.places import Places
 
@@ -52,7 +53,7 @@ def _with_covariates(view: StreamView, domain: Domain, places: Places) -> Places
 
 
 def locate(view: StreamView, at: "PlacesLike | None", region: "RegionsLike | None", silent: bool) -> Targets:
-    """With `silent`, stations that have never had data are answered too."""
+    """The targets of the options `at` and `region`. With `silent`, stations with no data yet are answered too."""
     schema, known = view.log.schema, view.state.known
     if not known.any():
         raise InputError("the stream has no values yet; replay fields that have some")
@@ -75,12 +76,6 @@ def locate(view: StreamView, at: "PlacesLike | None", region: "RegionsLike | Non
     return Targets(replace(schema, domain=domain.regions(named)), places[inside], wanted[:, inside], weights[:, inside])
 
 
-class Marginal(Protocol):
-    def moments(self) -> tuple[Array, Array]: ...
-
-    def quantiles(self, levels: Array) -> Array: ...
-
-
 class Results:
     """The moments, quantiles and draws of an answer. Sites that had not yet joined stay NaN."""
 
@@ -89,12 +84,11 @@ class Results:
         self.values = np.full((len(variables), 2 + len(levels), len(periods), schema.domain.size), np.nan)
         self.draws: Array | None = None  # (count, periods, q, n)
 
-    def put(self, period: int, variable: int, marginal: Marginal, sites: Array | None = None) -> None:
-        """`sites` masks those that the marginal covers, if they are not the first."""
+    def put(self, period: int, variable: int, marginal: Mixture | Sample, sites: Array | None = None) -> None:
+        """Enter one marginal. `sites` masks those that it covers, if they are not the first."""
         found = np.vstack([*marginal.moments(), marginal.quantiles(self.levels)])
-        self.values[variable, :, period - self.periods.start][:, slice(found.shape[1]) if sites is None else sites] = (
-            found
-        )
+        covered = slice(found.shape[1]) if sites is None else sites
+        self.values[variable, :, period - self.periods.start][:, covered] = found
 
     def put_forecast(self, periods: range, stacked: Forecast) -> None:
         """The marginals of a forecast of some periods. Any draws must be a copula's, and are mapped onto them."""

@@ -76,9 +76,8 @@ class ReadOptions:
 
 def with_selection_of(like: Schema | None, options: ReadOptions) -> ReadOptions:
     """Add to the options what was selected for a store, so that it need not be said again."""
-    known = {
-        dim: value for each in (like.variables if like else ()) for dim, value in each.reading.get("select", {}).items()
-    }
+    variables = like.variables if like else ()
+    known = {dim: value for each in variables for dim, value in each.reading.get("select", {}).items()}
     said = {dim.lower() for dim in options.select}
     return replace(options, select={**{dim: known[dim] for dim in known if dim.lower() not in said}, **options.select})
 

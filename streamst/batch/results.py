@@ -87,7 +87,7 @@ def results(job: Job, run: Run, seed: int) -> "xr.DataTree":
 
 
 def summarise(means: Array, variances: Array, probabilities: Array) -> dict[str, Array]:
-    """The mean, sd and quantiles of mixtures along the middle axis."""
+    """The mean, sd and quantiles of equal mixtures of Gaussians along the middle axis, such as over a chain's draws."""
     mean, sd = means.mean(1), np.sqrt(variances.mean(1) + means.var(1))
     quantiles = np.empty((len(probabilities), *mean.shape))
     for t in range(len(mean)):

@@ -183,16 +183,14 @@ class Domain:
         if not (np.isfinite(first).all() and np.isfinite(second).all()):
             raise InputError(f"some sites have no {' or '.join(wanted)}; give every site a place, or drop those")
         if not self.geographic:
-            x, y = (kilometres_per(self._units(axis)) or 1.0 for axis in wanted)
+            units = (self.coordinates[self.axis_names[axis]].attrs.get("units", "") for axis in wanted)
+            x, y = (kilometres_per(str(each)) or 1.0 for each in units)
             return np.column_stack([first * x, second * y])
         if np.any(np.abs(first) > 90.001):
             worst = first[np.abs(first).argmax()]
             raise InputError(f"a latitude of {worst:g} is beyond the poles; check that lat and lon are not swapped")
         lat, lon = np.radians(first), np.radians(second)
         return EARTH_RADIUS * np.column_stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
-
-    def _units(self, axis: str) -> str:
-        return str(self.coordinates[self.axis_names[axis]].attrs.get("units", ""))
 
 
 def relative_areas(domain: Domain) -> Array:

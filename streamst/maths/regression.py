@@ -90,7 +90,7 @@ def learn_and_solve(
 
 @njit(cache=True, fastmath=True)
 def add_outer(sums: Array, forgetting: float, left: Array, right: Array) -> Array:
-    """keep · sums (P, k, n) plus the outer products of left (P, k) and right (P, n), in one pass."""
+    """forgetting · sums (P, k, n) plus the outer products of left (P, k) and right (P, n), in one pass."""
     out = np.empty(sums.shape)
     for p in range(len(sums)):
         for a in range(sums.shape[1]):
@@ -102,7 +102,7 @@ def add_outer(sums: Array, forgetting: float, left: Array, right: Array) -> Arra
 
 @njit(cache=True, fastmath=True)
 def accumulate(out: Array, sums: Array, forgetting: float, left: Array, right: Array) -> None:
-    """out (m, cells) = keep · sums + the outer product of left (m) and right (cells)."""
+    """out (m, cells) = forgetting · sums + the outer product of left (m) and right (cells)."""
     for a in range(len(sums)):
         share, old, new = left[a], sums[a], out[a]
         for cell in range(len(right)):

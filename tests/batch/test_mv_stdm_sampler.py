@@ -7,10 +7,8 @@ from scipy.sparse import csr_array
 
 from streamst.batch.mv_stdm import model as model_module
 from streamst.batch.mv_stdm import sampler as conditionals
-from streamst.batch.mv_stdm import states
 from streamst.batch.mv_stdm.model import Model, Parameters, Priors, SufficientStatistics
-from streamst.batch.mv_stdm.sampler import MvStdmSampler, SweepTuner
-from streamst.batch.mv_stdm.states import StatePosterior
+from streamst.batch.mv_stdm.sampler import MvStdmSampler, StatePosterior, SweepTuner
 from tests.batch.geweke import joint_test
 
 M, K, N, T = 2, 3, 5, 5
@@ -98,7 +96,7 @@ def test_the_state_draw_has_the_law_of_dense_ffbs(monkeypatch, solve_cg, error, 
 def test_a_chain_is_the_same_whichever_solver_it_ends_up_with(monkeypatch):
     rng = np.random.default_rng(1)
     sampler, ends = MvStdmSampler(model_of(rng.standard_normal((M, N, T))), from_prior(rng)[0]), []
-    monkeypatch.setattr(states, "TOLERANCE", 1e-12)
+    monkeypatch.setattr(conditionals, "TOLERANCE", 1e-12)
     for break_even in (0, 12, 500):
         monkeypatch.setattr(StatePosterior, "break_even", lambda _, most=break_even: most)
         state = sampler.start(rng := np.random.default_rng(2))

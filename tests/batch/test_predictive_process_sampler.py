@@ -9,11 +9,10 @@ from scipy.linalg import block_diag
 from scipy.spatial.distance import cdist
 
 from streamst.batch.predictive_process import sampler as sweeping
-from streamst.batch.predictive_process.conditionals import Period, Proposals
 from streamst.batch.predictive_process.job import predict
 from streamst.batch.predictive_process.model import Model, Parameters, Priors, Readings, Sites
 from streamst.batch.predictive_process.random_walks import Level, Likelihood, backward_filter, draw_block
-from streamst.batch.predictive_process.sampler import PredictiveProcessSampler, State, sweep
+from streamst.batch.predictive_process.sampler import Period, PredictiveProcessSampler, Proposals, State, sweep
 from streamst.batch.results import summarise
 from tests.batch.geweke import joint_test
 

@@ -6,7 +6,7 @@ from scipy.spatial.distance import cdist
 
 import streamst
 from streamst.archives import open_archive
-from streamst.maths.vecchia import Vecchia
+from streamst.maths.kernels import Vecchia
 from tests.archives_made import stacked, stations, weather
 from tests.engine import test_zonal
 from tests.joint_gaussian import JointGaussian, matern

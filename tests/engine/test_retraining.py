@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import streamst
-from streamst.engine.fitting import refit, schedule
-from streamst.engine.fitting.refit import FitResult
+from streamst.engine.fitting import schedule
+from streamst.engine.fitting.schedule import FitResult
 from streamst.online.member import Predictive
 from tests.archives_made import assert_same, stations, weather
 from tests.cli.commands import assert_one_message, attempt, run
@@ -186,6 +186,6 @@ def test_real_chains_are_promoted_only_if_they_converge(archive, fits):
 
     def outcome(draws):
         mcmc = fits[0].config.mcmc.model_copy(update={"chains": 2, "warmup": 20, "draws": draws})
-        return refit.FitTask(MODEL, fits[0].record, fits[0].config.model_copy(update={"mcmc": mcmc}), None).learn(1)
+        return schedule.FitTask(MODEL, fits[0].record, fits[0].config.model_copy(update={"mcmc": mcmc}), None).learn(1)
 
     assert [outcome(draws).outcome for draws in (8, 600)] == ["not converged", "promoted"]

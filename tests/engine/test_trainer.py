@@ -5,7 +5,7 @@ from functools import partial
 
 import pytest
 
-from streamst.engine.fitting.refit import FitProcess
+from streamst.engine.fitting.schedule import FitProcess
 from streamst.engine.queries.arguments import one_of
 
 

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy.spatial.distance import cdist
 
+from streamst.maths.kernels import Vecchia
 from streamst.maths.tiling import Tiling
-from streamst.maths.vecchia import Vecchia
 
 rng = np.random.default_rng(0)
 LAT, LON = np.radians(np.mgrid[-90:91:10, 0:361:10].reshape(2, -1))

@@ -94,9 +94,8 @@ def _in_degrees(axis: str, name: str, coordinate: Coordinate, notes: list[str]) 
     if not in_radians(units):
         return coordinate
     notes.append(f"'{name}' was turned from radians into degrees")
-    return Coordinate(
-        coordinate.dims, np.degrees(coordinate.values), {**coordinate.attrs, "units": _DEGREE_UNITS[axis]}
-    )
+    attrs = {**coordinate.attrs, "units": _DEGREE_UNITS[axis]}
+    return Coordinate(coordinate.dims, np.degrees(coordinate.values), attrs)
 
 
 def _text(item: Any) -> str:

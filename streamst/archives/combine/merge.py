@@ -10,13 +10,17 @@ import numpy as np
 from streamst.archives.archive import Archive, FileSegment
 from streamst.archives.cf.select import check_level
 from streamst.archives.cf.source import Part
-from streamst.archives.combine.frequency import by_variable, check_calendars, check_repeats, common_calendar, periods_of
 from streamst.archives.combine.match_sites import describe, match_all, match_sites
-from streamst.archives.combine.resample import (
+from streamst.archives.combine.periods import (
     DAY,
     ResampledArchive,
     SamplingInterval,
     aggregation_for,
+    by_variable,
+    check_calendars,
+    check_repeats,
+    common_calendar,
+    periods_of,
     sampling_interval,
 )
 from streamst.archives.options import Aggregation, ReadOptions
@@ -230,9 +234,8 @@ def _compare_overlap(
         return f"{loser} has preliminary data for {span}; the final values of {winner} are used"
     differences = []
     for old, new, shared in pairs:
-        packed = (
-            segment.part.dataset.variables[segment.variable].encoding.get("scale_factor", 0) for segment in (old, new)
-        )
+        encodings = (segment.part.dataset.variables[segment.variable].encoding for segment in (old, new))
+        packed = (each.get("scale_factor", 0) for each in encodings)
         slack, largest, differing = sum(float(np.abs(each).max()) for each in packed), 0.0, []
         both = np.zeros((2, size), bool)
         both[0, old.sites] = both[1, new.sites] = True

@@ -119,10 +119,9 @@ def _role(header: Header, index: int, wanted: Sequence[str] | None, sites: SiteT
         return "flag"
     if sites and role is None and normalise_name(heading) == normalise_name(sites.id_heading):
         return "id"
+    is_site = sites and role not in SITE_ROLES and sites.find(heading)
     # Beside a full date, DD is as likely the direction of the wind.
-    return (
-        None if normalise_name(heading) == "dd" or (sites and role not in SITE_ROLES and sites.find(heading)) else role
-    )
+    return None if normalise_name(heading) == "dd" or is_site else role
 
 
 def _is_quality_of_another(header: Header, index: int) -> bool:
@@ -134,9 +133,8 @@ def _is_quality_of_another(header: Header, index: int) -> bool:
 
 def _check_months(header: Header) -> None:
     """Refuse columns of months which cannot be dated safely."""
-    months = (
-        [int(month) for month in header.across.values()] if "year" in header.time and not header.across_role else []
-    )
+    are_months = "year" in header.time and not header.across_role
+    months = [int(month) for month in header.across.values()] if are_months else []
     if months != sorted(months) and all((after - before) % 12 == 1 for before, after in pairwise(months)):
         raise InputError(
             f"the months on line {header.line} run over a new year, and nothing says which year a row names; "

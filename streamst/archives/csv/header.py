@@ -162,9 +162,8 @@ def _dating(headings: list[str], row: list[str]) -> tuple[dict[str, int], dict[i
 
 def _with_own_date(at: dict[str, int], dates: dict[int, str], row: list[str]) -> dict[str, int]:
     """A column such as date_created gives way to a plain date, and to a year and month that it contradicts."""
-    if own := [
-        index for index, heading in dates.items() if not re.fullmatch(r"date_(?!time$)\w+", normalise_name(heading))
-    ]:
+    own = [index for index, name in dates.items() if not re.fullmatch(r"date_(?!time$)\w+", normalise_name(name))]
+    if own:
         return at | {"date": own[0]}
     if {"date", "year", "month"} <= at.keys():
         cell, year = row[at["date"]], row[at["year"]]

@@ -157,9 +157,8 @@ class SiteTable:
         """By its id or, if only one fits, by its name or by the id with other leading zeros or case."""
         identity = clean_id(cell)
         # R puts an X before a heading that starts with a digit.
-        alike = self._loose.get(normalise_id(identity)) or self._loose.get(
-            normalise_id(re.sub(r"^X(?=\d)", "", identity)), []
-        )
+        bare = re.sub(r"^X(?=\d)", "", identity)
+        alike = self._loose.get(normalise_id(identity)) or self._loose.get(normalise_id(bare), [])
         return (self._exact.get(identity) or (alike[0] if len(alike) == 1 else None)) if identity else None
 
     def named_in(self, stem: str) -> str:
@@ -208,9 +207,8 @@ def places_in_columns(source: Mapping[Any, Any], domain: Domain) -> Domain:
     columns = [(str(heading), np.ravel(cells)) for heading, cells in source.items()]
     if len(sizes := {len(cells) for _, cells in columns}) > 1:
         raise InputError("the columns differ in length; give each one value for each place")
-    return _places_in(
-        SmallTable([(h, cells.tolist()) for h, cells in columns], range(1, max(sizes, default=0) + 1)), domain
-    )
+    rows = range(1, max(sizes, default=0) + 1)
+    return _places_in(SmallTable([(heading, cells.tolist()) for heading, cells in columns], rows), domain)
 
 
 def _places_in(table: SmallTable, domain: Domain) -> Domain:

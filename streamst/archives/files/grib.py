@@ -119,9 +119,8 @@ def _dataset(
         **grid.coordinates,
     }
     values = indexing.LazilyIndexedArray(_Fields(path, table, grid.shape))
-    dataset = xr.Dataset(
-        {name: xr.Variable(("time", "number", first.surface, *grid.dims), values, first.attrs)}, coords
-    )
+    dims = ("time", "number", first.surface, *grid.dims)
+    dataset = xr.Dataset({name: xr.Variable(dims, values, first.attrs)}, coords)
     return dataset.isel({dim: 0 for dim in ("number", first.surface) if dataset.sizes[dim] == 1})
 
 

@@ -12,7 +12,7 @@ The steps of appendix A, which `sampler.MvStdmSampler.sweep` takes
   1          τ²                                      `sampler.draw_tau2`
   2          σ²                                      `sampler.draw_sigma2`
   3          the transition A                        `sampler.draw_transition`
-  4          the states α                            `states.StatePosterior`
+  4          the states α                            `sampler.StatePosterior`
 
 Departures: step 4 perturbs and solves, for the same law as FFBS; `sampler.rescale` is an extra move; chains start about
 a guess from the data. Slips in the appendix are mended: step 1 sums over time, and step 3 takes V₀⁻¹ where it has V₀.

@@ -89,7 +89,7 @@ class ScoreTable:
     def add(self, checkpoint: Checkpoint, coming: list[Array | None], due: list[int], sampled: bool) -> None:
         """Add the forecasts made at one checkpoint, for the leads whose indices are `due`."""
         model, leads = self._runner.model(checkpoint.plan), self.leads[due]
-        # Only a model that is given its covariates' coming values may see those, and it sees nothing else of the fields.
+        # Only a model that is given its covariates' coming values may see those, and nothing else of the fields.
         future = coming[: leads[-1]] if model.spec.needs_future else None
         included = set(BASELINES) <= set(model.members.components)
         reference, state = (model, checkpoint.state) if included else self._baselines.beside(checkpoint)

@@ -14,7 +14,7 @@ from scipy.special import ndtr, softmax
 
 from streamst.maths.arrays import Array, Generator
 from streamst.maths.dynbps.dynamics import Blocks
-from streamst.maths.vecchia import Vecchia
+from streamst.maths.kernels import Vecchia
 from streamst.online.member import ForecastRequest
 from streamst.online.members.dynbps.member import Dynbps, DynbpsState, VariableGroup
 from streamst.online.members.dynbps.tiled import TileGroup, TileGroupState

@@ -1,11 +1,12 @@
 """An archive: the fields of one or more files, read lazily in order of time, and in bounded memory."""
 
+import heapq
 import math
 import tempfile
-from collections import defaultdict
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from itertools import product
+from itertools import groupby, product
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -70,29 +71,27 @@ class Archive:
     def fields(self, periods: ArrayLike | None = None) -> Iterator[Field]:
         """Read the fields in order: all, or those of `periods` that the archive has."""
         wanted = self.periods if periods is None else np.intersect1d(self.periods, periods).astype(np.int64)
-        starts = defaultdict(list)
-        ends: dict[Part, int] = {}
+        reads, unread = [], Counter[Part]()
         for rank, segment in enumerate(self._segments):
-            indices = _among(segment.periods, wanted)
-            if indices.size:
-                starts[int(segment.periods[indices[0]])].append((rank, segment, indices))
-                ends[segment.part] = max(segment.periods[indices[-1]], ends.get(segment.part, segment.periods[0]))
-
-        shape = (self.schema.domain.size, len(self.schema.variables))
-        active: list[_Cursor] = []
-        for period in map(int, wanted):
-            if period in starts:
-                active += [_Cursor(*start, self) for start in starts.pop(period)]
-                active.sort(key=lambda cursor: cursor.rank)
-            values = np.full(shape, np.nan, self._dtype)
-            for cursor in active:
-                cursor.fill(period, values)
-            if finished := [cursor.part for cursor in active if cursor.next_period is None]:
-                active = [cursor for cursor in active if cursor.next_period is not None]
-                for part in finished:
-                    if ends[part] == period:
-                        part.release()
+            if (chosen := _among(segment.periods, wanted)).size:
+                reads.append(self._reads(rank, chosen))
+                unread[segment.part] += chosen.size
+        for period, due in groupby(heapq.merge(*reads), key=lambda read: read[0]):
+            values = np.full((self.schema.domain.size, len(self.schema.variables)), np.nan, self._dtype)
+            for _, rank, rows in due:
+                segment = self._segments[rank]
+                values[segment.sites, self.schema.names.index(segment.variable)] = next(rows)
+                unread[segment.part] -= 1
+                if not unread[segment.part]:
+                    segment.part.release()
             yield Field(period, values)
+
+    def _reads(self, rank: int, chosen: Array) -> Iterator[tuple[int, int, Iterator[Array]]]:
+        """Each chosen period of a segment, with its rank and its rows. No file is opened until a row is taken."""
+        segment = self._segments[rank]
+        rows = segment.rows(chosen, self.label, self.add_note)
+        for period in map(int, segment.periods[chosen]):
+            yield period, rank, rows
 
     def covers(self, period: int) -> Array:
         """A mask (sites, variables) of what the files speak of in a period, with a value or with a gap."""
@@ -125,22 +124,6 @@ class Archive:
 def _among(periods: Array, ascending: Array) -> Array:
     """The indices of those `periods` that are in `ascending`, at a cost that does not grow with its length."""
     return np.flatnonzero(np.searchsorted(ascending, periods, "right") > np.searchsorted(ascending, periods))
-
-
-class _Cursor:
-    """The position of a read within one segment."""
-
-    def __init__(self, rank: int, segment: FileSegment, chosen: Array, archive: Archive) -> None:
-        self.rank, self.part = rank, segment.part
-        self._place = (segment.sites, archive.schema.names.index(segment.variable))
-        self._rows = segment.rows(chosen, archive.label, archive.add_note)
-        self._periods = map(int, segment.periods[chosen])
-        self.next_period = next(self._periods, None)
-
-    def fill(self, period: int, values: Array) -> None:
-        if period == self.next_period:
-            values[self._place] = next(self._rows)
-            self.next_period = next(self._periods, None)
 
 
 def summarise(archive: Archive) -> dict[str, Any]:

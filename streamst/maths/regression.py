@@ -93,10 +93,7 @@ def add_outer(sums: Array, forgetting: float, left: Array, right: Array) -> Arra
     """forgetting · sums (P, k, n) plus the outer products of left (P, k) and right (P, n), in one pass."""
     out = np.empty(sums.shape)
     for p in range(len(sums)):
-        for a in range(sums.shape[1]):
-            share = left[p, a]
-            for case in range(sums.shape[2]):
-                out[p, a, case] = forgetting * sums[p, a, case] + share * right[p, case]
+        accumulate(out[p], sums[p], forgetting, left[p], right[p])
     return out
 
 

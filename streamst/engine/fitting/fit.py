@@ -103,16 +103,6 @@ def prepare(model: str, record: Record, config: Config, request: Request) -> Job
     return job
 
 
-def _logged(log: StreamLog, periods: range, variables: Sequence[str] | None) -> Record:
-    """Some periods of a stream's log."""
-    schema, names = log.schema, list(dict.fromkeys(variables or log.schema.names))
-    if unknown := [name for name in names if name not in schema.names]:
-        raise InputError(f"the stream has no '{unknown[0]}'; choose among {', '.join(schema.names)}")
-    columns = [schema.names.index(name) for name in names]
-    fields = (Field(at, values[:, columns]) for at, values in log.rows(FIELDS, periods.start, periods.stop))
-    return Record.of(replace(schema, variables=tuple(schema.variables[each] for each in columns)), periods, fields)
-
-
 def _key(model: str) -> str:
     return model.replace("-", "_")
 
@@ -125,13 +115,19 @@ def _read(
     config: Config,
     options: ReadOptions,
 ) -> Record:
+    """The record to fit: from a store's log if that is the one source, and otherwise from archives."""
     only = sources[0] if isinstance(sources, list | tuple) and len(sources) == 1 else sources
     if isinstance(only, str | os.PathLike) and is_store(path := Path(os.path.expanduser(only))):
         if options != ReadOptions():
             raise InputError(f"{only} is a store, whose log is read as it is; leave out the options for reading files")
         log = StreamLog.of(Commit.open(path))
         periods = _span(str(only), log.schema, np.array(sorted(log.periods)), start, until)
-        return _logged(log, periods, variables)
+        schema, names = log.schema, list(dict.fromkeys(variables or log.schema.names))
+        if unknown := [name for name in names if name not in schema.names]:
+            raise InputError(f"the stream has no '{unknown[0]}'; choose among {', '.join(schema.names)}")
+        columns = [schema.names.index(name) for name in names]
+        fields = (Field(at, values[:, columns]) for at, values in log.rows(FIELDS, periods.start, periods.stop))
+        return Record.of(replace(schema, variables=tuple(schema.variables[each] for each in columns)), periods, fields)
     with open_archive(sources, variables, frequency=config.frequency, options=options) as archive:
         periods = _span(archive.name, archive.schema, archive.periods, start, until)
         return Record.of(archive.schema, periods, archive.fields(periods))

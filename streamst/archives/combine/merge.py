@@ -11,20 +11,9 @@ from streamst.archives.archive import Archive, FileSegment
 from streamst.archives.cf.select import check_level
 from streamst.archives.cf.source import Part
 from streamst.archives.combine.match_sites import describe, match_all, match_sites
-from streamst.archives.combine.periods import (
-    DAY,
-    ResampledArchive,
-    SamplingInterval,
-    aggregation_for,
-    by_variable,
-    check_calendars,
-    check_repeats,
-    common_calendar,
-    periods_of,
-    sampling_interval,
-)
+from streamst.archives.combine.periods import DAY, ResampledArchive, SamplingInterval, assign_periods, by_variable
 from streamst.archives.options import Aggregation, ReadOptions
-from streamst.errors import InputError, option
+from streamst.errors import InputError
 from streamst.fields import Calendar, Domain, Frequency, Schema, Variable
 from streamst.fields.limits import check_size
 from streamst.fields.names import same_units
@@ -47,25 +36,7 @@ def merge_parts(
     """Give the parts one calendar, domain and set of variables, those of `like` if it is given, as an Archive."""
     # The order in which the files were named must not matter.
     parts = sorted(parts, key=lambda part: (part.time.days.min(), part.name))
-    for part in parts:
-        check_repeats(part)
-    holders = by_variable(parts)
-    if how := aggregation_for(name, parts, like, options):
-        calendar = like.calendar if like else Calendar(how.frequency, parts[0].time.calendar)
-        if frequency and frequency != how.frequency:
-            raise InputError(
-                f"frequency is set to {frequency}, but {option('aggregate')} makes {how.frequency} fields; drop one"
-            )
-        check_calendars(parts, calendar, "the store" if like else parts[0].name, "read them apart")
-        intervals = {
-            each: sampling_interval(each, held, how.frequency, how.method(each) == "sum")
-            for each, held in holders.items()
-        }
-        periods = {(part, each): intervals[each].ticks[part] for part in parts for each in part.names}
-    else:
-        calendar = common_calendar(parts, like.calendar if like else None, frequency, notes)
-        of_parts = {part: periods_of(part, calendar) for part in parts}
-        periods = {(part, each): of_parts[part] for part in parts for each in part.names}
+    calendar, periods, how, intervals = assign_periods(name, parts, like, frequency, options, notes)
     parts.sort(key=lambda part: (periods[part, part.names[0]].min(), periods[part, part.names[0]].max(), part.name))
 
     domain, sites = _join_sites(parts, like.domain if like else None, name, notes)
@@ -87,7 +58,7 @@ def merge_parts(
         archive = ResampledArchive(archive, intervals, how)
     else:
         count = archive.periods.size
-        for each, held in holders.items():
+        for each, held in by_variable(parts).items():
             if absent := count - np.unique(np.concatenate([periods[part, each] for part in held])).size:
                 notes.append(f"no file holds '{each}' for {absent} of the {count} periods, where it counts as missing")
     notes[:0] = _overview(archive)

@@ -28,6 +28,38 @@ LEAST_SHARE = 0.8  # of a period's steps, for a mean, minimum or maximum; a sum 
 _COMBINE = {"mean": np.add, "sum": np.add, "min": np.fmin, "max": np.fmax}
 
 
+def assign_periods(
+    name: str,
+    parts: Sequence[Part],
+    like: Schema | None,
+    frequency: Frequency | None,
+    options: ReadOptions,
+    notes: list[str],
+) -> tuple[Calendar, dict[tuple[Part, str], Array], Aggregation | None, dict[str, "SamplingInterval"]]:
+    """The calendar, and the periods of each part's variables. With an aggregation those are its intervals' ticks."""
+    for part in parts:
+        days = np.sort(part.time.days)
+        if (clashes := np.diff(days) == 0).any():
+            day = Calendar("daily", part.time.calendar).label(_whole(days)[clashes.argmax()])
+            raise InputError(f"{part.name}: the time {day} occurs twice; drop the duplicate")
+    if not (how := aggregation_for(name, parts, like, options)):
+        calendar = common_calendar(parts, like.calendar if like else None, frequency, notes)
+        of_parts = {part: periods_of(part, calendar) for part in parts}
+        return calendar, {(part, each): of_parts[part] for part in parts for each in part.names}, None, {}
+    calendar = like.calendar if like else Calendar(how.frequency, parts[0].time.calendar)
+    if frequency and frequency != how.frequency:
+        raise InputError(
+            f"frequency is set to {frequency}, but {option('aggregate')} makes {how.frequency} fields; drop one"
+        )
+    check_calendars(parts, calendar, "the store" if like else parts[0].name, "read them apart")
+    intervals = {
+        each: sampling_interval(each, held, how.frequency, how.method(each) == "sum")
+        for each, held in by_variable(parts).items()
+    }
+    ticks = {(part, each): intervals[each].ticks[part] for part in parts for each in part.names}
+    return calendar, ticks, how, intervals
+
+
 def common_calendar(
     parts: Sequence[Part], like: Calendar | None, frequency: Frequency | None, notes: list[str]
 ) -> Calendar:
@@ -91,13 +123,6 @@ def is_subdaily(parts: Sequence[Part]) -> bool:
 def is_finer(parts: Sequence[Part], frequency: Frequency) -> bool:
     hours = any(is_subdaily(holders) for holders in by_variable(parts).values())
     return hours or (frequency == "monthly" and "daily" in _evidence(parts))
-
-
-def check_repeats(part: Part) -> None:
-    days = np.sort(part.time.days)
-    if (clashes := np.diff(days) == 0).any():
-        day = Calendar("daily", part.time.calendar).label(_whole(days)[clashes.argmax()])
-        raise InputError(f"{part.name}: the time {day} occurs twice; drop the duplicate")
 
 
 def periods_of(part: Part, calendar: Calendar) -> Array:

@@ -12,10 +12,10 @@ from streamst.fields import Schema
 from streamst.maths.arrays import Array, Generator
 from streamst.maths.dynbps.dynamics import Dynamics
 from streamst.maths.mixture import Mixture
-from streamst.online.members.dynbps import candidates_of
+from streamst.online.covariates import Places
+from streamst.online.members import candidates_of
 from streamst.online.members.dynbps.member import Dynbps, sigma_diagonal
 from streamst.online.model import Model
-from streamst.online.places import Places
 from streamst.online.plan import Specification
 from streamst.online.planning.choose import first_plan
 from streamst.online.planning.variogram_grid import grid_for, periods_needed

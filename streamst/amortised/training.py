@@ -14,9 +14,9 @@ from streamst.amortised.features import Examples, Inputs, inputs_of
 from streamst.amortised.network import Network, periods_until
 from streamst.amortised.teacher import Teacher, Window, checked, spelled_out
 from streamst.archives import ReadOptions, Sources, open_archive
-from streamst.batch.record import Record
+from streamst.batch.protocol import Record
+from streamst.engine import arguments
 from streamst.engine.config import ConfigLike
-from streamst.engine.queries import arguments
 from streamst.engine.resources import check_memory, check_model_fits, threads_for
 from streamst.errors import InputError, option
 from streamst.maths.arrays import Array, Generator

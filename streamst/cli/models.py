@@ -47,7 +47,7 @@ def fit(
 
     Until it ends, the chains are kept in OUT.checkpoints, so the same command carries on after an interruption.
     """
-    from streamst.batch.checkpoints import discard
+    from streamst.batch.chains import discard
     from streamst.engine.config import read_config
 
     check_destination(output, *archives, at, knots, reading["sites"])

@@ -1,27 +1,68 @@
-"""The Python interface."""
+"""The Python interface: `Stream`, and the session by which it holds its store."""
 
 import os
-from collections.abc import Mapping, Sequence
-from contextlib import AbstractContextManager
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, contextmanager
 from copy import deepcopy
 from dataclasses import replace
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
 from streamst.archives import PlacesLike, ReadOptions, RegionsLike, Sources
-from streamst.engine import display
+from streamst.engine import arguments, display
+from streamst.engine.arguments import QUANTILES
 from streamst.engine.config import Config, ConfigLike, changed, given_keys
 from streamst.engine.fitting import schedule
 from streamst.engine.ingest.replay import Intake, ingest, open_for, rebuild
-from streamst.engine.queries import arguments, forecast, score, status
-from streamst.engine.queries.arguments import QUANTILES
+from streamst.engine.ingest.writer import StreamWriter, current
+from streamst.engine.queries import forecast, score, status
 from streamst.engine.queries.smooth import PARTS, smooth
 from streamst.engine.queries.targets import locate
-from streamst.engine.session import Session
-from streamst.engine.state.runner import Progress, StreamView
+from streamst.engine.resources import threads_for
+from streamst.engine.state.log import StreamLog
+from streamst.engine.state.runner import Progress, Runner, StreamView
 from streamst.errors import InputError
 from streamst.inference.dynbps.smoothed_moments import SmoothingRequest
 from streamst.online.members.dynbps.tiled import TileExecutor
 from streamst.store import Locked, is_store
+
+
+class Session:
+    """One stream, open for reading and writing by turns. With no store, it is kept in memory."""
+
+    def __init__(self, store: str | os.PathLike[str] | None) -> None:
+        self.store = None if store is None else Path(os.path.expanduser(store)).absolute()
+        self._runner: Runner | None = None
+        self._view: StreamView | None = None
+
+    @property
+    def log(self) -> StreamLog:
+        """As of the last commit, whoever made it."""
+        if self.store is not None:
+            self._runner = current(self.store, self._runner)
+        assert self._runner is not None
+        return self._runner.log
+
+    @contextmanager
+    def reading(self) -> Iterator[StreamView]:
+        log = self.log
+        assert self._runner is not None
+        with threads_for(log.schema.domain.size):
+            if self._view is None or self._view.log is not log:
+                self._view = StreamView.of(self._runner, self._runner.at(log.last))
+            yield self._view
+
+    @contextmanager
+    def writing(self, given: Mapping[str, Any], executor: TileExecutor | None = None) -> Iterator[StreamWriter]:
+        """The stream's writer. `given` is config keys, which an existing stream must agree with."""
+        with StreamWriter(self.store, given, None if executor else self._runner, executor) as writer:
+            self._view = None
+            if self.store:
+                self._runner = None  # If the writing fails, what was not committed is forgotten, as after a crash.
+            yield writer
+            # States that are on a cluster's workers go with it.
+            self._runner = None if executor else writer.runner
+
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -119,15 +160,12 @@ class Stream:
             arguments.one_of("include", each, PARTS) for each in ([include] if isinstance(include, str) else include)
         ]
         each_step = arguments.one_of("candidate", candidate, ("path", "step")) == "step"
-        levels, draws, rng = (
-            arguments.levels(quantiles),
-            arguments.whole_number("draws", draws, 0),
-            arguments.generator(seed),
-        )
+        levels = arguments.levels(quantiles)
+        draws = arguments.whole_number("draws", draws, 0)
         window = arguments.span(self._session.log, start, end)
         with self._session.reading() as view:
             targets = locate(view, at, region, silent=True)
-            request = SmoothingRequest(window, targets.places, noise, draws, rng)
+            request = SmoothingRequest(window, targets.places, noise, draws, arguments.generator(seed))
             return smooth(view, targets, request, levels, each_step, include, progress)
 
     def hindcast(
@@ -244,7 +282,7 @@ def replay(
         return stream
     if session.store is None:
         raise InputError("a replay on a cluster needs a store, from which a lost worker is rebuilt; give one")
-    from streamst.engine.distributed.remote_tiles import on_cluster
+    from streamst.engine.distributed import on_cluster
 
     before = len(session.log.periods) if is_store(session.store) else 0
     on_cluster(cluster, run)

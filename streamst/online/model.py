@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -11,17 +11,40 @@ from streamst.fields import Schema
 from streamst.maths.arrays import Array
 from streamst.online.alerts.monitor import Monitor, MonitorState
 from streamst.online.anomalies.preprocessor import Preprocessor, SeasonalBaseline
-from streamst.online.cycle import Cycle
+from streamst.online.cycle import Cycle, Cycles
 from streamst.online.forecast import Forecast
-from streamst.online.member import ForecastRequest
-from streamst.online.members import Members
-from streamst.online.members.dynbps import build_dynbps
+from streamst.online.member import ForecastRequest, Observation
+from streamst.online.members import Members, build_dynbps
 from streamst.online.members.dynbps.member import Dynbps
 from streamst.online.members.dynbps.tiled import Tiled, TileExecutor
 from streamst.online.plan import Plan, Specification
 from streamst.online.settings import ModelSettings
 from streamst.online.site_sample import at
-from streamst.online.stacking import Combiner, CombinerState, combiner_for
+from streamst.online.stacking.calibrated import CalibratedStacking, CalibratedState
+from streamst.online.stacking.paper import PaperStacking
+from streamst.online.stacking.weights import LogScoreState
+
+
+class Combiner(Protocol):
+    """What turns the members' forecasts into one. `members` is their states."""
+
+    def start(self) -> Any: ...
+
+    def score(self, state: Any, members: tuple[Any, ...], values: Array, observation: Observation) -> tuple[Any, Array]:
+        """Learn from the forecasts that fall due. Also gives the standardised one-step errors, (q, n)."""
+
+    def issue(self, state: Any, members: tuple[Any, ...], period: int, cycles: Cycles | None) -> Any:
+        """Keep what the members now forecast, until it falls due."""
+
+    def forecast(self, state: Any, members: tuple[Any, ...], request: ForecastRequest) -> Forecast:
+        """The mixture, as anomalies."""
+
+    def weights(self, state: Any, leads: Array) -> Array:
+        """(leads, q, J, the sample's sites or 1)."""
+
+    def skill(self, state: Any) -> list[float | None]:
+        """For each variable, one less the recent one-step CRPS over climatology's, on the scale of its transform."""
+
 
 # Leads are forecast together until they have this many locations.
 AT_ONCE = 3_000_000
@@ -35,7 +58,7 @@ class State:
     known: Array  # (q, n), the cells that have had a value
     baseline: SeasonalBaseline | None
     members: tuple[Any, ...]
-    stack: CombinerState
+    stack: CalibratedState | LogScoreState
     monitor: MonitorState
 
 
@@ -51,7 +74,7 @@ class Model:
         self.spec = spec = Specification(settings, schema, plan)
         self.preprocessor = Preprocessor(spec)
         self.members = Members(spec, executor)
-        self.combiner: Combiner = combiner_for(spec, self.members)
+        self.combiner: Combiner = (PaperStacking if settings.dynbps_alone else CalibratedStacking)(spec, self.members)
         self.monitor = Monitor(settings.alerts, schema.calendar, spec.positions, len(spec.variables))
 
     def start(self, period: int) -> State:

@@ -21,8 +21,8 @@ from streamst.fields.domain import relative_areas
 from streamst.inference.climate_normals import normals
 from streamst.inference.dynbps.smoothed_moments import SmoothingRequest
 from streamst.maths.arrays import Array
+from streamst.online.covariates import Places
 from streamst.online.forecast import Forecast
-from streamst.online.places import Places
 from streamst.views.maps import SiteMap
 
 if TYPE_CHECKING:

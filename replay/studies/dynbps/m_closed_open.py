@@ -13,9 +13,9 @@ from replay.studies.dynbps import simulation as design
 from replay.studies.dynbps.simulation import OUTCOMES, SIGMA, Truth
 from streamst.engine.queries.smooth import LEAST_BUDGET, left_out_weights, pass_from
 from streamst.engine.stream import view_of
-from streamst.inference.dynbps import posterior
+from streamst.inference import dynbps_posterior
 from streamst.inference.dynbps.smoothed_moments import SmoothingRequest
-from streamst.online.places import Places
+from streamst.online.covariates import Places
 from streamst.views.wording import table
 
 SETTINGS = ("true model", "M-closed", "M-open")
@@ -109,7 +109,7 @@ def _from_filters(
         window = range(view.log.first, view.period + 1)
         question = SmoothingRequest(window, Places.own(view.log.schema.domain)[:sites], parts=True)
         run, weights = pass_from(view, window.start, LEAST_BUDGET), np.tile(forecasting, (len(SIGMA), 1))
-        parts = posterior.smooth(run, weights, question, lambda: None).parts
+        parts = dynbps_posterior.smooth(run, weights, question, lambda: None).parts
     scatters, dof = np.concatenate([batch.scatter for batch in batches]), batches[0].dof
     halved = ((scatters + design.SCALE_PRIOR * np.eye(len(SIGMA))) / 2, (dof + len(SIGMA) + 1) / 2)
     yield "Σ", _sigma(np.array([sigma, *_inverse_wisharts(left_out, scatters, dof, rng)[1:]]))

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, BinaryIO
 
 from streamst.archives.errors import decoding
-from streamst.archives.files.detect import CLASSIC_MAGIC, netcdf_or_zarr
+from streamst.archives.files.find import CLASSIC_MAGIC, netcdf_or_zarr
 from streamst.errors import InputError
 from streamst.fields.limits import check_length_of
 
@@ -30,7 +30,9 @@ def open_file(path: Path) -> tuple["xr.Dataset", Callable[[], None]]:
         warnings.simplefilter("ignore")
         opener, close = (_zarr_opener if netcdf_or_zarr(path) == "zarr" else _netcdf_opener)(path)
         dataset = opener(**_LAZY)
-        return _repaired(opener(mask_and_scale=False, **_LAZY)) if _needs_repair(dataset) else dataset, close
+        if any(_repairs({**each.encoding, **each.attrs}) for each in dataset.variables.values()):
+            dataset = _repaired(opener(mask_and_scale=False, **_LAZY))
+        return dataset, close
 
 
 @contextmanager
@@ -91,10 +93,6 @@ def _open_netcdf(path: str, mode: Any) -> Any:
         return netCDF4.Dataset(path, mode)
     finally:
         netCDF4.set_chunk_cache(*usual)
-
-
-def _needs_repair(dataset: "xr.Dataset") -> bool:
-    return any(_repairs({**each.encoding, **each.attrs}) for each in dataset.variables.values())
 
 
 def _repaired(packed: "xr.Dataset") -> "xr.Dataset":

@@ -10,7 +10,7 @@ from streamst.batch.harmonics import conditionals
 from streamst.batch.harmonics.conditionals import Changes, Priors
 from streamst.batch.harmonics.random_walks import choose_runs, draw_random_walks, draw_shift
 from streamst.batch.harmonics.sufficient_statistics import SufficientStatistics
-from streamst.batch.sampler import Draw
+from streamst.batch.protocol import Draw
 from streamst.maths.arrays import Array, Generator
 
 
@@ -89,11 +89,7 @@ class HarmonicsSampler:
         return State(coefficients, site_variance, spatial, covariance, typical)
 
     def draw(self, state: State) -> Draw:
-        parameters = {
-            "site_variance": state.site_variance,
-            "spatial_variance": state.spatial_variance,
-            "step_covariance": state.step_covariance,
-        }
+        parameters = {name: getattr(state, name) for name in ("site_variance", "spatial_variance", "step_covariance")}
         return Draw(parameters, {"coefficients": state.coefficients}, {"coefficients": state.coefficients})
 
     def _augment(self, state: State, rng: Generator) -> tuple[Array, Array]:

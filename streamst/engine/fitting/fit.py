@@ -14,14 +14,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from streamst.archives import PlacesLike, ReadOptions, Sources, open_archive, read_places
-from streamst.batch.chains import run_chains
-from streamst.batch.checkpoints import Checkpoints
-from streamst.batch.record import Record, Request
+from streamst.batch.chains import Checkpoints, run_chains
+from streamst.batch.protocol import Job, Record, Request
 from streamst.batch.results import results
-from streamst.batch.sampler import Job
+from streamst.engine import arguments
 from streamst.engine.config import Config, ConfigLike, given_keys, resolve
-from streamst.engine.distributed.client import connect
-from streamst.engine.queries import arguments
+from streamst.engine.distributed import connect
 from streamst.engine.resources import check_memory
 from streamst.engine.state.log import FIELDS, StreamLog
 from streamst.errors import InputError, option
@@ -68,9 +66,8 @@ def fit(
     given, levels = given_keys(config), arguments.levels(quantiles)
     workers = None if workers is None else arguments.whole_number("workers", workers, 1)
     chosen = [variables] if isinstance(variables, str) else variables
-    record = _read(
-        archives, chosen, start, until, resolve(given), ReadOptions.of(select, aggregate, sites, dates, decimal)
-    )
+    options = ReadOptions.of(select, aggregate, sites, dates, decimal)
+    record = _read(archives, chosen, start, until, resolve(given), options)
     domain, furthest = record.schema.domain, round(arguments.FURTHEST_YEARS * record.schema.calendar.per_year)
     if model != "harmonics" or domain.size > 1:
         domain.require_places(f"the model {model}")
@@ -106,16 +103,6 @@ def prepare(model: str, record: Record, config: Config, request: Request) -> Job
     return job
 
 
-def logged(log: StreamLog, periods: range, variables: Sequence[str] | None = None) -> Record:
-    """Some periods of a stream's log."""
-    schema, names = log.schema, list(dict.fromkeys(variables or log.schema.names))
-    if unknown := [name for name in names if name not in schema.names]:
-        raise InputError(f"the stream has no '{unknown[0]}'; choose among {', '.join(schema.names)}")
-    columns = [schema.names.index(name) for name in names]
-    fields = (Field(at, values[:, columns]) for at, values in log.rows(FIELDS, periods.start, periods.stop))
-    return Record.of(replace(schema, variables=tuple(schema.variables[each] for each in columns)), periods, fields)
-
-
 def _key(model: str) -> str:
     return model.replace("-", "_")
 
@@ -128,13 +115,19 @@ def _read(
     config: Config,
     options: ReadOptions,
 ) -> Record:
+    """The record to fit: from a store's log if that is the one source, and otherwise from archives."""
     only = sources[0] if isinstance(sources, list | tuple) and len(sources) == 1 else sources
     if isinstance(only, str | os.PathLike) and is_store(path := Path(os.path.expanduser(only))):
         if options != ReadOptions():
             raise InputError(f"{only} is a store, whose log is read as it is; leave out the options for reading files")
         log = StreamLog.of(Commit.open(path))
         periods = _span(str(only), log.schema, np.array(sorted(log.periods)), start, until)
-        return logged(log, periods, variables)
+        schema, names = log.schema, list(dict.fromkeys(variables or log.schema.names))
+        if unknown := [name for name in names if name not in schema.names]:
+            raise InputError(f"the stream has no '{unknown[0]}'; choose among {', '.join(schema.names)}")
+        columns = [schema.names.index(name) for name in names]
+        fields = (Field(at, values[:, columns]) for at, values in log.rows(FIELDS, periods.start, periods.stop))
+        return Record.of(replace(schema, variables=tuple(schema.variables[each] for each in columns)), periods, fields)
     with open_archive(sources, variables, frequency=config.frequency, options=options) as archive:
         periods = _span(archive.name, archive.schema, archive.periods, start, until)
         return Record.of(archive.schema, periods, archive.fields(periods))

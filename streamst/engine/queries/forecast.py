@@ -9,26 +9,22 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from streamst.archives import ReadOptions, Sources, aggregate_of, open_archive
-from streamst.engine.queries.results import Results
 from streamst.engine.queries.smooth import anomalies_around, left_out_weights, series_around, tiles_around
-from streamst.engine.queries.targets import Targets
+from streamst.engine.queries.targets import Results, Targets
 from streamst.engine.resources import check_memory
 from streamst.engine.state.runner import Progress, StreamView
 from streamst.errors import InputError, option
-from streamst.inference import area_means, new_places
-from streamst.inference.dynbps import posterior
+from streamst.inference import area_means, dynbps_posterior, new_places, tiled
 from streamst.inference.dynbps.copula import FEW_PLACES, Copula, candidate_weights, dynbps_copula
-from streamst.inference.smoothing_window import best
-from streamst.inference.subdomain import Subdomain
-from streamst.inference.tiled import forecast as tiled
-from streamst.inference.tiled.tiling import QueryTiles
+from streamst.inference.subdomain import Subdomain, best
+from streamst.inference.tiled import QueryTiles
 from streamst.maths.arrays import Array, Generator
 from streamst.maths.dynbps import zonal_operator
 from streamst.maths.mixture import Sample
+from streamst.online.covariates import Places
 from streamst.online.forecast import Forecast
 from streamst.online.member import ForecastRequest
 from streamst.online.model import Model
-from streamst.online.places import Places
 from streamst.online.plan import Specification
 
 if TYPE_CHECKING:
@@ -71,9 +67,8 @@ def forecast(
             results.draws = copula_at(places)(draws, rng) if draws else None
             results.put_forecast(periods, stacked)
             results.blank(~targets.wanted)
-    return results.dataset(
-        f"Forecast{f' by {member}' if member else ''} from {view.log.schema.calendar.label(view.period)}"
-    )
+    origin = view.log.schema.calendar.label(view.period)
+    return results.dataset(f"Forecast{f' by {member}' if member else ''} from {origin}")
 
 
 def _chosen(model: Model, member: str | None) -> Callable[[Forecast], Forecast]:
@@ -112,9 +107,8 @@ def _copula(view: StreamView, request: ForecastRequest, places: Places | None) -
     members = view.model.members
     if members.dynbps:
         state, weights = members.state_of("dynbps", view.state.members), candidate_weights(view.model, view.state)
-        return dynbps_copula(
-            members.dynbps, state, request if places is None else request.at(places.sites), places, weights
-        )
+        there = request if places is None else request.at(places.sites)
+        return dynbps_copula(members.dynbps, state, there, places, weights)
     sites = np.arange(view.spec.plan.sites) if places is None else places.sites
     if places is not None and view.spec.spatial:
         reporting = np.flatnonzero(view.state.known.any(0))
@@ -129,7 +123,7 @@ def _at_places(view: StreamView, request: ForecastRequest, places: Places) -> Fo
     if own or not view.log.schema.domain.placed:
         return model.forecast(view.state, request).at(places.sites)
     if (cycle := model.cycle(view.state, request.leads)) is None:
-        return posterior.forecast(model, view.state, request, places, left_out_weights(view))
+        return dynbps_posterior.forecast(model, view.state, request, places, left_out_weights(view))
     choice = cache(lambda: best(*anomalies_around(view, range(view.period, view.period + 1)).weighed()))
     return new_places.forecast(Subdomain(model, view.state), model.forecast(view.state, request), cycle, places, choice)
 

@@ -1,35 +1,168 @@
-"""Scoring the forecasts that stood in the past, for all leads in one walk."""
+"""Scores of the forecasts that stood in the past, against climatology and persistence, for all leads in one pass."""
 
 from collections import deque
 from collections.abc import Iterator, Sequence
 from itertools import islice
-from typing import TYPE_CHECKING, Protocol
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from streamst.engine.queries import arguments
-from streamst.engine.queries.results import Marginal
-from streamst.engine.queries.score_table import BASELINES, ReferenceForecasts, ScoreTable
+from streamst.engine import arguments
 from streamst.engine.resources import check_memory
 from streamst.engine.state.log import StreamLog
 from streamst.engine.state.runner import Progress, Runner, StreamView
 from streamst.engine.state.snapshots import Checkpoint
 from streamst.errors import InputError
+from streamst.fields import Schema
 from streamst.maths.arrays import Array
-from streamst.maths.scores import LEVELS, answered, totals
+from streamst.maths.mixture import Mixture
+from streamst.maths.scores import LEVELS, TOTALS, answered, averages, totals
+from streamst.online.covariates import covariate_variables
 from streamst.online.forecast import Forecast
+from streamst.online.model import Model, State
+from streamst.online.settings import StackingSettings
 
 if TYPE_CHECKING:
     import xarray as xr
 
+BASELINES = ("climatology", "persistence")
 WARM_UP_YEARS = 2
 # Each member is scored on the forecasts made in at most this many periods.
 MEMBER_ORIGINS = 120
 SITES_AT_ONCE = 16_384
 
 
-class Scorable(Marginal, Protocol):
-    def log_density(self, values: Array) -> Array: ...
+class ReferenceForecasts:
+    """Climatology and damped persistence, for a stream whose stack lacks them: a second model, run over the log."""
+
+    def __init__(self, log: StreamLog) -> None:
+        self._log = log
+        stacking = StackingSettings(sites=log.config.stacking.sites, leads=log.config.stacking.leads)
+        # The covariates are kept, because they decide which variables are forecast.
+        covariates = list(covariate_variables(log.config, log.schema))
+        changes = {"anomalies": "seasonal", "members": list(BASELINES), "stacking": stacking, "retrain": []}
+        self._settings = log.config.model_copy(update=changes | {"covariates": covariates})
+        self._reached: tuple[Model, State] | None = None
+        self._fields: Iterator[Array | None] = iter(())
+
+    def beside(self, checkpoint: Checkpoint) -> tuple[Model, State]:
+        """The model and its state after the same fields as `checkpoint`. Checkpoints must come in order."""
+        log = self._log
+        if self._reached and self._reached[0].spec.plan == checkpoint.plan:
+            model, state = self._reached
+        else:
+            model = Model(self._settings, log.schema, checkpoint.plan)
+            state = model.start(log.first)
+            self._fields = log.fields(log.first, log.last + 1)
+        while state.period < checkpoint.period:
+            state = model.step(state, next(self._fields))
+        self._reached = model, state
+        return self._reached
+
+
+_MEANINGS = {
+    "count": "number of values scored",
+    "crps": "mean continuous ranked probability score",
+    "rmse": "root mean square error of the mean",
+    "log_score": "mean negative log predictive density",
+    "log_count": "number of values in the log score",
+    "coverage_50": "share of values in the central 50% interval",
+    "coverage_90": "share of values in the central 90% interval",
+}
+_COMPARED = ("crps", "rmse", "log_score")
+
+
+class ScoreTable:
+    """The sums of the scores, by variable and lead. The stack comes first among those compared."""
+
+    def __init__(self, runner: Runner, final: Model, leads: Array, sites: Array | None) -> None:
+        self._runner = runner
+        self._sites = sites
+        self.leads = leads
+        self._baselines = ReferenceForecasts(runner.log)
+        self.variables, self.members = final.spec.variables, final.members.components
+        shape = (len(self.variables), len(leads))
+        self.whole = np.zeros((*shape, 1 + len(BASELINES), len(TOTALS)))
+        self.sample = np.zeros((*shape, 1 + len(self.members), len(TOTALS)))
+        self.weights = np.zeros((*shape, len(self.members)))  # over the sample
+
+    def add(self, checkpoint: Checkpoint, coming: list[Array | None], due: list[int], sampled: bool) -> None:
+        """Add the forecasts made at one checkpoint, for the leads whose indices are `due`."""
+        model, leads = self._runner.model(checkpoint.plan), self.leads[due]
+        # Only a model that is given its covariates' coming values may see those, and nothing else of the fields.
+        future = coming[: leads[-1]] if model.spec.needs_future else None
+        included = set(BASELINES) <= set(model.members.components)
+        reference, state = (model, checkpoint.state) if included else self._baselines.beside(checkpoint)
+        rivals = [reference.members.components.index(name) for name in BASELINES]
+        members = range(len(model.members.components) if sampled and model.members.components == self.members else 0)
+
+        for piece, stack in model.forecasts(checkpoint.state, model.request(checkpoint.state, leads, future)):
+            plain = stack if included else reference.forecast(state, reference.request(state, leads[piece]))
+            for index, (column, lead) in enumerate(zip(due[piece], leads[piece], strict=True)):
+                field = model.spec.readings(coming[lead - 1])[: len(model.spec.variables)]
+                runs = (slice(start, start + SITES_AT_ONCE) for start in range(0, field.shape[1], SITES_AT_ONCE))
+                for sites in runs if self._sites is None else [self._sites[self._sites < field.shape[1]]]:
+                    self._add_field(column, field[:, sites], index, stack.at(sites), members, plain.at(sites), rivals)
+
+    def _add_field(
+        self, column: int, field: Array, lead: int, stack: Forecast, members: range, plain: Forecast, rivals: list[int]
+    ) -> None:
+        """Add one field's scores. `column` is the lead's index in the table, and `lead` its index in the forecasts."""
+        for variable, values in enumerate(field):
+            if np.isnan(values).all():
+                continue
+            own = _read(stack.marginal(lead, variable), values)
+            compared = [own, *(_read(plain.component(lead, variable, j), values) for j in rivals)]
+            self.whole[variable, column] += totals(values, *map(np.array, zip(*compared, strict=True)))
+            if members:
+                compared = [own, *(_read(stack.component(lead, variable, j), values) for j in members)]
+                means, quantiles, densities = map(np.array, zip(*compared, strict=True))
+                # A member that abstains is scored where it did not, and takes no case from the others.
+                whole = np.r_[True, [stack.present is None or stack.present[lead, j, variable].all() for j in members]]
+                for rows in (whole, *np.flatnonzero(~whole)[:, None]):
+                    self.sample[variable, column, rows] += totals(values, means[rows], quantiles[rows], densities[rows])
+                cases = answered(values, means[whole], quantiles[whole])
+                self.weights[variable, column] += (stack.weights[lead, variable] * cases).sum(-1, where=cases)
+
+    def dataset(self, schema: Schema, periods: range, notes: Sequence[str]) -> "xr.Dataset":
+        import xarray as xr
+
+        whole, sample = averages(self.whole), averages(self.sample)
+        data: dict[str, Any] = {}
+
+        def add(name: str, values: Array, meaning: str) -> None:
+            data[name] = (("variable", "lead", "member")[: values.ndim], values, {"long_name": meaning})
+
+        for name, meaning in _MEANINGS.items():
+            add(name, whole[name][..., 0], meaning)
+        for index, baseline in enumerate(BASELINES, 1):
+            skill = 1 - _ratio(whole["crps"][..., 0], whole["crps"][..., index])
+            add(f"skill_{baseline}", skill, f"1 - CRPS / CRPS of {baseline}")
+        for name in (*_COMPARED, "count"):
+            add(f"member_{name}", sample[name][..., 1:], f"{_MEANINGS[name]} of a member, on the sample")
+        add("member_weight", _ratio(self.weights, sample["count"][..., :1]), "mean weight of a member, on the sample")
+        for name in ("count", *_COMPARED):
+            add(f"sample_{name}", sample[name][..., 0], f"{_MEANINGS[name]}, on the sample")
+
+        units = {each.name: each.units for each in schema.variables}
+        coords = {
+            "variable": list(self.variables),
+            "units": ("variable", [units[name] for name in self.variables]),
+            "lead": self.leads,
+            "member": list(self.members),
+        }
+        attrs = {
+            "title": "Scores of the forecasts that stood before each period",
+            "frequency": schema.calendar.frequency,
+            "first": schema.calendar.label(periods[0]),
+            "last": schema.calendar.label(periods[-1]),
+            "comment": "\n".join(notes),
+        }
+        return xr.Dataset(data, coords, attrs)
+
+
+def _ratio(above: Array, below: Array) -> Array:
+    return above / np.where(below > 0, below, np.nan)
 
 
 def checked_leads(leads: Sequence[int] | None, log: StreamLog) -> Array:
@@ -73,11 +206,11 @@ def score(
     if len(sampled) < len(origins):
         notes.append(f"Members are scored on the forecasts made in {len(sampled)} of {len(origins):,} periods.")
 
-    card, baselines = ScoreTable(final.spec.variables, leads, final.members.components), ReferenceForecasts(log)
+    table = ScoreTable(view.runner, final, leads, sites)
     for checkpoint, coming in _with_coming_fields(view, origins, int(leads[-1]), progress):
         if due := [index for index, lead in enumerate(leads.tolist()) if checkpoint.period + lead in periods]:
-            _score_origin(card, view.runner, baselines, checkpoint, coming, due, checkpoint.period in sampled, sites)
-    scored = card.dataset(log.schema, periods, notes)
+            table.add(checkpoint, coming, due, checkpoint.period in sampled)
+    scored = table.dataset(log.schema, periods, notes)
     return scored.drop_sel(member=[entry.model for entry in log.config.retrain if entry.model not in since])
 
 
@@ -92,63 +225,7 @@ def _with_coming_fields(
         yield checkpoint, list(coming)
 
 
-def _score_origin(
-    card: ScoreTable,
-    runner: Runner,
-    baselines: ReferenceForecasts,
-    checkpoint: Checkpoint,
-    coming: list[Array | None],
-    due: list[int],
-    sampled: bool,
-    only: Array | None,
-) -> None:
-    """Add the forecasts made at one checkpoint, for the leads whose indices are `due`."""
-    model, leads = runner.model(checkpoint.plan), card.leads[due]
-    # Only a model that is given its covariates' coming values may see those, and it sees nothing else of the fields.
-    future = coming[: leads[-1]] if model.spec.needs_future else None
-    own_baselines = set(BASELINES) <= set(model.members.components)
-    plain_model, state = (model, checkpoint.state) if own_baselines else baselines.beside(checkpoint)
-    rivals = [plain_model.members.components.index(name) for name in BASELINES]
-    members = range(len(model.members.components) if sampled and model.members.components == card.members else 0)
-
-    for piece, stacked in model.forecasts(checkpoint.state, model.request(checkpoint.state, leads, future)):
-        plain = stacked if own_baselines else plain_model.forecast(state, plain_model.request(state, leads[piece]))
-        for index, (column, lead) in enumerate(zip(due[piece], leads[piece], strict=True)):
-            field = model.spec.readings(coming[lead - 1])[: len(model.spec.variables)]
-            runs = (slice(start, start + SITES_AT_ONCE) for start in range(0, field.shape[1], SITES_AT_ONCE))
-            for sites in runs if only is None else [only[only < field.shape[1]]]:
-                _score_field(card, column, field[:, sites], index, stacked.at(sites), members, plain.at(sites), rivals)
-
-
-def _score_field(
-    card: ScoreTable,
-    column: int,
-    field: Array,
-    lead: int,
-    stacked: Forecast,
-    members: range,
-    plain: Forecast,
-    rivals: list[int],
-) -> None:
-    """`column` is the lead's index in the card, and `lead` its index in the forecasts."""
-    for variable, values in enumerate(field):
-        if np.isnan(values).all():
-            continue
-        own = _read(stacked.marginal(lead, variable), values)
-        compared = [own, *(_read(plain.component(lead, variable, j), values) for j in rivals)]
-        card.whole[variable, column] += totals(values, *map(np.array, zip(*compared, strict=True)))
-        if members:
-            compared = [own, *(_read(stacked.component(lead, variable, j), values) for j in members)]
-            means, quantiles, densities = map(np.array, zip(*compared, strict=True))
-            # A member that abstains is scored where it did not, and takes no case from the others.
-            whole = np.r_[True, [stacked.present is None or stacked.present[lead, j, variable].all() for j in members]]
-            for rows in (whole, *np.flatnonzero(~whole)[:, None]):
-                card.sample[variable, column, rows] += totals(values, means[rows], quantiles[rows], densities[rows])
-            cases = answered(values, means[whole], quantiles[whole])
-            card.weights[variable, column] += (stacked.weights[lead, variable] * cases).sum(-1, where=cases)
-
-
-def _read(distribution: Scorable, values: Array) -> tuple[Array, Array, Array]:
+def _read(distribution: Mixture, values: Array) -> tuple[Array, Array, Array]:
     with np.errstate(divide="ignore", invalid="ignore"):
         mean, sd = distribution.moments()
         # A variable that has only ever been zero is forecast as a point, which has no density.

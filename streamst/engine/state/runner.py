@@ -13,7 +13,7 @@ from streamst.engine.state.log import StreamLog
 from streamst.engine.state.snapshots import Checkpoint, restore
 from streamst.maths.arrays import Array
 from streamst.online.events import Event
-from streamst.online.members.dynbps import candidates_of
+from streamst.online.members import candidates_of
 from streamst.online.members.dynbps.tiled import TileExecutor
 from streamst.online.model import Model, State
 from streamst.online.plan import BackendChoice, Plan, Specification
@@ -137,9 +137,8 @@ class Runner:
 
         def components(period: int) -> tuple[bool, bytes]:
             spec = self._specification(plan_at(period))
-            return spec.spatial, candidates_of(
-                spec
-            ).tobytes() if spec.spatial and "dynbps" in log.config.in_stack else b""
+            filtered = spec.spatial and "dynbps" in log.config.in_stack
+            return spec.spatial, candidates_of(spec).tobytes() if filtered else b""
 
         stop = last + 1
         for _, starts in groupby(sorted((at for at in changes if log.first <= at <= last), reverse=True), components):

@@ -11,12 +11,12 @@ from streamst.inference.dynbps.tiled_copula import TiledCopula
 from streamst.maths import student
 from streamst.maths.arrays import Array, Generator
 from streamst.maths.dynbps import forecasting
+from streamst.online.covariates import Places
 from streamst.online.leads import NEXT
 from streamst.online.member import ForecastRequest
 from streamst.online.members.dynbps.member import Dynbps, DynbpsState, Reach
 from streamst.online.members.dynbps.tiled import Tiled
 from streamst.online.model import Model, State
-from streamst.online.places import Places
 
 # Gives so many joint draws, (count, leads, q, places), with uniform marginals, at leads 1, 2, …
 Copula = Callable[[int, Generator], Array]

@@ -9,8 +9,8 @@ from streamst.inference.dynbps.backward_sampling import BackwardSampler
 from streamst.inference.dynbps.smoother import ForwardBackward, SmoothedPeriod
 from streamst.maths.arrays import Array, Generator
 from streamst.maths.dynbps.filtering import signal
+from streamst.online.covariates import Places
 from streamst.online.members.dynbps.member import sigma_diagonal
-from streamst.online.places import Places
 
 
 @dataclass(frozen=True)

@@ -14,11 +14,11 @@ from scipy.special import ndtr, softmax
 
 from streamst.maths.arrays import Array, Generator
 from streamst.maths.dynbps.dynamics import Blocks
-from streamst.maths.vecchia import Vecchia
+from streamst.maths.kernels import Vecchia
+from streamst.online.covariates import Places
 from streamst.online.member import ForecastRequest
 from streamst.online.members.dynbps.member import Dynbps, DynbpsState, VariableGroup
 from streamst.online.members.dynbps.tiled import TileGroup, TileGroupState
-from streamst.online.places import Places
 
 States = tuple[TileGroupState, ...]
 

@@ -136,14 +136,8 @@ def _cheaper(dynamics: Dynamics, batch: FilterBatch, gaps: int) -> Dense | Spect
 
 def select(batch: FilterBatch, kept: Array) -> FilterBatch:
     """Some of the candidates."""
-    parts = (
-        batch.mean[kept],
-        batch.covariance.select(kept),
-        batch.scatter[kept],
-        batch.dof,
-        batch.log_determinant[kept],
-    )
-    return FilterBatch(*parts, batch.age, batch.recent_gaps)
+    parts = {name: getattr(batch, name)[kept] for name in ("mean", "scatter", "log_determinant")}
+    return replace(batch, covariance=batch.covariance.select(kept), **parts)
 
 
 def onto(dynamics: Dynamics, batch: FilterBatch, positions: Array, sites: Array) -> FilterBatch:

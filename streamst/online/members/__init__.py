@@ -6,16 +6,34 @@ from typing import Any
 import numpy as np
 
 from streamst.maths.arrays import Array
+from streamst.maths.variogram import DEFAULT_ALPHAS
 from streamst.online.member import ForecastRequest, Observation, Predictive, StackMember
 from streamst.online.members import outside
 from streamst.online.members.baselines import Climatology, Persistence
-from streamst.online.members.dynbps import build_dynbps
-from streamst.online.members.dynbps.member import Dynbps
+from streamst.online.members.dynbps.member import Dynbps, candidate_grid
 from streamst.online.members.dynbps.tiled import Tiled, TileExecutor
 from streamst.online.members.fitted import PendingMember
 from streamst.online.members.modes import Modes
 from streamst.online.plan import Specification
 from streamst.online.settings import ModelSettings
+
+# Anomalies revert to zero, quickly or slowly. Values as they are follow the paper's random walk.
+DEFAULT_RHOS = {"seasonal": (0.35, 0.85), "none": (1.0,)}
+
+
+def candidates_of(spec: Specification) -> Array:
+    """The candidates, (J, 3). The default ranges follow the width of the sites that have been declared."""
+    return candidate_grid(spec.dynbps, spec.positions, DEFAULT_ALPHAS, DEFAULT_RHOS[spec.settings.anomalies])
+
+
+def build_dynbps(spec: Specification, executor: TileExecutor | None = None) -> Dynbps | Tiled:
+    """DYNBPS on the back end that the plan has chosen."""
+    settings, plan = spec.dynbps, spec.plan
+    rest = (spec.design, spec.positions, tuple(map(np.array, plan.groups)), candidates_of(spec))
+    if plan.backend == "tiles":
+        return Tiled(settings, *rest, plan.tile, executor)
+    return Dynbps(settings.model_copy(update={"backend": "zonal"}) if plan.backend == "zonal" else settings, *rest)
+
 
 # To add one, write its file and list it here. DYNBPS, which has several back ends, is built by `build_dynbps`.
 BUILT_IN: dict[str, Any] = {"climatology": Climatology, "persistence": Persistence, "modes": Modes, "dynbps": Dynbps}

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from streamst.engine.queries import arguments
+from streamst.engine import arguments
 from streamst.engine.stream import Stream
 from streamst.errors import InputError
 from streamst.views.figures import keep_literal, panel

@@ -19,9 +19,8 @@ from streamst.maths.dynbps.zonal_kernel import shared_zonal_kernel
 from streamst.maths.dynbps.zonal_operator import operator_for
 from streamst.maths.kernels import Kernel, shared_kernel
 from streamst.maths.variogram import default_ranges
-from streamst.online.covariates import Design
+from streamst.online.covariates import Design, Places
 from streamst.online.member import ForecastRequest, Observation, Predictive
-from streamst.online.places import Places
 from streamst.online.settings import DynbpsSettings
 
 
@@ -280,13 +279,7 @@ class Dynbps(Filters):
         reaches = [self.reach_at(group, places) for group in state.groups]
         return self._predict(state, request.leads, self.designs(state, request.at(places.sites), places), reaches)
 
-    def _predict(
-        self,
-        state: DynbpsState,
-        leads: Array,
-        designs: Array,
-        reaches: Sequence[Reach],
-    ) -> Predictive:
+    def _predict(self, state: DynbpsState, leads: Array, designs: Array, reaches: Sequence[Reach]) -> Predictive:
         shape, dof = (len(leads), len(self.components), self.variables, designs.shape[-1]), np.empty(self.variables)
         parts = []
         for variables, group, (known, operators) in zip(self.groups, state.groups, reaches, strict=True):

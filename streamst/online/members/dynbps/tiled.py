@@ -16,10 +16,9 @@ from streamst.maths.arrays import Array
 from streamst.maths.dynbps.dynamics import Dynamics
 from streamst.maths.kernels import Kernel
 from streamst.maths.tiling import Tiling
-from streamst.online.covariates import Design
+from streamst.online.covariates import Design, Places
 from streamst.online.member import ForecastRequest, Observation, Predictive
 from streamst.online.members.dynbps.member import Dynbps, DynbpsState, VariableGroup, sigma_diagonal
-from streamst.online.places import Places
 from streamst.online.settings import DynbpsSettings
 
 

@@ -13,9 +13,10 @@ from streamst.engine import arguments, display
 from streamst.engine.arguments import QUANTILES
 from streamst.engine.config import Config, ConfigLike, changed, given_keys
 from streamst.engine.fitting import schedule
-from streamst.engine.ingest.replay import Intake, ingest, open_for, rebuild
+from streamst.engine.ingest.edits import edit
+from streamst.engine.ingest.replay import Intake, ingest, open_for, rebuild, relearn
 from streamst.engine.ingest.writer import StreamWriter, current
-from streamst.engine.queries import forecast, score, status
+from streamst.engine.queries import forecast, score, status, values
 from streamst.engine.queries.smooth import PARTS, smooth
 from streamst.engine.queries.targets import locate
 from streamst.engine.resources import threads_for
@@ -24,6 +25,7 @@ from streamst.engine.state.runner import Progress, Runner, StreamView
 from streamst.errors import InputError
 from streamst.inference.dynbps.smoothed_moments import SmoothingRequest
 from streamst.online.members.dynbps.tiled import TileExecutor
+from streamst.online.quality.flags import Edit
 from streamst.store import Locked, is_store
 
 
@@ -200,6 +202,76 @@ class Stream:
         with self._session.reading() as view:
             return score.score(view, start, end, score.checked_leads(leads, view.log), progress)
 
+    def flags(
+        self, start: str | None = None, end: str | None = None, *, progress: Progress | None = None
+    ) -> "xr.Dataset":
+        """Each value from `start` to `end` as it was received, its flag, and what was expected of it."""
+        with self._session.reading() as view:
+            return values.flags(view.runner, arguments.span(view.log, start, end), progress)
+
+    def values(
+        self,
+        start: str | None = None,
+        end: str | None = None,
+        *,
+        filled: bool = False,
+        progress: Progress | None = None,
+    ) -> "xr.Dataset":
+        """The stored values from `start` to `end`, with their flags.
+
+        With `filled`, an estimate stands wherever there is no good value, and `V_filled` says where.
+        """
+        with self._session.reading() as view:
+            window = arguments.span(view.log, start, end)
+            if not filled:
+                return values.values(view.log, window)
+            targets = locate(view, None, None, silent=True)
+            request = SmoothingRequest(window, targets.places, noise=True)
+            smoothed = smooth(view, targets, request, arguments.levels([0.5]), False, (), progress)
+            return values.filled(view.log, window, smoothed, view.spec.variables)
+
+    def drop(
+        self,
+        start: str,
+        end: str | None = None,
+        *,
+        variables: Sequence[str] | None = None,
+        sites: Sequence[str] | None = None,
+        progress: Progress | None = None,
+    ) -> int:
+        """Hold out the values from `start` to `end`, or to the last, as if they had never come, and count them.
+
+        With `sites` and no `end`, those stations are retired: what they send later is dropped too.
+        """
+        return self._edit(Edit.DROP, start, end, variables, sites, progress)
+
+    def accept(
+        self,
+        start: str,
+        end: str | None = None,
+        *,
+        variables: Sequence[str] | None = None,
+        sites: Sequence[str] | None = None,
+        progress: Progress | None = None,
+    ) -> int:
+        """Let in the values from `start` to `end`, or to the last, whatever their flags, and count them."""
+        return self._edit(Edit.ACCEPT, start, end, variables, sites, progress)
+
+    def _edit(
+        self,
+        mark: Edit,
+        start: str,
+        end: str | None,
+        variables: Sequence[str] | None,
+        sites: Sequence[str] | None,
+        progress: Progress | None,
+    ) -> int:
+        with self._session.writing({}) as writer:
+            assert writer.log
+            count = edit(writer.log, mark, start, end, variables, sites)
+            relearn(writer, progress)
+        return count
+
     def alerts(self) -> list[dict[str, Any]]:
         """What `streamst alerts --json` prints: every alert raised so far, oldest first."""
         return deepcopy(list(self._session.log.alerts))
@@ -223,10 +295,11 @@ class Stream:
         """Learn the whole log again, under a changed config or the same one. Readers see the old state until the end.
 
         A mapping changes the keys that it names, and None restores a key's default. A TOML file or a `Config` is the
-        whole of the new config.
+        whole of the new config. A store from before quality control gains it.
         """
         with self._session.writing({}) as writer:
-            rebuild(writer, changed(writer.config, config), progress)
+            unsaid = {"quality": Config().quality} if writer.log and writer.log.predates_quality else {}
+            rebuild(writer, changed(writer.config.model_copy(update=unsaid), config), progress)
 
     def weights(self) -> "xr.Dataset":
         """The members' weights after each period, and the estimates of α, range and ρ that they give."""

@@ -36,6 +36,7 @@ class Variable:
     name: str
     attrs: Mapping[str, str] = field(default_factory=dict)
     reading: Mapping[str, Any] = field(default_factory=dict, compare=False)
+    valid_range: tuple[float, float] | None = field(default=None, compare=False)
 
     @property
     def units(self) -> str:
@@ -72,6 +73,7 @@ class Schema:
             "variables": [
                 {"name": each.name, "attrs": dict(each.attrs)}
                 | ({"reading": dict(each.reading)} if each.reading else {})
+                | ({"valid_range": list(each.valid_range)} if each.valid_range else {})
                 for each in self.variables
             ],
             "dims": list(self.domain.dims),
@@ -90,7 +92,10 @@ class Schema:
             values = flat.reshape([shape[dims.index(dim)] for dim in entry["dims"]])
             coordinates[entry["name"]] = Coordinate(tuple(entry["dims"]), values, dict(entry["attrs"]))
         domain = Domain(dims, shape, coordinates, dict(document["axis_names"]), document["id_name"])
-        variables = (Variable(v["name"], dict(v["attrs"]), v.get("reading", {})) for v in document["variables"])
+        variables = (
+            Variable(v["name"], dict(v["attrs"]), v.get("reading", {}), tuple(v.get("valid_range", ())) or None)
+            for v in document["variables"]
+        )
         return cls(Calendar(document["frequency"], document["calendar"]), domain, tuple(variables))
 
 

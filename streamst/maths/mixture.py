@@ -10,6 +10,9 @@ from streamst.maths import student
 from streamst.maths.arrays import Array
 from streamst.maths.student import lookup
 
+# A bound further from the mean than this many sds is left out of the moments.
+_REACH = 4.0
+
 
 @dataclass(frozen=True)
 class Mixture:
@@ -83,6 +86,36 @@ class Sample:
 
     def quantiles(self, levels: Array) -> Array:
         return np.quantile(self.draws, levels, axis=0)
+
+
+@dataclass(frozen=True)
+class Bounded:
+    """A distribution whose mass beyond a floor and a ceiling lies on them, as that of a humidity or a share of ice.
+
+    Where a bound is within reach, the moments come from a hundred quantiles, which is within 1% of an sd.
+    """
+
+    inner: Mixture | Sample
+    floor: float
+    ceiling: float
+
+    def moments(self) -> tuple[Array, Array]:
+        mean, sd = self.inner.moments()
+        if not (near := (mean - _REACH * sd < self.floor) | (mean + _REACH * sd > self.ceiling)).any():
+            return mean, sd
+        values = self.quantiles((np.arange(100) + 0.5) / 100)
+        return np.where(near, values.mean(0), mean), np.where(near, values.std(0), sd)
+
+    def quantiles(self, levels: Array) -> Array:
+        return np.clip(self.inner.quantiles(levels), self.floor, self.ceiling)
+
+
+def within(inner: Mixture | Sample, bounds: Array | None) -> Mixture | Sample | Bounded:
+    """A distribution kept to a floor and a ceiling, if it has any that a transform does not already keep."""
+    floor, ceiling = (-np.inf, np.inf) if bounds is None else bounds.tolist()
+    if isinstance(inner, Mixture) and inner.root and floor <= 0:
+        floor = -np.inf
+    return Bounded(inner, floor, ceiling) if floor > -np.inf or ceiling < np.inf else inner
 
 
 @njit(cache=True, fastmath=True, error_model="numpy")

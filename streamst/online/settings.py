@@ -19,6 +19,29 @@ class AlertSettings(Settings):
     """What finds shifts and changes of variance: "cusum", or one of river's three. "none" turns all alerts off."""
 
 
+def _ascending(pair: list[float]) -> list[float]:
+    if not pair[0] < pair[1]:
+        raise ValueError("give the lower limit and then the upper, such as [0, 100] or [0, inf]")
+    return pair
+
+
+_Limits = Annotated[
+    list[Annotated[float, Field(strict=True)]], Field(min_length=2, max_length=2), AfterValidator(_ascending)
+]
+
+
+class QualitySettings(Settings):
+    mode: Literal["hold", "report", "off"] = "hold"
+    """Whether flagged values are held out of the model, only reported, or not looked for."""
+    strictness: Annotated[Number, Field(ge=0.1, le=3)] = 1.0
+    """Divides the thresholds of the checks. Above 1 more is flagged, and below 1 less."""
+    limits: dict[str, _Limits] = Field(default={})
+    """For each variable named, the least and most that it can be. Forecasts keep within them too. By default they
+    follow from its name, units and valid range."""
+    years_per_false_alarm: Positive = 200.0
+    """The mean time between false alerts of a step or a drift at one station."""
+
+
 BatchModel = Literal["predictive-process", "harmonics", "mv-stdm"]
 _WINDOW_YEARS = {"predictive-process": 5, "harmonics": 20, "mv-stdm": 10}
 # Anomalies mean little before this, and harmonics needs years to compare.
@@ -165,6 +188,7 @@ class ModelSettings(Settings):
     negative. By default it is chosen from the values, and is "none" for DYNBPS alone."""
     dynbps: DynbpsSettings = DynbpsSettings()
     stacking: StackingSettings = StackingSettings()
+    quality: QualitySettings = QualitySettings()
     alerts: AlertSettings = AlertSettings()
     retrain: list[RetrainSettings] = Field(default=[])
     """The batch models that are refitted on a schedule, and join the stack."""

@@ -21,7 +21,7 @@ from streamst.engine import arguments
 from streamst.engine.config import Config, ConfigLike, given_keys, resolve
 from streamst.engine.distributed import connect
 from streamst.engine.resources import check_memory
-from streamst.engine.state.log import FIELDS, StreamLog
+from streamst.engine.state.log import StreamLog
 from streamst.errors import InputError, option
 from streamst.fields import Field, Schema
 from streamst.fields.limits import check_periods
@@ -126,7 +126,8 @@ def _read(
         if unknown := [name for name in names if name not in schema.names]:
             raise InputError(f"the stream has no '{unknown[0]}'; choose among {', '.join(schema.names)}")
         columns = [schema.names.index(name) for name in names]
-        fields = (Field(at, values[:, columns]) for at, values in log.rows(FIELDS, periods.start, periods.stop))
+        given = enumerate(log.fields(periods.start, periods.stop), periods.start)
+        fields = (Field(at, values[:, columns]) for at, values in given if values is not None)
         return Record.of(replace(schema, variables=tuple(schema.variables[each] for each in columns)), periods, fields)
     with open_archive(sources, variables, frequency=config.frequency, options=options) as archive:
         periods = _span(archive.name, archive.schema, archive.periods, start, until)

@@ -1,7 +1,8 @@
 """Loops over the writer: the replay of an archive, and the rebuild of a stream under another config."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -20,6 +21,7 @@ class Intake:
     """What a replay or an update did with its fields, and what was understood of its files.
 
     `late_periods` are those of the new fields that came after a later one. `joined` names the new stations.
+    `flagged` counts, by reason, the values that were flagged in the periods that it learned from.
     """
 
     new: int = 0
@@ -29,6 +31,7 @@ class Intake:
     revised_periods: tuple[str, ...] = ()
     late_periods: tuple[str, ...] = ()
     joined: tuple[str, ...] = ()
+    flagged: Mapping[str, int] = field(default_factory=dict)
 
 
 def open_for(writer: StreamWriter, sources: Sources, variables: Sequence[str] | None, options: ReadOptions) -> Archive:
@@ -55,21 +58,32 @@ def ingest(writer: StreamWriter, archive: Archive, until: str | None, progress: 
         first = calendar.label(archive.periods[0])
         raise InputError(f"{archive.name} starts in {first}, after {option('until')}; choose a later period")
     check_periods(archive.name, calendar, periods, list(writer.log.periods) if writer.log else [])
-    changed = [field.period for field in archive.fields(periods) if writer.change(field, archive.covers)]
+    changed = [each.period for each in archive.fields(periods) if writer.change(each, archive.covers)]
     intake = _summarise(writer, archive, len(periods), changed)
 
     with threads_for(archive.schema.domain.size):
         run = _Run(writer, max(changed[-1:] + ([writer.log.last] if writer.log else [])), progress)
         if changed:
             writer.fit_due()
-        for field in archive.fields(np.array(changed, int)):
-            writer.add(field, archive.schema, archive.covers)
-            run.reach(field.period)
+        for each in archive.fields(np.array(changed, int)):
+            writer.add(each, archive.schema, archive.covers)
+            run.reach(each.period)
         # Even with nothing new, a rewind that was cut short is finished, and a stale snapshot is replaced.
         run.reach(run.last)
     if writer.unsaved:
         writer.commit()
-    return intake
+    flagged: Counter[str] = Counter()
+    for (_, reason), count in writer.flagged.items():
+        flagged[reason] += count
+    return replace(intake, flagged=dict(flagged.most_common()))
+
+
+def relearn(writer: StreamWriter, progress: Progress | None, commits: bool = True) -> None:
+    """Learn all that has been logged and not yet learned, and commit."""
+    assert writer.log
+    with threads_for(writer.sites):
+        _Run(writer, writer.log.last, progress, commits).reach(writer.log.last)
+    writer.commit()
 
 
 def rebuild(writer: StreamWriter, config: Config, progress: Progress | None) -> None:
@@ -84,13 +98,11 @@ def rebuild(writer: StreamWriter, config: Config, progress: Progress | None) -> 
     def basis(settings: Config, model: str) -> tuple[object, ...]:
         entries = [entry.model_dump(exclude={"timeout"}) for entry in settings.retrain if entry.model == model]
         tables = settings.mcmc, getattr(settings, model.replace("-", "_"))
-        return entries, *tables, settings.transforms, covariate_variables(settings, log.schema)
+        return entries, *tables, settings.quality, settings.transforms, covariate_variables(settings, log.schema)
 
     refitted = {each.model for each in log.attempts if basis(config, each.model) != basis(log.config, each.model)}
     writer.runner = Runner(log.under(config, refitted))
-    with threads_for(writer.sites):
-        _Run(writer, log.last, progress, commits=False).reach(log.last)
-    writer.commit()
+    relearn(writer, progress, commits=False)
 
 
 @dataclass

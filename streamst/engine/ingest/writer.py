@@ -1,6 +1,7 @@
 """The one writer of a stream. A replay, `Stream.update`, a rebuild and the Kafka consumer all go through it."""
 
 import time
+from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack
 from pathlib import Path
@@ -11,15 +12,17 @@ import numpy as np
 from streamst.engine.config import resolve
 from streamst.engine.fitting import schedule
 from streamst.engine.resources import check_model_fits, threads_for
-from streamst.engine.state.alert_records import with_events
-from streamst.engine.state.log import FIELDS, UNSAVED_BYTES, StreamLog
+from streamst.engine.state.alert_records import station_alert, with_events
+from streamst.engine.state.log import UNSAVED_BYTES, StreamLog
 from streamst.engine.state.runner import Runner
+from streamst.engine.state.snapshots import Checkpoint
 from streamst.errors import InputError
 from streamst.fields import Calendar, Field, Schema
 from streamst.fields.limits import LONGEST_GAP_YEARS, check_size
 from streamst.maths.arrays import Array
 from streamst.online.members.dynbps.tiled import TileExecutor
 from streamst.online.planning.choose import first_plan
+from streamst.online.quality.flags import Flag
 from streamst.online.settings import RetrainSettings
 from streamst.store import Commit, Manifest, Writer, is_store, read_generation
 
@@ -59,6 +62,8 @@ class StreamWriter:
         self._background = schedule.BackgroundFits(store) if store else None
         self._committed_at, self._commit_seconds = time.monotonic(), 0.0
         self.steps, self.step_seconds = 0, 0.0
+        # The values flagged in this writer's steps, by variable and reason. A rewind flags its periods again.
+        self.flagged: Counter[tuple[str, str]] = Counter()
 
     def __enter__(self) -> Self:
         return self
@@ -135,13 +140,16 @@ class StreamWriter:
 
     def logged(self, period: int) -> Array | None:
         """A period's values, over the sites that there were when it was logged."""
-        row = self.log.get(FIELDS, period) if self.log and period in self else None
-        return row["values"] if row else None
+        return self.log.logged(period) if self.log and period in self else None
 
     def change(self, field: Field, covers: Callable[[int], Array] | None = None) -> Field | None:
         """The field as it would be logged, or None if it already is. Only the cells that it `covers` are revised."""
-        if (before := self.logged(field.period)) is None:
+        if self.log is None or field.period not in self.log.received:
             return field
+        before = self.log.logged(field.period)
+        if field.period not in self:
+            # It was dropped whole. The same field again changes nothing, and any other takes its place.
+            return None if np.array_equal(field.values, _padded(before, len(field.values)), equal_nan=True) else field
         values, before = field.values, _padded(before, len(field.values))
         if covers and not np.array_equal(values, before, equal_nan=True):
             values = np.where(covers(field.period), values, before)
@@ -162,10 +170,23 @@ class StreamWriter:
             if checkpoint.period > log.recorded and (events := (*checkpoint.missed, *checkpoint.state.monitor.events)):
                 variables, known = runner.model(checkpoint.plan).spec.variables, checkpoint.state.known
                 log.alerts = with_events(log.alerts, events, checkpoint.period, log.schema, variables, known)
+            if checkpoint.period > log.recorded:
+                self._report_faults(checkpoint)
             log.record(checkpoint, runner.mean_weights(checkpoint), seconds := time.perf_counter() - started)
             self.steps, self.step_seconds = self.steps + 1, self.step_seconds + seconds
             yield checkpoint.period
             started = time.perf_counter()
+
+    def _report_faults(self, checkpoint: Checkpoint) -> None:
+        """Count what quality control flagged in a new step, and raise its stations' alerts."""
+        assert self.log and checkpoint.verdict
+        log, flags = self.log, checkpoint.verdict.flags
+        for name, row in zip(log.schema.names, flags, strict=True) if flags.any() else ():
+            counts = enumerate(np.bincount(row).tolist())
+            self.flagged.update({(name, Flag(flag).name.lower()): count for flag, count in counts if flag and count})
+        if checkpoint.quality and checkpoint.quality.events and log.config.alerts.detector != "none":
+            raised = (station_alert(each, checkpoint.period, log.schema) for each in checkpoint.quality.events)
+            log.alerts = [*log.alerts, *{alert["id"]: alert for alert in raised}.values()]
 
     def advance(self, seconds: float) -> bool:
         """Learn for about so long, at least one step if any is due, and say whether that has caught up."""

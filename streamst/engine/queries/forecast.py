@@ -51,13 +51,14 @@ def forecast(
     numbers = _footprint(view, targets, tiling, horizon, len(levels), draws)
     check_memory(numbers, "ask for a shorter horizon, or fewer draws or places")
     request = view.model.request(view.state, np.arange(1, horizon + 1), future_covariates(view.spec, future, periods))
-    results = Results(targets.schema if targets else view.log.schema, view.spec.variables, periods, levels)
+    results = Results(view, targets.schema if targets else view.log.schema, periods, levels)
     copula_at = partial(tiled.copula, tiling, request) if tiling else partial(_copula, view, request)
 
     if targets is None:
         results.draws = _copula(view, request, None)(draws, rng) if draws else None
         for piece, stacked in view.model.forecasts(view.state, request):
             results.put_forecast(periods[piece], chosen(stacked))
+        results.blank(_retired(view))
     else:
         places = targets.places
         stacked = chosen(tiled.forecast(tiling, request, places) if tiling else _at_places(view, request, places))
@@ -69,6 +70,14 @@ def forecast(
             results.blank(~targets.wanted)
     origin = view.log.schema.calendar.label(view.period)
     return results.dataset(f"Forecast{f' by {member}' if member else ''} from {origin}")
+
+
+def _retired(view: StreamView) -> Array:
+    """A mask (q, sites) of the cells that have been retired by the next period."""
+    mask = np.zeros((len(view.log.schema.names), view.log.schema.domain.size), bool)
+    for (site, variable), since in view.log.retired.items():
+        mask[variable, site] = since <= view.period + 1
+    return mask[view.spec.order[: len(view.spec.variables)]]
 
 
 def _chosen(model: Model, member: str | None) -> Callable[[Forecast], Forecast]:
@@ -186,9 +195,9 @@ def hindcast(
     cells = len(periods) * len(view.spec.variables) * log.schema.domain.size
     advice = f"ask for fewer periods with {option('start')} and {option('end')}, or fewer quantiles"
     check_memory(1.3 * cells * (len(levels) + 2), advice)
-    results = Results(log.schema, view.spec.variables, periods, levels)
+    results = Results(view, log.schema, periods, levels)
     for checkpoint in runner.through(periods.start - lead, periods[-1] - lead, progress):
-        model, origin = runner.model(checkpoint.plan), checkpoint.period
+        model, origin, results.bounds = runner.model(checkpoint.plan), checkpoint.period, runner.bounds(checkpoint)
         # A candidate of DYNBPS may have joined the stack only later.
         if member is None or model.members.components_of(member):
             future = list(log.fields(origin + 1, origin + 1 + lead)) if model.spec.needs_future else None

@@ -2,6 +2,7 @@
 
 from collections import deque
 from collections.abc import Iterator, Sequence
+from functools import partial
 from itertools import islice
 from typing import TYPE_CHECKING, Any
 
@@ -15,7 +16,7 @@ from streamst.engine.state.snapshots import Checkpoint
 from streamst.errors import InputError
 from streamst.fields import Schema
 from streamst.maths.arrays import Array
-from streamst.maths.mixture import Mixture
+from streamst.maths.mixture import Mixture, within
 from streamst.maths.scores import LEVELS, TOTALS, answered, averages, totals
 from streamst.online.covariates import covariate_variables
 from streamst.online.forecast import Forecast
@@ -78,6 +79,7 @@ class ScoreTable:
     def __init__(self, runner: Runner, final: Model, leads: Array, sites: Array | None) -> None:
         self._runner = runner
         self._sites = sites
+        self._bounds: Array | None = None
         self.leads = leads
         self._baselines = ReferenceForecasts(runner.log)
         self.variables, self.members = final.spec.variables, final.members.components
@@ -89,6 +91,7 @@ class ScoreTable:
     def add(self, checkpoint: Checkpoint, coming: list[Array | None], due: list[int], sampled: bool) -> None:
         """Add the forecasts made at one checkpoint, for the leads whose indices are `due`."""
         model, leads = self._runner.model(checkpoint.plan), self.leads[due]
+        self._bounds = self._runner.bounds(checkpoint)
         # Only a model that is given its covariates' coming values may see those, and nothing else of the fields.
         future = coming[: leads[-1]] if model.spec.needs_future else None
         included = set(BASELINES) <= set(model.members.components)
@@ -111,11 +114,12 @@ class ScoreTable:
         for variable, values in enumerate(field):
             if np.isnan(values).all():
                 continue
-            own = _read(stack.marginal(lead, variable), values)
-            compared = [own, *(_read(plain.component(lead, variable, j), values) for j in rivals)]
+            read = partial(_read, values, None if self._bounds is None else self._bounds[variable])
+            own = read(stack.marginal(lead, variable))
+            compared = [own, *(read(plain.component(lead, variable, j)) for j in rivals)]
             self.whole[variable, column] += totals(values, *map(np.array, zip(*compared, strict=True)))
             if members:
-                compared = [own, *(_read(stack.component(lead, variable, j), values) for j in members)]
+                compared = [own, *(read(stack.component(lead, variable, j)) for j in members)]
                 means, quantiles, densities = map(np.array, zip(*compared, strict=True))
                 # A member that abstains is scored where it did not, and takes no case from the others.
                 whole = np.r_[True, [stack.present is None or stack.present[lead, j, variable].all() for j in members]]
@@ -225,8 +229,10 @@ def _with_coming_fields(
         yield checkpoint, list(coming)
 
 
-def _read(distribution: Mixture, values: Array) -> tuple[Array, Array, Array]:
+def _read(values: Array, bounds: Array | None, distribution: Mixture) -> tuple[Array, Array, Array]:
+    """A forecast's mean, quantiles and log density. The density is that of the mixture before any bounds."""
+    bounded = within(distribution, bounds)
     with np.errstate(divide="ignore", invalid="ignore"):
-        mean, sd = distribution.moments()
+        mean, sd = bounded.moments()
         # A variable that has only ever been zero is forecast as a point, which has no density.
-        return mean, distribution.quantiles(LEVELS), np.where(sd > 0, distribution.log_density(values), np.nan)
+        return mean, bounded.quantiles(LEVELS), np.where(sd > 0, distribution.log_density(values), np.nan)

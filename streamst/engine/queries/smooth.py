@@ -123,7 +123,7 @@ def smooth(
     for variable, root in enumerate(past.roots):
         if root:
             past.draws[:, :, variable] = np.maximum(past.draws[:, :, variable], 0.0) ** root
-    results = Results(targets.schema, model.spec.variables, window, levels)
+    results = Results(view, targets.schema, window, levels)
     (_at_places if targets.regions is None else _over_regions)(results, past, targets)
     subject = "What an instrument would have read" if request.noise else "The signal without observation noise"
     dataset = results.dataset(f"{subject}, given the fields up to {log.schema.calendar.label(log.last)}")

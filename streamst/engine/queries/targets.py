@@ -1,6 +1,5 @@
 """Where a query's answers lie (at the stream's sites, at other places, or over regions), and the arrays they fill."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
@@ -11,7 +10,7 @@ from streamst.engine.state.runner import StreamView
 from streamst.errors import InputError
 from streamst.fields import Domain, Schema, to_dataset
 from streamst.maths.arrays import Array
-from streamst.maths.mixture import Mixture, Sample
+from streamst.maths.mixture import Mixture, Sample, within
 from streamst.online.covariates import Places
 from streamst.online.forecast import Forecast
 
@@ -79,14 +78,16 @@ def locate(view: StreamView, at: "PlacesLike | None", region: "RegionsLike | Non
 class Results:
     """The moments, quantiles and draws of an answer. Sites that had not yet joined stay NaN."""
 
-    def __init__(self, schema: Schema, variables: Sequence[str], periods: range, levels: Array) -> None:
-        self.schema, self.variables, self.periods, self.levels = schema, variables, periods, levels
-        self.values = np.full((len(variables), 2 + len(levels), len(periods), schema.domain.size), np.nan)
+    def __init__(self, view: StreamView, schema: Schema, periods: range, levels: Array) -> None:
+        self.schema, self.variables, self.periods, self.levels = schema, view.spec.variables, periods, levels
+        self.bounds = view.bounds
+        self.values = np.full((len(self.variables), 2 + len(levels), len(periods), schema.domain.size), np.nan)
         self.draws: Array | None = None  # (count, periods, q, n)
 
     def put(self, period: int, variable: int, marginal: Mixture | Sample, sites: Array | None = None) -> None:
         """Enter one marginal. `sites` masks those that it covers, if they are not the first."""
-        found = np.vstack([*marginal.moments(), marginal.quantiles(self.levels)])
+        bounded = within(marginal, None if self.bounds is None else self.bounds[variable])
+        found = np.vstack([*bounded.moments(), bounded.quantiles(self.levels)])
         covered = slice(found.shape[1]) if sites is None else sites
         self.values[variable, :, period - self.periods.start][:, covered] = found
 
@@ -105,6 +106,8 @@ class Results:
 
     def dataset(self, title: str) -> "xr.Dataset":
         named = {}
+        if self.draws is not None and self.bounds is not None:
+            np.clip(self.draws, self.bounds[:, :1], self.bounds[:, 1:], out=self.draws)
         for index, (name, values) in enumerate(zip(self.variables, self.values, strict=True)):
             named[name] = {"mean": values[0], "sd": values[1], "quantile": values[2:]}
             if self.draws is not None:

@@ -9,6 +9,7 @@ from streamst.fields import Calendar, Domain, Schema
 from streamst.maths.arrays import Array
 from streamst.online.alerts.classify import BRIEF_HOLD
 from streamst.online.events import Event
+from streamst.online.quality import StationEvent
 
 Alert = dict[str, Any]
 
@@ -35,9 +36,29 @@ def with_events(
     return standing
 
 
+def station_alert(event: StationEvent, period: int, schema: Schema) -> Alert:
+    """The alert of one station's fault."""
+    variable, label, domain = schema.variables[event.variable], schema.calendar.label, schema.domain
+    site = domain.identities[event.site]
+    place = region(domain, np.arange(domain.size) == event.site, domain.size)
+    return {
+        "id": f"{variable.name}-station-{site}-{label(period)}",
+        "period": label(period),
+        "onset": label(event.onset),
+        "variable": variable.name,
+        "kind": "station",
+        "cause": event.cause,
+        "sites": [site],
+        "region": place | {"name": f"station {site}"},
+        "size": float(f"{event.size:.4g}"),
+        "units": variable.units,
+        "sign": 1 if event.cause in ("step", "drift", "unit") and event.size > 0 else -1,
+    }
+
+
 def _tells_of(alert: Alert, event: Event, calendar: Calendar) -> bool:
     """A state that was rebuilt under a new plan may find again, a little later, what the old one had found."""
-    if (alert["kind"] == "outage") != (event.kind == "outage"):
+    if alert["kind"] == "station" or (alert["kind"] == "outage") != (event.kind == "outage"):
         return False
     hold = 0 if event.kind == "outage" else BRIEF_HOLD
     return event.onset <= calendar.parse(alert["period"]) + hold

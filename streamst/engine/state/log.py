@@ -1,6 +1,6 @@
 """A stream's log: all that it has been given, and the record of its steps, as of the last commit and since."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from copy import copy
 from dataclasses import asdict, dataclass
 from functools import cached_property
@@ -18,11 +18,14 @@ from streamst.fields import Field, Schema
 from streamst.maths.arrays import Array
 from streamst.online.members import member_versions
 from streamst.online.members.outside import NotInstalled
+from streamst.online.quality.flags import Edit, Flag
 from streamst.store import Bundle, Commit, Row, Writer
 
 Arrays = Mapping[str, Array]
-# The series of the fields, and of the mean weights after each step. Every series but the second is an input.
-FIELDS, HISTORY = "log", "history"
+# The inputs: the fields, and a user's marks on their values. Each model's fits are a series too.
+FIELDS, EDITS = "log", "edits"
+# What is derived from them: the mean weights after each step, and the flags of the periods that have any.
+HISTORY, FLAGS = "history", "flags"
 # The inputs that wait for a commit may take this many bytes.
 UNSAVED_BYTES = 2**28
 # Of each model, so many of the fits that were not promoted stay on record.
@@ -54,7 +57,15 @@ class StreamLog:
     def __init__(self, config: Config, schema: Schema, commit: Commit | None = None) -> None:
         notes = commit.manifest.notes if commit else {}
         self.config, self.schema, self.commit = config, schema, commit
-        self.periods: set[int] = set(commit.periods(FIELDS).tolist()) if commit else set()
+        self.received, self._edited, self._flagged = (
+            set[int](commit.periods(kind).tolist() if commit else ()) for kind in (FIELDS, EDITS, FLAGS)
+        )
+        # The periods that have a field, leaving out those that were dropped whole.
+        self.periods = self.received - set(notes.get("void", ()))
+        # From which period each retired cell, as a site and a variable, is dropped as it comes.
+        self.retired: dict[tuple[int, int], int] = {(site, v): since for site, v, since in notes.get("retired", ())}
+        # A store from before quality control goes without, until it is rebuilt.
+        self.predates_quality = commit is not None and "quality" not in commit.manifest.config
         self.first, self.last = min(self.periods, default=0), max(self.periods, default=-1)
         # From which period how many sites had been declared.
         self.joined: list[list[int]] = notes.get("sites", [])
@@ -75,9 +86,8 @@ class StreamLog:
     def of(cls, commit: Commit) -> "StreamLog":
         manifest, bundle = commit.manifest, commit.schema()
         schema = Schema.from_arrays(bundle.arrays, bundle.attrs)
-        config = stored_config(
-            format_1.config(manifest.config, schema) if manifest.format_version == 1 else manifest.config
-        )
+        stored = format_1.config(manifest.config, schema) if manifest.format_version == 1 else manifest.config
+        config = stored_config({"quality": {"mode": "off"}, **stored})
         retrained = [entry.model for entry in config.retrain]
         members = [name for name in manifest.notes.get("members", format_1.MEMBERS) if name not in retrained]
         return cls(config if config.members else config.with_default_members(members), schema, commit)
@@ -88,7 +98,8 @@ class StreamLog:
         vars(log).pop("versions", None)
         log.config, log.snapshots = config, SnapshotCache(self.commit)
         log.attempts = [each for each in self.attempts if each.model not in refitted]
-        log._dropped = {HISTORY, *map(_fits_of, refitted)}
+        log.predates_quality, log._flagged = False, set()
+        log._dropped = {HISTORY, FLAGS, *map(_fits_of, refitted)}
         log._rows = {kind: dict(rows) for kind, rows in self._rows.items() if kind not in log._dropped}
         log._rewind(self.first)
         return log
@@ -130,7 +141,7 @@ class StreamLog:
             stop = max(start, min(stop, self.recorded + 1))
         wanted = range(start, stop) if stop - start < len(pending) else sorted(pending)
         recent = [(at, pending[at]["values"]) for at in wanted if start <= at < stop and at in pending]
-        if self.commit is None or len(recent) == stop - start:
+        if self.commit is None or kind in self._dropped or len(recent) == stop - start:
             return iter(recent)
         superseded = {period for period, _ in recent}
         saved = (row for row in self.commit.rows(kind, start, stop) if row.period not in superseded)
@@ -148,21 +159,103 @@ class StreamLog:
             if needed > self.sites_at(period):
                 earlier = [entry for entry in self.joined if entry[0] < period] or [[period - 1, self.joined[0][1]]]
                 self.joined = [*earlier, [period, needed], *(entry for entry in self.joined if entry[1] > needed)]
+        self._carry_edits(field)
         self.add(FIELDS, period, {"values": field.values})
+        self.received.add(period)
         self.first, self.last = (min(self.first, period), max(self.last, period)) if self.periods else (period, period)
         self.periods.add(period)
 
     def sites_at(self, period: int) -> int:
         return max((count for since, count in self.joined if since <= period), default=self.joined[0][1])
 
+    def logged(self, period: int) -> Array:
+        """The values of a period that was received, over the sites that there were then."""
+        row = self.get(FIELDS, period)
+        assert row
+        return row["values"]
+
+    def received_fields(self, start: int, stop: int) -> Iterator[Array | None]:
+        """The values of every period from `start` up to `stop` as they came: None for one that never did."""
+        return self._each_period(FIELDS, start, stop)
+
     def fields(self, start: int, stop: int) -> Iterator[Array | None]:
-        """The values of every period from `start` up to `stop`: None for one that never came."""
+        """The same as the model is given them, without the values that are held out. They must have been flagged."""
+        rows = zip(range(start, stop), self.received_fields(start, stop), self.flags(start, stop), strict=True)
+        return (self.without(values, flags) if period in self.periods else None for period, values, flags in rows)
+
+    def without(self, values: Array | None, flags: Array | None) -> Array | None:
+        """A field less the values that its flags hold out. In the mode "report" only a user's drops do."""
+        if values is None or flags is None:
+            return values
+        return np.where(flags > 0 if self.config.quality.mode == "hold" else flags == Flag.DROPPED, np.nan, values)
+
+    def flags(self, start: int, stop: int) -> Iterator[Array | None]:
+        """Each period's flags, (sites, variables), or None if it has none."""
+        return self._each_period(FLAGS, start, stop)
+
+    def keep_flags(self, period: int, flags: Array) -> None:
+        """Note the flags that a period's field has been given, in the place of any that a rewind has voided."""
+        if period in self._flagged or flags.any():
+            self._rows.setdefault(FLAGS, {})[period] = {"values": flags}
+            self._flagged.add(period)
+
+    def _each_period(self, kind: str, start: int, stop: int) -> Iterator[Array | None]:
         period = start
-        for logged, values in self.rows(FIELDS, start, stop):
+        for logged, values in self.rows(kind, start, stop):
             yield from [None] * (logged - period)
             yield values
             period = logged + 1
         yield from [None] * (stop - period)
+
+    def edits(self, period: int) -> Array:
+        """A user's marks on a period's values, (sites, variables), or one `Edit.NONE` for all."""
+        row = self.get(EDITS, period) if period in self._edited else None
+        return row["values"] if row else np.zeros((1, 1), np.int8)
+
+    @staticmethod
+    def is_void(came: Array, marks: Array) -> bool:
+        """Whether these marks drop a field whole, given a mask of its values."""
+        return bool(((marks == Edit.DROP) | ~came).all() if came.any() else (marks == Edit.DROP).all())
+
+    def add_edits(self, marks: Mapping[int, Array], standing: set[int]) -> None:
+        """Log some periods' new marks. The stream then runs from the first to the last of the `standing` periods."""
+        for period, each in marks.items():
+            self.add(EDITS, period, {"values": each})
+        self._edited |= marks.keys()
+        first, last = min(standing), max(standing)
+        if first != self.first:
+            self._rewind(min(first, self.first))
+            self.recorded = first - 1
+        if last < self.last:
+            self._rewind(last + 1)
+            self.attempts = [each for each in self.attempts if each.last <= last]
+            self.joined = [[min(since, last + 1), count] for since, count in self.joined]
+        self.periods, self.first, self.last = standing, first, last
+
+    def retire(self, cells: Iterable[Sequence[int]], since: int | None) -> None:
+        """Drop whatever these cells, as sites and variables, report from a period on. None ends that."""
+        for site, variable in cells:
+            self.retired.pop((site, variable), None)
+            if since is not None:
+                self.retired[site, variable] = since
+        self.unsaved = True
+
+    def _carry_edits(self, field: Field) -> None:
+        """An edit was of the value that stood, so a revised value is free of it. A retired cell stays dropped."""
+        period, values = field.period, field.values
+        if period not in self._edited and not self.retired:
+            return
+        marks = np.zeros(values.shape, np.int8)
+        if period in self._edited and period in self.periods:
+            before = self.logged(period)
+            now = values[: len(before)]
+            marks[: len(before)] = self.edits(period) * ((now == before) | (np.isnan(now) & np.isnan(before)))
+        for (site, variable), since in self.retired.items():
+            if since <= period and site < len(marks):
+                marks[site, variable] = Edit.DROP
+        if period in self._edited or marks.any():
+            self.add(EDITS, period, {"values": marks})
+            self._edited.add(period)
 
     def add_attempt(self, attempt: Attempt, learned: Arrays | None) -> None:
         """Put a refit on record. What a promoted one has learned is an input, so no rewind changes it."""
@@ -197,6 +290,8 @@ class StreamLog:
         own = {
             "members": self.versions,
             "sites": self.joined,
+            "void": sorted(self.received - self.periods),
+            "retired": [[*cell, since] for cell, since in self.retired.items()],
             "recorded": self.recorded,
             "alerts": self.alerts,
             "step_seconds": self.step_seconds,
@@ -204,7 +299,7 @@ class StreamLog:
         }
         stamp = {"model_version": snapshots.MODEL_VERSION, "members": self.versions}
         writer.commit(
-            config=self.config.model_dump(mode="json"),
+            config=self.config.model_dump(mode="json", exclude={"quality": True} if self.predates_quality else None),
             notes={**(self.commit.manifest.notes if self.commit else {}), **notes, **own},
             schema=None if self.schema is self._saved_schema else Bundle(*self.schema.to_arrays()),
             offsets=offsets,

@@ -19,6 +19,8 @@ from streamst.online.model import Model, State
 from streamst.online.plan import BackendChoice, Plan, Specification
 from streamst.online.planning.choose import first_plan, next_plan, with_backend
 from streamst.online.planning.variogram_grid import grid_for
+from streamst.online.quality import QualityControl, QualityState, Verdict
+from streamst.online.quality.flags import Edit, Flag
 
 Progress = Callable[[int, int], None]  # is called with the steps done, and the steps in all
 # What a rebuilt state has found in so many of its last periods is still news.
@@ -31,6 +33,7 @@ class Runner:
     def __init__(self, log: StreamLog, executor: TileExecutor | None = None) -> None:
         self.log, self._executor = log, executor
         self._model: Model | None = None
+        self._control: QualityControl | None = None
 
     def model(self, plan: Plan) -> Model:
         """The model under a plan. The last one is kept, since setting one up is dear."""
@@ -43,11 +46,24 @@ class Runner:
         log = self.log
         plan = first_plan(log.config, log.schema, log.sites_at(log.first))
         # The first field is about to rule some back ends out, so none of those is set up.
-        first = next(log.fields(log.first, log.first + 1))
+        first = np.where(log.edits(log.first) == Edit.DROP, np.nan, log.logged(log.first))
         coming = with_backend(plan, log.config, log.schema, plan.sites, first)
         self._check_fits(plan, coming, first)
         plan = replace(plan, choice=BackendChoice(coming.backend, coming.tile))
-        return Checkpoint(plan, self.model(plan).start(log.first))
+        quality = None if log.config.quality.mode == "off" else self.control(plan.sites).start()
+        return Checkpoint(plan, self.model(plan).start(log.first), quality=quality)
+
+    def control(self, sites: int) -> QualityControl:
+        """The quality control of the first so many sites."""
+        if self._control is None or self._control.shape[1] != sites:
+            self._control = QualityControl(self.log.config.quality, self.log.schema, sites)
+        return self._control
+
+    def bounds(self, checkpoint: Checkpoint) -> Array | None:
+        """The floor and ceiling, (q, 2), that the forecasts from a checkpoint keep within."""
+        spec = self._specification(checkpoint.plan)
+        rows = spec.order[: len(spec.variables)]
+        return self.control(spec.plan.sites).bounds(checkpoint.quality)[rows] if checkpoint.quality else None
 
     def at_hand(self, until: int) -> Iterator[Checkpoint]:
         """The checkpoints that cost no step, for periods up to `until`, latest first."""
@@ -76,7 +92,8 @@ class Runner:
 
         When a field changes the plan, the state is first rebuilt under the new one, from the start of the log.
         """
-        for field in self.log.fields(checkpoint.period + 1, until + 1):
+        for received in self.log.received_fields(checkpoint.period + 1, until + 1):
+            quality, verdict, field = self._check(checkpoint.quality, checkpoint.period + 1, received)
             plan, state = self._plan(checkpoint, field), checkpoint.state
             model = self.model(plan)
             missed: tuple[Event, ...] = ()
@@ -86,8 +103,41 @@ class Runner:
                     state = self._step(model, state, earlier)
                     if state.period > checkpoint.period - MISSED_PERIODS:
                         missed += state.monitor.events
-            checkpoint = Checkpoint(plan, self._step(model, state, field), missed)
+            checkpoint = Checkpoint(plan, self._step(model, state, field), missed, quality, verdict)
             yield checkpoint
+
+    def verdicts(self, periods: range, progress: Progress | None) -> Iterator[tuple[int, Verdict]]:
+        """What quality control found in some periods. It needs no step of the model."""
+        start = self.nearest(periods.start - 1)
+        quality, first = start.quality, start.period + 1
+        for period, received in enumerate(self.log.received_fields(first, periods.stop), first):
+            quality, verdict, _ = self._check(quality, period, received)
+            if period in periods:
+                yield period, verdict
+            if progress:
+                progress(period + 1 - first, periods.stop - first)
+
+    def _check(
+        self, quality: QualityState | None, period: int, received: Array | None
+    ) -> tuple[QualityState | None, Verdict, Array | None]:
+        """Flag a period's field. Gives the next state of the checks, their verdict, and what the model may see."""
+        log, given = self.log, np.empty((0, len(self.log.schema.names))) if received is None else received
+        sites = log.sites_at(period)
+        shared, shape = min(len(given), sites), (given.shape[1], sites)
+        values, edits = np.full(shape, np.nan), np.zeros(shape, np.int8)
+        values[:, :shared] = given[:shared].T
+        edits[:, :shared] = log.edits(period)[:shared].T
+        if quality:
+            quality, verdict = self.control(sites).step(quality, period, values, edits)
+        else:
+            verdict = Verdict(np.zeros(shape, np.uint8), np.broadcast_to(np.nan, shape))
+        verdict.flags[(edits == Edit.DROP) & np.isfinite(values)] = Flag.DROPPED
+        if received is None:
+            return quality, verdict, None
+        flags = np.zeros(received.shape, np.uint8)
+        flags[:shared] = verdict.flags.T[:shared]
+        log.keep_flags(period, flags)
+        return quality, verdict, log.without(received, flags) if period in log.periods else None
 
     def _step(self, model: Model, state: State, field: Array | None) -> State:
         fits = {each.model: self.log.learned(each) for each in self.log.attempts if each.effect == state.period + 1}
@@ -155,10 +205,11 @@ class StreamView:
     log: StreamLog
     model: Model
     state: State
+    bounds: Array | None  # (q, 2), the floor and ceiling of each variable that is forecast
 
     @classmethod
     def of(cls, runner: Runner, checkpoint: Checkpoint) -> "StreamView":
-        return cls(runner, runner.log, runner.model(checkpoint.plan), checkpoint.state)
+        return cls(runner, runner.log, runner.model(checkpoint.plan), checkpoint.state, runner.bounds(checkpoint))
 
     @property
     def spec(self) -> Specification:

@@ -7,7 +7,7 @@ among those that the state's annotations allow. So code may move and be renamed,
 import logging
 import shlex
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, fields, is_dataclass, replace
+from dataclasses import dataclass, field, fields, is_dataclass, replace
 from functools import cache
 from typing import Any, get_args
 
@@ -19,6 +19,7 @@ from streamst.maths.arrays import Array
 from streamst.online.events import Event
 from streamst.online.model import Model, State
 from streamst.online.plan import Plan
+from streamst.online.quality import QualityState, Verdict
 from streamst.store import Bundle, Commit, DamagedSnapshot
 from streamst.store.compaction import ANCHOR_SPACING
 
@@ -37,6 +38,8 @@ class Checkpoint:
     state: State
     # What a state that was rebuilt for this period had found just before it. The old one may not have got so far.
     missed: tuple[Event, ...] = ()
+    quality: QualityState | None = None  # unless quality control is off
+    verdict: Verdict | None = field(default=None, metadata={"derived": True})  # on the period's field
 
     @property
     def period(self) -> int:
@@ -71,7 +74,7 @@ def restore(bundle: Bundle, versions: Mapping[str, int], model_for: Callable[[Pl
         if (saved := attrs["members"].get(name)) != version:
             raise StaleSnapshot(f"the member '{name}' ({saved}, and now {version})")
     parts, core = attrs["tree"]["record"], _records(Checkpoint)
-    plan, missed = (_build(parts[name], bundle.arrays, core) for name in ("plan", "missed"))
+    plan, missed, quality = (_build(parts.get(name), bundle.arrays, core) for name in ("plan", "missed", "quality"))
     members = []
     for (name, member), own in zip(
         model_for(plan).members.named.items(), parts["state"]["record"]["members"], strict=True
@@ -81,7 +84,7 @@ def restore(bundle: Bundle, versions: Mapping[str, int], model_for: Callable[[Pl
         except StaleSnapshot:
             raise StaleSnapshot(f"the member '{name}', whose state had other fields") from None
     state = _build({"record": parts["state"]["record"] | {"members": None}}, bundle.arrays, core)
-    return Checkpoint(plan, replace(state, members=tuple(members)), missed)
+    return Checkpoint(plan, replace(state, members=tuple(members)), missed, quality)
 
 
 def _saved_fields(kind: Any) -> list[Any]:

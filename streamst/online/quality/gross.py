@@ -1,0 +1,175 @@
+"""Gross errors: values that cannot be, values far beyond the record, and fields in the wrong unit."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from math import inf, isfinite, sqrt
+
+import numpy as np
+
+from streamst.maths.arrays import Array
+from streamst.online.quality.flags import Flag
+from streamst.online.quality.limits import Limits
+
+# A field's quantiles are taken from about this many sites.
+SAMPLE = 2000
+# Limits that this share of all values have broken were not meant for these data, and lapse.
+CONTRADICTED = 0.2
+# Packing leaves zeros slightly negative: by at most this share of the largest value.
+ROUNDING = 1e-3
+# A value is wild if it lies so many widths of the record beyond the record. A width is some eight sds.
+WIDTHS = 3.0
+# Neighbours that agree vouch for a value, up to this many times as far out.
+VOUCHED = 30.0
+# After so many wild periods that are not mere repeats, the values have moved, and are accepted.
+LASTING = 3
+# An unnamed variable that is zero this often, in so many values, and is never negative, is an amount like rain.
+OFTEN_ZERO, ENOUGH = 0.05, 200
+# The record is forgotten over this many years, so that one wild value that got in does not blind the check for good.
+RECORD_YEARS = 100.0
+# Each takes a value in a wrong unit to the right one, as a factor and an offset.
+SCALES = [(factor**power, 0.0) for factor in (10.0, 25.4, 100.0, 1000.0) for power in (1, -1)]
+DEGREES = [(1 / 1.8, -32 / 1.8), (1.8, 32.0), (1.0, -273.15), (1.0, 273.15), (0.1, 0.0), (0.01, 0.0)]
+# In sds of a one-step error: how far a slipped field's median lies from its forecast, and how near once converted.
+SLIPPED, MENDED = 4.0, 2.5
+
+
+@dataclass(frozen=True)
+class Record:
+    """What one variable's values have been, over all the sites."""
+
+    low: float = inf
+    high: float = -inf
+    count: int = 0  # of the values accepted
+    zeros: int = 0
+    fields: int = 0
+    broken: float = 0.0  # the sum over the fields of the share of their values that broke the limits
+
+
+@dataclass(frozen=True)
+class GrossState:
+    records: tuple[Record, ...]  # for each variable
+    run: Array  # (q, n): for how many periods on end a value has been wild, not counting repeats
+
+
+class GrossCheck:
+    """The checks that need little or no history, and so guard a site's first periods too."""
+
+    def __init__(self, limits: Sequence[Limits], per_year: float, nearest: Array, strictness: float) -> None:
+        """`nearest` is (n, k), a few neighbours of each site, with n for none."""
+        self._limits, self._per_year, self._nearest, self._strictness = limits, per_year, nearest, strictness
+
+    def start(self) -> GrossState:
+        q = len(self._limits)
+        return GrossState((Record(),) * q, np.zeros((q, len(self._nearest)), np.int8))
+
+    def limits(self, variable: int, record: Record) -> Limits:
+        """Those in force: a variable's own, unless its values contradict them, with any floor that they have shown."""
+        own = self._limits[variable]
+        if not own.given and record.broken > max(min(record.fields, 3) / 2, CONTRADICTED * record.fields):
+            return Limits(temperature=own.temperature)
+        dry = record.low == 0 and record.zeros >= OFTEN_ZERO * record.count >= OFTEN_ZERO * ENOUGH
+        if dry and record.high > 0 and not (own.temperature or own.rain or own.given or isfinite(own.ceiling)):
+            return Limits(low=0.0, floor=0.0, rain=True)
+        return own
+
+    def in_force(self, state: GrossState) -> list[Limits]:
+        return [self.limits(variable, record) for variable, record in enumerate(state.records)]
+
+    def check(
+        self, state: GrossState, values: Array, repeated: Array, forecast: Array, sd: Array
+    ) -> tuple[GrossState, Array]:
+        """The flags (q, n). `forecast` and `sd` are what each site's own past expects, and NaN until it can say."""
+        flags, run, records = np.zeros(values.shape, np.uint8), state.run, []
+        extremes = zip(np.fmin.reduce(values, 1).tolist(), np.fmax.reduce(values, 1).tolist(), strict=True)
+        errors = median(np.abs(values - forecast) / sd).tolist()
+        wild = np.zeros(values.shape, bool)
+        for variable, (low, high) in enumerate(extremes):
+            row, record, own = values[variable], state.records[variable], self._limits[variable]
+            if isfinite(low):
+                broken = _outside(row, own, record, low, high)
+                share = 0.0 if broken is None else int(broken.sum()) / int(np.isfinite(row).sum())
+                record = replace(record, fields=record.fields + 1, broken=record.broken + share)
+                limits = self.limits(variable, record)
+                if low < record.low or high > record.high:
+                    wild[variable] = self._wild(row, record, is_patchy(limits, record))
+                if (impossible := _outside(row, limits, record, low, high)) is not None:
+                    flags[variable, impossible] = Flag.IMPOSSIBLE
+                if errors[variable] > SLIPPED and _slipped(row, forecast[variable], sd[variable], limits, record):
+                    flags[variable, np.isfinite(row)] = Flag.WRONG_UNIT
+            records.append(record)
+        if wild.any() or run.any():
+            run = np.where(np.isfinite(values), np.minimum(run + (~repeated | (run == 0)), LASTING + 1) * wild, run)
+            flags[wild & (run <= LASTING) & (flags == 0)] = Flag.WILD
+        return GrossState(tuple(records), run.astype(np.int8, copy=False)), flags
+
+    def _wild(self, row: Array, record: Record, patchy: bool) -> Array:
+        """A mask of the values far beyond the record, which takes in the bulk of this field unless that is itself."""
+        ordered = np.sort(row[:: 1 + len(row) // SAMPLE])
+        ordered = ordered[: np.isfinite(ordered).sum()]
+        low, high, count = record.low, record.high, record.count
+        if len(ordered) > 4:
+            tenth = -(-(len(ordered) - 1) // 10)
+            middle, reach = ordered[len(ordered) // 2], self._widths(record, count, patchy) * (high - low)
+            if not (reach > 0 and not low - reach <= middle <= high + reach):
+                low, high, count = min(low, ordered[tenth]), max(high, ordered[-1 - tenth]), count + len(ordered)
+        if not high > low:
+            return np.zeros(len(row), bool)
+        beyond = np.maximum(row - high, low - row) / (high - low)
+        widths = self._widths(record, count, patchy)
+        wild = beyond > widths
+        if (sites := np.flatnonzero(wild)).size and self._nearest.size and 2 * len(sites) < np.isfinite(row).sum():
+            agreeing = np.append(beyond, np.nan)[self._nearest[sites]] > 0.1 * beyond[sites, None]
+            wild[sites] = (agreeing.sum(1) < 2) | (beyond[sites] > VOUCHED * widths)
+        return wild
+
+    def _widths(self, record: Record, count: int, patchy: bool) -> float:
+        """A short record is soon broken, and one of an amount like rain by far: it may all be of the dry season."""
+        years = max(record.fields - 1, 0.01) / self._per_year
+        if patchy:
+            return (2 + 50 / sqrt(max(count, 1) / self._per_year) + 20 / years**2) / self._strictness
+        return WIDTHS * (1 + 10 / max(count, 1) + (100 / count**2 if count else inf)) / self._strictness
+
+    def learn(self, state: GrossState, accepted: Array) -> GrossState:
+        """The state with the accepted values on record."""
+        lows, highs = np.fmin.reduce(accepted, 1).tolist(), np.fmax.reduce(accepted, 1).tolist()
+        counts, zeros = np.isfinite(accepted).sum(1).tolist(), (accepted == 0).sum(1).tolist()
+        records, gain = [], 1 / (RECORD_YEARS * self._per_year)
+        for old, low, high, count, zero in zip(state.records, lows, highs, counts, zeros, strict=True):
+            if count and old.count:
+                low = min(low, old.low + gain * (low - old.low) * (old.low != 0))
+                high = max(high, old.high + gain * (high - old.high))
+            new = Record(low, high, old.count + count, old.zeros + zero, old.fields, old.broken)
+            records.append(new if count else old)
+        return GrossState(tuple(records), state.run)
+
+
+def is_patchy(limits: Limits, record: Record) -> bool:
+    """Whether a variable is rain or a skewed amount like it, whose neighbours say little of its extremes."""
+    unbounded = not (limits.temperature or isfinite(limits.ceiling))
+    return limits.rain or (unbounded and -ROUNDING * record.high <= record.low < 0.2 * record.high)
+
+
+def median(values: Array) -> Array:
+    """That of each row, leaving NaN out, from a sample of a long one. It is NaN for a row that has no value."""
+    ordered = np.sort(values[:, :: 1 + values.shape[1] // SAMPLE], 1)
+    return ordered[np.arange(len(ordered)), (ordered == ordered).sum(1) // 2]
+
+
+def _outside(row: Array, limits: Limits, record: Record, low: float, high: float) -> Array | None:
+    least = limits.low - ROUNDING * min(max(record.high, high, 0.0), limits.high) * (limits.low == 0)
+    return (row < least) | (row > limits.high) if low < least or high > limits.high else None
+
+
+def _slipped(row: Array, forecast: Array, sd: Array, limits: Limits, record: Record) -> bool:
+    """Whether a field that is far from its forecast fits it after a common conversion."""
+    if not limits.temperature and record.low <= median(row[None])[0] <= 1.5 * record.high:
+        return False  # A very wet or very dry period looks like one in another unit.
+    factors, offsets = np.array([(1.0, 0.0), *(DEGREES if limits.temperature else SCALES)]).T[..., None]
+    as_given, *converted = median(np.abs(factors * row + offsets - forecast) / sd).tolist()
+    return bool(min(converted) < min(MENDED, as_given / 3))
+
+
+def converts(values: Array, expected: Array, sd: Array) -> Array:
+    """A mask of single temperatures that are what was expected of them, but in another unit."""
+    factors, offsets = np.array(DEGREES[:4]).T[..., None]
+    return (np.abs(factors * values + offsets - expected) < 4 * sd).any(0) & (np.abs(values - expected) > 15)

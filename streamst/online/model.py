@@ -1,7 +1,7 @@
 """The online model: anomalies, members, their stack and the alerts, behind one `step`."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Protocol
 
@@ -14,7 +14,7 @@ from streamst.online.anomalies.preprocessor import Preprocessor, SeasonalBaselin
 from streamst.online.cycle import Cycle, Cycles
 from streamst.online.forecast import Forecast
 from streamst.online.member import ForecastRequest, Observation
-from streamst.online.members import Members, build_dynbps
+from streamst.online.members import MemberFailure, Members, SetAside, build_dynbps
 from streamst.online.members.dynbps.member import Dynbps
 from streamst.online.members.dynbps.tiled import Tiled, TileExecutor
 from streamst.online.plan import Plan, Specification
@@ -60,6 +60,7 @@ class State:
     members: tuple[Any, ...]
     stack: CalibratedState | LogScoreState
     monitor: MonitorState
+    failures: tuple[SetAside, ...] = field(default=(), metadata={"added": True})  # the latest of each member
 
 
 class Model:
@@ -94,13 +95,35 @@ class Model:
         The forecasts that fall due are scored before anything learns from the field.
         """
         period = state.period + 1
-        new = self.preprocessor.standardise(state.baseline, period, self.preprocessor.transformed(field))
+        rows = self.preprocessor.transformed(field)
+        baseline, renewals = self.preprocessor.renewed(state.baseline, period, rows)
+        new = self.preprocessor.standardise(baseline, period, rows)
         stack, innovation = self.combiner.score(state.stack, state.members, new.values, new.observation)
         monitor = self.monitor.step(state.monitor, new.for_monitor(innovation))
-        baseline, observation, cycles = self.preprocessor.update(state.baseline, new, monitor.events)
-        members = self.members.step(state.members, observation)
-        stack = self.combiner.issue(stack, members, period, cycles)
-        return State(period, state.known | new.present, baseline, members, stack, monitor)
+        baseline, observation, cycles = self.preprocessor.update(baseline, new, monitor.events)
+        members, stack, failures = self._step_members(state, stack, observation, cycles)
+        monitor = self.monitor.also(monitor, renewals)
+        return State(period, state.known | new.present, baseline, members, stack, monitor, failures)
+
+    def _step_members(
+        self, state: State, stack: Any, observation: Observation, cycles: Cycles | None
+    ) -> tuple[tuple[Any, ...], Any, tuple[SetAside, ...]]:
+        """The members' next states, the stack with their forecasts, and the failures so far.
+
+        A member that fails is set aside. But one that fails on the first field has never worked, which is an error.
+        """
+        states, failures, period = state.members, state.failures, observation.period
+        while True:
+            try:
+                members = self.members.step(states, observation)
+                return members, self.combiner.issue(stack, members, period, cycles), failures
+            except MemberFailure as error:
+                again = any((each.member, each.period) == (error.member, period) for each in failures)
+                if again or not state.known.any() or self.spec.settings.dynbps_alone:
+                    raise
+                failure = SetAside(error.member, period, str(error))
+                states = self.members.set_aside(states, failure)
+                failures = (*(each for each in failures if each.member != error.member), failure)
 
     def promote(self, state: State, fits: Mapping[str, Mapping[str, Array]]) -> State:
         """The state in which the retrained members have these fits, by the name of their model."""

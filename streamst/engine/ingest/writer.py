@@ -1,5 +1,6 @@
 """The one writer of a stream. A replay, `Stream.update`, a rebuild and the Kafka consumer all go through it."""
 
+import logging
 import time
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -12,7 +13,7 @@ import numpy as np
 from streamst.engine.config import resolve
 from streamst.engine.fitting import schedule
 from streamst.engine.resources import check_model_fits, threads_for
-from streamst.engine.state.alert_records import station_alert, with_events
+from streamst.engine.state.alert_records import failure_note, station_alert, with_events
 from streamst.engine.state.log import UNSAVED_BYTES, StreamLog
 from streamst.engine.state.runner import Runner
 from streamst.engine.state.snapshots import Checkpoint
@@ -178,9 +179,13 @@ class StreamWriter:
             started = time.perf_counter()
 
     def _report_faults(self, checkpoint: Checkpoint) -> None:
-        """Count what quality control flagged in a new step, and raise its stations' alerts."""
+        """Count what quality control flagged in a new step, raise its stations' alerts, and warn of failed members."""
         assert self.log and checkpoint.verdict
         log, flags = self.log, checkpoint.verdict.flags
+        for failure in checkpoint.state.failures:
+            if failure.period == checkpoint.period:
+                note = failure_note(failure, log.config, log.schema.calendar)
+                logging.getLogger("streamst").warning("%s: %s", self.store or "the stream", note)
         for name, row in zip(log.schema.names, flags, strict=True) if flags.any() else ():
             counts = enumerate(np.bincount(row).tolist())
             self.flagged.update({(name, Flag(flag).name.lower()): count for flag, count in counts if flag and count})

@@ -7,6 +7,7 @@ import numpy as np
 
 from streamst.engine.config import notes_on
 from streamst.engine.fitting import schedule
+from streamst.engine.state.alert_records import failure_note
 from streamst.engine.state.log import HISTORY
 from streamst.engine.state.runner import StreamView
 from streamst.maths.arrays import Array
@@ -68,7 +69,8 @@ def status(view: StreamView) -> dict[str, Any]:
         "covariates": list(view.spec.covariates),
         "units": {each.name: each.units for each in log.schema.variables},
         "members": list(components),
-        "notes": notes_on(log.config, log.schema),
+        "notes": notes_on(log.config, log.schema)
+        + [failure_note(each, log.config, calendar) for each in view.state.failures],
         "skill": model.skill(view.state),
         "weighting": log.config.weighting,
         "weights": {name: dict(zip(components, each.tolist(), strict=True)) for name, each in weights.items()},

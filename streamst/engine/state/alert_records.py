@@ -9,7 +9,9 @@ from streamst.fields import Calendar, Domain, Schema
 from streamst.maths.arrays import Array
 from streamst.online.alerts.classify import BRIEF_HOLD
 from streamst.online.events import Event
+from streamst.online.members import SetAside
 from streamst.online.quality import StationEvent
+from streamst.online.settings import BUILT_IN_MEMBERS, ModelSettings
 
 Alert = dict[str, Any]
 
@@ -54,6 +56,13 @@ def station_alert(event: StationEvent, period: int, schema: Schema) -> Alert:
         "units": variable.units,
         "sign": 1 if event.cause in ("step", "drift", "unit") and event.size > 0 else -1,
     }
+
+
+def failure_note(failure: SetAside, config: ModelSettings, calendar: Calendar) -> str:
+    """What the user is told of a member that failed."""
+    own = failure.member in BUILT_IN_MEMBERS or any(each.model == failure.member for each in config.retrain)
+    fate = "started afresh" if own else "set aside until the stream is rebuilt"
+    return f"{failure.reason}. In {calendar.label(failure.period)} it was {fate}, and the stream goes on"
 
 
 def _tells_of(alert: Alert, event: Event, calendar: Calendar) -> bool:

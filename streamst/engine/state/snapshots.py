@@ -17,6 +17,7 @@ from streamst.engine.state import format_1
 from streamst.errors import MemberError, dialect, option
 from streamst.maths.arrays import Array
 from streamst.online.events import Event
+from streamst.online.members import SetAside
 from streamst.online.model import Model, State
 from streamst.online.plan import Plan
 from streamst.online.quality import QualityState, Verdict
@@ -80,7 +81,7 @@ def restore(bundle: Bundle, versions: Mapping[str, int], model_for: Callable[[Pl
         model_for(plan).members.named.items(), parts["state"]["record"]["members"], strict=True
     ):
         try:
-            members.append(_build(own, bundle.arrays, _records(member.state_type)))
+            members.append(_build(own, bundle.arrays, _records((member.state_type, SetAside))))
         except StaleSnapshot:
             raise StaleSnapshot(f"the member '{name}', whose state had other fields") from None
     state = _build({"record": parts["state"]["record"] | {"members": None}}, bundle.arrays, core)
@@ -94,7 +95,8 @@ def _saved_fields(kind: Any) -> list[Any]:
 
 @cache
 def _records(annotation: Any) -> dict[frozenset[str], type]:
-    """The dataclasses that an annotation leads to, by the names of their fields."""
+    """The dataclasses that an annotation leads to, by the names of their fields. Those that are marked as added may
+    be absent from an older snapshot, and then take their defaults."""
     found: dict[frozenset[str], type] = {}
     waiting = [annotation]
     while waiting:
@@ -105,6 +107,7 @@ def _records(annotation: Any) -> dict[frozenset[str], type]:
             waiting += [] if key in found else [each.type for each in saved]
             if found.setdefault(key, kind) is not kind:
                 raise MemberError(f"{kind.__name__} and {found[key].__name__} have the same fields; rename one of them")
+            found.setdefault(frozenset(each.name for each in saved if not each.metadata.get("added")), kind)
         else:
             waiting += kind if isinstance(kind, tuple) else get_args(kind)
     return found

@@ -97,6 +97,10 @@ class Monitor:
                 state = self._judge(state, given.period, variable, evidence[variable])
         return state
 
+    def also(self, state: MonitorState, events: tuple[Event, ...]) -> MonitorState:
+        """The state with events that were found elsewhere, unless alerts are off."""
+        return replace(state, events=state.events + events) if events and self.settings.detector != "none" else state
+
     def _judge(self, state: MonitorState, period: int, variable: int, evidence: Array) -> MonitorState:
         """Raise an event, unless the change is small, still unclear, or part of the last one."""
         scores, departures = state.record[:, SCORE, variable], state.record[:, DEPARTURE, variable]

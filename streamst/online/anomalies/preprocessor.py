@@ -4,7 +4,7 @@ An anomaly is (y − m) / s, for the seasonal mean m and sd s of its site and va
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -22,6 +22,10 @@ from streamst.online.plan import Specification
 
 # Members are not shown anomalies further out than this many sds.
 ANOMALY_BOUND = 12.0
+# A cell whose values lie this many sds out, so many times on end, is no longer what its record describes.
+FAR, FAR_RUN = 40.0, 3
+# If this share of a variable's cells start a new record at once, that is reported as a shift.
+MANY = 0.1
 
 
 @dataclass(frozen=True)
@@ -31,6 +35,8 @@ class SeasonalBaseline:
     seasons: SeasonalState
     expected: Cycle  # the plain cycle of the next period
     shifts: LevelShifts | None = None
+    # (q + c, n): for how many values on end each cell has been far out. None while none is.
+    far: Array | None = field(default=None, metadata={"added": True})
 
     @cached_property
     def next_cycle(self) -> Cycle:
@@ -103,6 +109,37 @@ class Preprocessor:
         cycle = self.seasons.cycle(baseline.seasons, period + leads, sites)
         return shifts.applied(cycle, leads, sites) if shifts else cycle
 
+    def renewed(
+        self, baseline: SeasonalBaseline | None, period: int, rows: Array
+    ) -> tuple[SeasonalBaseline | None, tuple[Event, ...]]:
+        """The baseline without the records that these rows belie, and a shift for each variable that loses many.
+
+        The cycle clips its errors, and so would take decades to follow a change of unit, or a site that was constant
+        for a year and more. Such a cell starts again, as a new site does.
+        """
+        if self.seasons is None or baseline is None:
+            return None, ()
+        cycle, seasons = baseline.next_cycle[0], baseline.seasons
+        far = np.square(rows - cycle.mean) > FAR**2 * cycle.sd**2 * (1 + cycle.leverage)
+        if baseline.far is None and not far.any():
+            return baseline, ()
+        before = np.zeros(rows.shape, np.int8) if baseline.far is None else baseline.far
+        run = np.where(np.isfinite(rows), (before + 1) * far, before).astype(np.int8)
+        constant = ~seasons.varied & (seasons.count >= 0.9 * self.seasons.calendar.per_year)
+        belied = (run >= FAR_RUN) | (far & constant & ~(self._floored & (cycle.mean <= 0)))
+        run[belied] = 0
+        if not belied.any():
+            return replace(baseline, far=run if run.any() else None), ()
+        many = belied.sum(1) >= MANY * np.maximum((seasons.count > 0).sum(1), 1)
+        signs = np.sign(np.where(belied, rows - cycle.mean, 0.0).sum(1))
+        events = tuple(
+            Event(variable, "shift", period - int(before[variable].max()), belied[variable], FAR * signs[variable])
+            for variable in np.flatnonzero(many[: self._q]).tolist()
+        )
+        seasons, shifts = self.seasons.restarted(seasons, belied, period), baseline.shifts
+        shifts = shifts and replace(shifts, level=shifts.level * ~belied, age=shifts.age * ~belied)
+        return SeasonalBaseline(seasons, self.seasons.cycle(seasons, np.array([period])), shifts, run), events
+
     def standardise(self, baseline: SeasonalBaseline | None, period: int, rows: Array) -> Standardised:
         """Transformed rows against the baseline that stood before their period."""
         q = self._q
@@ -143,7 +180,7 @@ class Preprocessor:
         # The paper's model is left as it is, whatever the alerts say.
         events = () if self._spec.settings.dynbps_alone else events
         shifts = follow(before.shifts, events, period, new.latent, plain[0])
-        baseline = SeasonalBaseline(seasons, plain[1:2], shifts)
+        baseline = SeasonalBaseline(seasons, plain[1:2], shifts, before.far)
 
         wanted = len(steps) if self._sample is None else 1
         cycle = shifts.applied(plain[:wanted], steps[:wanted]) if shifts else plain

@@ -95,6 +95,15 @@ class SeasonalFit:
         fit = SeasonalRegression(coefficients, inverse, np.ones((len(power), q)), power, zero, np.zeros((q, 1)))
         return SeasonalState(period, unknown, gram, moment, bins, bins, unknown, np.zeros((2, q)), fit)
 
+    def restarted(self, state: SeasonalState, cells: Array, period: int) -> SeasonalState:
+        """The state in which the cells of a mask have no record. A variable that loses most of them starts afresh."""
+        fresh, most = self.start(state.origin), 2 * cells.sum(1) > (state.count > 0).sum(1)
+        kept = ("first", "gram", "moment", "squares", "weights", "previous")
+        parts = {name: np.where(cells, getattr(fresh, name), getattr(state, name)) for name in kept}
+        fit = replace(state.fit, power=np.where(most[:, None], fresh.fit.power, state.fit.power))
+        after = replace(state, **parts, lagged=state.lagged * ~most, fit=fit)
+        return replace(after, fit=self._fit(after, after, period, 0))
+
     def _tables(self, state: SeasonalState, periods: Array) -> tuple[Array, Array]:
         """The periods' features, and their weights on each time of year's errors."""
         first = int(periods[0]) // BLOCK * BLOCK

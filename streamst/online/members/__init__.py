@@ -1,10 +1,12 @@
 """The members of one stream's stack, found by their names and run as one."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from streamst.errors import MemberError
 from streamst.maths.arrays import Array
 from streamst.maths.variogram import DEFAULT_ALPHAS
 from streamst.online.member import ForecastRequest, Observation, Predictive, StackMember
@@ -45,6 +47,23 @@ def member_versions(settings: ModelSettings) -> dict[str, int]:
     return versions | {entry.model: PendingMember.version for entry in settings.retrain}
 
 
+@dataclass(frozen=True)
+class SetAside:
+    """A member's failure. It stands in the place of an outside member's state, which then abstains."""
+
+    member: str
+    period: int
+    reason: str
+
+
+class MemberFailure(MemberError):
+    """A member could not take a step or give a forecast."""
+
+    def __init__(self, reason: str, member: str = "") -> None:
+        super().__init__(reason)
+        self.member = member
+
+
 class Members:
     """The built-in members come first. The others, which may abstain or join late, are the last `late` components."""
 
@@ -61,18 +80,37 @@ class Members:
         }
         late |= {entry.model: PendingMember(entry.model, spec) for entry in spec.settings.retrain}
         self.named |= late
-        self.late = len(late)
+        self.late, self._shape = len(late), spec.shape
         self.components = tuple(name for member in self.named.values() for name in member.components)
 
     def start(self) -> tuple[Any, ...]:
         return tuple(member.start() for member in self.named.values())
 
     def step(self, states: tuple[Any, ...], observation: Observation) -> tuple[Any, ...]:
-        return tuple([member.step(own, observation) for member, own in zip(self.named.values(), states, strict=True)])
+        return tuple(
+            own if isinstance(own, SetAside) else _attempted(name, member.step, own, observation)
+            for (name, member), own in zip(self.named.items(), states, strict=True)
+        )
+
+    def set_aside(self, states: tuple[Any, ...], failure: SetAside) -> tuple[Any, ...]:
+        """The states once a member has failed. One of streamst's own starts afresh, and any other abstains."""
+        member = self.named[failure.member]
+        instead = failure if isinstance(member, outside.OutsideMember) else member.start()
+        return tuple(instead if name == failure.member else own for name, own in zip(self.named, states, strict=True))
+
+    def _predicted(self, name: str, state: Any, request: ForecastRequest) -> Predictive:
+        if isinstance(state, SetAside):
+            q, n = self._shape
+            nowhere = np.zeros((len(request.leads), 1, q, n if request.sites is None else len(request.sites)), bool)
+            return Predictive(nowhere * 0.0, nowhere + 1.0, present=nowhere)
+        found: Predictive = _attempted(name, self.named[name].predict, state, request)
+        if not np.isfinite(found.location.sum() + found.scale.sum()):
+            raise MemberFailure(f"the member '{name}' gave a forecast that is not finite", name)
+        return found
 
     def predict(self, states: tuple[Any, ...], request: ForecastRequest) -> Predictive:
         """Every component's forecast, as anomalies."""
-        parts = [member.predict(own, request) for member, own in zip(self.named.values(), states, strict=True)]
+        parts = [self._predicted(name, own, request) for name, own in zip(self.named, states, strict=True)]
         location = np.concatenate([part.location for part in parts], axis=1)
         scale = np.concatenate([part.scale for part in parts], axis=1)
         if not self.late or all(part.present is None for part in parts):
@@ -94,3 +132,12 @@ class Members:
         """The index of the component of this name, or else those of the member's; none if it is neither."""
         own = self.named[name].components if name in self.named and name not in self.components else (name,)
         return [index for index, component in enumerate(self.components) if component in own]
+
+
+def _attempted(name: str, method: Callable[[Any, Any], Any], state: Any, given: Any) -> Any:
+    try:
+        return method(state, given)
+    except MemberError as error:
+        raise MemberFailure(str(error), name) from error.__cause__
+    except (np.linalg.LinAlgError, ArithmeticError) as error:
+        raise MemberFailure(f"the member '{name}' failed with {type(error).__name__}: {error}", name) from error

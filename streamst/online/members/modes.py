@@ -37,6 +37,10 @@ OWN, OWN_RECORD = 4.0, 40.0
 MOST_PATCHES, LEAST_PATCHES = 40, 10
 # The size of the errors is forgotten this much faster than the regressions are.
 ERROR_FORGETTING = 3
+# In sds, a filled gap may always be this large, or this share of what it was.
+FILL_BOUND, FILL_DECAY = 2.0, 0.9
+# In sds, how far out a target can count. Huber's weights do the rest.
+FAR = 1e3
 # The first stage has so many features of a site's own variable. These are the means around it.
 _OWN_FEATURES, _AROUND = 12, slice(5, 8)
 
@@ -133,7 +137,12 @@ class Modes:
         self, state: ModesState, observation: Observation, expected: Array, target: Array, weight: Array
     ) -> tuple[Array, Array, Array]:
         """Every site's latest anomaly, slow means and lagged sums, from the forecasts that fell due and their fate."""
-        latest = np.where(np.isfinite(observation.anomaly), observation.anomaly, expected[0])
+        latest, seen = observation.anomaly, np.isfinite(observation.anomaly)
+        if not seen.all():
+            # A gap is filled with its own forecast, which must not feed on itself: it stays within the field's range.
+            largest = np.fmax.reduce(np.abs(latest), 1, keepdims=True, initial=FILL_BOUND)
+            bound = np.maximum(largest, FILL_DECAY * np.abs(state.latest))
+            latest = np.where(seen, latest, np.minimum(np.maximum(expected[0], -bound), bound))
         lagged = self._forgetting * state.lagged
         lagged[0] += weight[0] * (target[0] * state.latest)
         lagged[1] += weight[0] * ((target[0] ** 2 + state.latest**2) / 2)
@@ -193,7 +202,7 @@ class Modes:
 
 def _outcome(expected: Array, sd: Array, observation: Observation) -> tuple[Array, Array, Array]:
     """For forecasts (leads, q, n): what came, their squared errors, and the weight with which each is learned from."""
-    target = np.where(observation.weight > 0, observation.target, expected)
+    target = np.where(observation.weight > 0, np.minimum(np.maximum(observation.target, -FAR), FAR), expected)
     squares = np.square(target - expected)
     if observation.floor is not None and (zero := observation.censored) is not None:
         # An EM step: a zero stands for what this regression expects of a value below the floor.

@@ -53,7 +53,9 @@ def hold(own: Array, pool: Four) -> None:
 
 
 @njit(cache=True, error_model="numpy")
-def whiten(own: Array, value: float, scarcity: float, pool: Four, cosine: float, sine: float) -> tuple[float, float]:
+def whiten(
+    own: Array, value: float, scarcity: float, contrast: bool, pool: Four, cosine: float, sine: float
+) -> tuple[float, float]:
     """What the last value does not explain of this one, as if the usual sites had come; and its variance."""
     age, phi, departure = own[AGE], own[HELD_PHI], value - own[HELD_LEVEL]
     last = own[LAST] - own[HELD_LEVEL]
@@ -63,7 +65,8 @@ def whiten(own: Array, value: float, scarcity: float, pool: Four, cosine: float,
     variance = own[HELD_SQUARE] * max(1 + 2 * season, 0.4) + 1e-8
     # Fewer sites than usual make a mean noisier: at worst, as if they were independent.
     thin = 1 + max(min(scarcity / own[SCARCITY] - 1, (scarcity - own[SCARCITY]) / variance), 0.0)
-    return residual / math.sqrt(thin), variance
+    # A contrast suffers more, since the differences among its own sites no longer cancel.
+    return residual / (thin if contrast else math.sqrt(thin)), variance
 
 
 @njit(cache=True, error_model="numpy")
@@ -93,7 +96,7 @@ def learn(own: Array, value: float, residual: float, score: float, since: float,
         else:
             own[DRIFT] = 0.0
     own[SQUARE] += gain * (square - own[SQUARE])
-    own[SCARCITY] += (scarcity - own[SCARCITY]) / min(age + 1, level_memory)
+    own[SCARCITY] += (scarcity - own[SCARCITY]) / min(age + 1, memory, 8 + age / 2)
     departure, last = value - own[LEVEL], own[LAST] - own[LEVEL]
     if settled and np.isfinite(last):
         spread = (departure**2 + last**2) / 2
@@ -179,7 +182,7 @@ def _step(kept: tuple[tuple[Array, ...], Array, Array], given: tuple[Array, ...]
             elif np.isfinite(value):
                 if not suspect[variable, kind, region]:
                     hold(own, pool)
-                residual, variance = whiten(own, value, scarcity, pool, cosine, sine)
+                residual, variance = whiten(own, value, scarcity, kind == CONTRAST, pool, cosine, sine)
                 error = residual / (rough * math.sqrt(variance))
                 # A spread that rests on few periods makes the tails heavier.
                 score = normal_score(error, 1 / min(heaviness + 1 / min(own[AGE], 10 + own[REIGN]), 0.36))

@@ -110,8 +110,8 @@ class QualityControl:
         self._crossed(values, np.abs(miss) / found.sd, flags, vouched)
         spikes = flags == Flag.SPIKE
         for variable in np.flatnonzero(spikes.any(1)):
-            if limits[variable].temperature:
-                slipped = converts(values[variable], found.expected[variable], found.sd[variable])
+            if unit := limits[variable].degrees:
+                slipped = converts(values[variable], found.expected[variable], found.sd[variable], unit)
                 flags[variable, spikes[variable] & slipped] = Flag.WRONG_UNIT
 
         accepted, spikes = np.where(flags, np.nan, values), flags == Flag.SPIKE
@@ -131,7 +131,8 @@ class QualityControl:
         events, sizes = [], np.zeros(self.shape)
         for each in changes:
             sizes[each.variable, each.site] = each.size
-            if each.news and found.support[each.variable, each.site] >= FEW_NEIGHBOURS:
+            cell = each.variable, each.site
+            if each.news and found.support[cell] >= FEW_NEIGHBOURS and abs(each.size) > least[cell]:
                 cause: Cause = "drift" if each.drift else "step"
                 events.append(StationEvent(each.variable, each.site, cause, period + 1 - each.periods, each.size))
         neighbours = self._neighbours.shifted(neighbours, sizes) if changes else neighbours

@@ -26,11 +26,14 @@ LASTING = 3
 OFTEN_ZERO, ENOUGH = 0.05, 200
 # The record is forgotten over this many years, so that one wild value that got in does not blind the check for good.
 RECORD_YEARS = 100.0
-# Each takes a value in a wrong unit to the right one, as a factor and an offset.
-SCALES = [(factor**power, 0.0) for factor in (10.0, 25.4, 100.0, 1000.0) for power in (1, -1)]
-DEGREES = [(1 / 1.8, -32 / 1.8), (1.8, 32.0), (1.0, -273.15), (1.0, 273.15), (0.1, 0.0), (0.01, 0.0)]
+# The factors between common units: tenths, inches, hundredths and thousandths.
+SCALES = [factor**power for factor in (10.0, 25.4, 100.0, 1000.0) for power in (1, -1)]
+# Celsius, Fahrenheit and kelvin, as a factor and an offset from Celsius.
+DEGREES = [(1.0, 0.0), (1.8, 32.0), (1.0, 273.15)]
 # In sds of a one-step error: how far a slipped field's median lies from its forecast, and how near once converted.
 SLIPPED, MENDED = 4.0, 2.5
+# A cold wave can look like Celsius among Fahrenheit, so a field that reads low must be this many times further off.
+READS_LOW = 2.0
 
 
 @dataclass(frozen=True)
@@ -161,15 +164,28 @@ def _outside(row: Array, limits: Limits, record: Record, low: float, high: float
 
 
 def _slipped(row: Array, forecast: Array, sd: Array, limits: Limits, record: Record) -> bool:
-    """Whether a field that is far from its forecast fits it after a common conversion."""
-    if not limits.temperature and record.low <= median(row[None])[0] <= 1.5 * record.high:
-        return False  # A very wet or very dry period looks like one in another unit.
-    factors, offsets = np.array([(1.0, 0.0), *(DEGREES if limits.temperature else SCALES)]).T[..., None]
+    """Whether a field that is far from its forecast fits it after a common conversion. Few values must be further."""
+    middle, count = median(row[None])[0], int(np.isfinite(row / sd).sum())
+    conversions = _into(limits.degrees) if limits.temperature else []
+    # A very wet or very dry period looks like one on another scale, unless it is well beyond the record.
+    margin = 2 * (record.high - record.low) * is_patchy(limits, record)
+    if not record.low <= middle <= record.high + margin and (count > 4 or not margin):
+        conversions += [(factor, 0.0) for factor in SCALES]
+    if not conversions:
+        return False
+    factors, offsets = np.array([(1.0, 0.0), *conversions]).T[..., None]
     as_given, *converted = median(np.abs(factors * row + offsets - forecast) / sd).tolist()
-    return bool(min(converted) < min(MENDED, as_given / 3))
+    least = SLIPPED * (1 + 3 / count) * (READS_LOW if median((row - forecast)[None])[0] < 0 else 1.0)
+    return bool(as_given > least and min(converted) < min(MENDED, as_given / 3))
 
 
-def converts(values: Array, expected: Array, sd: Array) -> Array:
-    """A mask of single temperatures that are what was expected of them, but in another unit."""
-    factors, offsets = np.array(DEGREES[:4]).T[..., None]
-    return (np.abs(factors * values + offsets - expected) < 4 * sd).any(0) & (np.abs(values - expected) > 15)
+def _into(unit: tuple[float, float] | None) -> list[tuple[float, float]]:
+    """The conversions of a temperature from each other unit into this one, or between any two if it is not known."""
+    pairs = ((own, other) for own in ([unit] if unit else DEGREES) for other in DEGREES if other != own)
+    return [(a / c, b - a / c * d) for (a, b), (c, d) in pairs]
+
+
+def converts(values: Array, expected: Array, sd: Array, unit: tuple[float, float]) -> Array:
+    """A mask of single temperatures that are what was expected of them, but in another unit than this."""
+    factors, offsets = np.array(_into(unit)).T[..., None]
+    return (np.abs(factors * values + offsets - expected) < 3 * sd).any(0) & (np.abs(values - expected) > 15 * sd)

@@ -46,6 +46,7 @@ class Limits:
     ceiling: float = inf
     temperature: bool = False
     rain: bool = False
+    degrees: tuple[float, float] | None = None  # a temperature's unit, as a factor and an offset from Celsius
     given: bool = False  # by the user, so they hold whatever the data say
 
 
@@ -76,11 +77,11 @@ def limits_of(variable: Variable, frequency: str, settings: QualitySettings) -> 
         low, high = (each / factor for each in _SEA_LEVEL_PRESSURE)
     if variable.name in settings.limits:
         low, high = settings.limits[variable.name]
-        return Limits(low, high, low, high, temperature, rain, given=True)
+        return Limits(low, high, low, high, temperature, rain, degrees, given=True)
     if stated := variable.valid_range:
         floor, ceiling = max(floor, stated[0]), min(ceiling, stated[1])
         low, high = max(low, stated[0]), min(high, stated[1])
-    return Limits(low, high, floor, ceiling, temperature, rain)
+    return Limits(low, high, floor, ceiling, temperature, rain, degrees if plain else None)
 
 
 def _factor(table: dict[str, float], units: str) -> float | None:

@@ -16,6 +16,8 @@ from streamst.online.leads import pushed
 # The CUSUM's allowance in sds; its threshold over the log of the periods between false alerts; the periods of misses
 # that are kept; and those in which a site raises no second alert. Real stations' misses come in spells, more so by day.
 PACES = {"monthly": (1.75, 0.7, 24, 12), "daily": (0.7, 2.4, 120, 90)}
+# Some sites' misses swing with the seasons. Each change adds this to a site's allowance, for about so many years.
+RESTLESS, RESTLESS_YEARS = 0.3, 10.0
 # One period adds no more than a miss of this many sds.
 CLIP = 4.5
 # The share of its threshold from which a site is suspected of a change.
@@ -35,6 +37,7 @@ class StationState:
     cusum: Array  # signed
     misses: tuple[Array, ...]  # of the latest periods; NaN in a gap
     quiet: Array  # the periods until another alert may be raised
+    restless: Array  # an exponentially weighted count of the changes found
     gaps: Array  # (2, q, n): the length of the present gap, and of the longest before it
 
 
@@ -58,7 +61,7 @@ class Stations:
 
     def start(self) -> StationState:
         zeros, unknown = np.zeros(self._shape, np.float32), np.full(self._shape, np.nan, np.float32)
-        return StationState(zeros, (unknown,) * self._kept, zeros, np.zeros((2, *self._shape), np.float32))
+        return StationState(zeros, (unknown,) * self._kept, zeros, zeros, np.zeros((2, *self._shape), np.float32))
 
     def suspect(self, state: StationState) -> Array:
         """A mask of the cells that seem to be changing."""
@@ -71,7 +74,9 @@ class Stations:
         score = np.minimum(np.maximum(miss / sd, -CLIP), CLIP)
         moved = state.cusum + score
         # Crosier's (1986) two-sided form.
-        cusum = np.where(np.isnan(score), state.cusum, np.copysign(np.maximum(abs(moved) - self._allowance, 0), moved))
+        allowance = self._allowance + RESTLESS * np.minimum(state.restless, 3)
+        cusum = np.where(np.isnan(score), state.cusum, np.copysign(np.maximum(abs(moved) - allowance, 0), moved))
+        restless = state.restless * np.float32(1 - 1 / (RESTLESS_YEARS * self._year))
         misses, quiet = pushed(state.misses, miss.astype(np.float32)), np.maximum(state.quiet - 1, 0)
         found = []
         if (crossed := np.abs(cusum) > self._threshold).any():
@@ -84,8 +89,9 @@ class Stations:
                     near = neighbours[site]
                     cusum[variable, near[cusum[variable, near] * own < 0]] = cusum[variable, site] = 0.0
                     past[:, variable, site], quiet[variable, site] = np.nan, self._cooldown
+                    restless[variable, site] += 1
             misses = tuple(past)
-        return replace(state, cusum=cusum.astype(np.float32), misses=misses, quiet=quiet), found
+        return replace(state, cusum=cusum.astype(np.float32), misses=misses, quiet=quiet, restless=restless), found
 
     def silent(self, state: StationState, came: Array, count: Array) -> tuple[StationState, Array]:
         """The next state, and a mask of the cells that have just been silent for too long. `count` is their values."""

@@ -23,7 +23,7 @@ from streamst.online.plan import Specification
 # Members are not shown anomalies further out than this many sds.
 ANOMALY_BOUND = 12.0
 # A cell whose values lie this many sds out, so many times on end, is no longer what its record describes.
-FAR, FAR_RUN = 40.0, 3
+FAR, FAR_RUN = 60.0, 3
 # If this share of a variable's cells start a new record at once, that is reported as a shift.
 MANY = 0.1
 
@@ -119,14 +119,17 @@ class Preprocessor:
         """
         if self.seasons is None or baseline is None:
             return None, ()
-        cycle, seasons = baseline.next_cycle[0], baseline.seasons
+        cycle, seasons = baseline.expected[0], baseline.seasons
         far = np.square(rows - cycle.mean) > FAR**2 * cycle.sd**2 * (1 + cycle.leverage)
         if baseline.far is None and not far.any():
             return baseline, ()
         before = np.zeros(rows.shape, np.int8) if baseline.far is None else baseline.far
+        # One shower in a desert belies nothing. It widens the cycle at once, so the run is then of values above zero.
+        dry = self._floored & (seasons.first == 0)
+        far |= dry & (before > 0) & (rows > 0)
         run = np.where(np.isfinite(rows), (before + 1) * far, before).astype(np.int8)
         constant = ~seasons.varied & (seasons.count >= 0.9 * self.seasons.calendar.per_year)
-        belied = (run >= FAR_RUN) | (far & constant & ~(self._floored & (cycle.mean <= 0)))
+        belied = (run >= FAR_RUN) | (far & constant & ~dry)
         run[belied] = 0
         if not belied.any():
             return replace(baseline, far=run if run.any() else None), ()

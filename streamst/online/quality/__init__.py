@@ -22,7 +22,7 @@ from streamst.online.quality.stations import Stations, StationState
 from streamst.online.settings import QualitySettings
 
 # A spike misses by this many sds of the site's misses. With few neighbours a real extreme has none to vouch for it.
-SPIKE, FEW_NEIGHBOURS, LONELY = {"monthly": 5.2, "daily": 4.45}, 3, 2.0
+SPIKE, FEW_NEIGHBOURS, LONELY = {"monthly": 5.2, "daily": 4.6}, 3, 2.0
 # It must also be this many sds of the site's one-step errors, or it is too small to harm. The cells of a grid are
 # mostly made from one another, and one storm can give a gauge its month's rain. A day's rain is never a spike.
 HARMFUL = {"station": 0.3, "grid": 4.0, "patchy": 12.0}

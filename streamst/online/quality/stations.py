@@ -12,12 +12,15 @@ import numpy as np
 from streamst.fields import Calendar
 from streamst.maths.arrays import Array
 from streamst.online.leads import pushed
+from streamst.online.quality.gross import median
 
 # The CUSUM's allowance in sds; its threshold over the log of the periods between false alerts; the periods of misses
 # that are kept; and those in which a site raises no second alert. Real stations' misses come in spells, more so by day.
 PACES = {"monthly": (1.75, 0.7, 24, 12), "daily": (0.7, 2.4, 120, 90)}
 # Some sites' misses swing with the seasons. Each change adds this to a site's allowance, for about so many years.
 RESTLESS, RESTLESS_YEARS = 0.3, 10.0
+# How far a site's allowance may be from the typical one's, as a factor.
+SIZING = 1.6
 # One period adds no more than a miss of this many sds.
 CLIP = 4.5
 # The share of its threshold from which a site is suspected of a change.
@@ -74,7 +77,9 @@ class Stations:
         score = np.minimum(np.maximum(miss / sd, -CLIP), CLIP)
         moved = state.cusum + score
         # Crosier's (1986) two-sided form.
-        allowance = self._allowance + RESTLESS * np.minimum(state.restless, 3)
+        # A fault of one size is fewer sds at a noisy site, and the allowance is half of the change that is looked for.
+        typical = np.minimum(np.maximum(median(sd)[:, None] / sd, 1 / SIZING), SIZING)
+        allowance = self._allowance * typical + RESTLESS * np.minimum(state.restless, 3)
         cusum = np.where(np.isnan(score), state.cusum, np.copysign(np.maximum(abs(moved) - allowance, 0), moved))
         restless = state.restless * np.float32(1 - 1 / (RESTLESS_YEARS * self._year))
         misses, quiet = pushed(state.misses, miss.astype(np.float32)), np.maximum(state.quiet - 1, 0)

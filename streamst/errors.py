@@ -37,12 +37,28 @@ def option(name: str, value: object = None) -> str:
     """
     if not command_line.get():
         return f"`{name}`" if value is None else f"{name}={value!r}"
-    flag = f"--{_FLAGS.get(name, name).replace('_', '-')}"
+    flag = _flag(name)
+    if value is True:
+        return flag
     if isinstance(value, dict):
         value = [shlex.quote(f"{key}={each}") for key, each in value.items()]
     if isinstance(value, list):
         return " ".join(f"{flag} {each}" for each in value)
     return flag if value is None else f"{flag} {value}"
+
+
+def command(name: str, **options: object) -> str:
+    """A command of the shell, whoever reads the message.
+
+    >>> command("drop", store="my store", start="2042-03")
+    "streamst drop --store 'my store' --from 2042-03"
+    """
+    words = (word for key, value in options.items() for word in (_flag(key), str(value)))
+    return shlex.join(["streamst", name, *words])
+
+
+def _flag(name: str) -> str:
+    return f"--{_FLAGS.get(name, name).replace('_', '-')}"
 
 
 def dialect(*, python: str, shell: str) -> str:

@@ -65,6 +65,7 @@ class Archive:
         self.periods: Array = np.unique(np.concatenate([segment.periods for segment in segments]))
         self._segments = segments  # where they overlap, the later one is written over the earlier
         self._spans = np.array([segment.periods[[0, -1]] for segment in segments]).T
+        self._any_preliminary = any(segment.part.preliminary for segment in segments)
         dtypes = {segment.part.dataset.variables[segment.variable].dtype for segment in segments}
         self._dtype = np.result_type(np.float32, *dtypes)
 
@@ -99,12 +100,23 @@ class Archive:
 
     def covers_any(self, periods: Array) -> Array:
         mask = np.zeros((self.schema.domain.size, len(self.schema.variables)), bool)
+        for segment in self._holding(periods):
+            mask[segment.sites, self.schema.names.index(segment.variable)] = True
+        return mask
+
+    def preliminary(self, period: int) -> frozenset[int]:
+        """The indices of the variables whose values in a period are preliminary, in whole or in part."""
+        return self.preliminary_in(np.array([period]))
+
+    def preliminary_in(self, periods: Array) -> frozenset[int]:
+        early = (each for each in self._holding(periods) if each.part.preliminary) if self._any_preliminary else ()
+        return frozenset(self.schema.names.index(each.variable) for each in early)
+
+    def _holding(self, periods: Array) -> Iterator[FileSegment]:
         first, last = self._spans
         near = (first <= periods.max()) & (last >= periods.min()) if len(periods) else ()
-        for segment in (self._segments[index] for index in np.flatnonzero(near).tolist()):
-            if _among(periods, segment.periods).size:
-                mask[segment.sites, self.schema.names.index(segment.variable)] = True
-        return mask
+        segments = (self._segments[index] for index in np.flatnonzero(near).tolist())
+        return (segment for segment in segments if _among(periods, segment.periods).size)
 
     def add_note(self, note: str) -> None:
         if note not in self.notes:

@@ -20,7 +20,7 @@ from streamst.archives.combine.merge import merge_parts
 from streamst.archives.errors import reading
 from streamst.archives.files.find import ScratchFile, kind_of, list_sources, name_of, unpacked
 from streamst.archives.files.netcdf import open_file
-from streamst.archives.options import ReadOptions, with_selection_of
+from streamst.archives.options import Match, ReadOptions, with_selection_of
 from streamst.errors import InputError, option
 from streamst.fields import Frequency, Schema
 
@@ -38,15 +38,17 @@ def open_archive(
     like: Schema | None = None,
     frequency: Frequency | None = None,
     options: ReadOptions | None = None,
+    match: Match = "whole",
 ) -> Archive:
     """Open files, folders, globs or xarray objects as one Archive, without reading their fields.
 
     With `like`, a store's schema, the fields come in its order of sites and variables, and whatever cannot continue
     it is refused. The archive's schema is then `like` itself, unless there are new stations, which go at the end.
+    Unless `match` is "whole", the files may lack variables, and may hold only new stations.
     """
     asked = options or ReadOptions()
     options = with_selection_of(like, asked)
-    wanted = _wanted([variables] if isinstance(variables, str) else variables, like)
+    wanted = _wanted([variables] if isinstance(variables, str) else variables, like, match)
     passed: list[str] = []
     given = list(sources) if isinstance(sources, Sequence | Iterator) and not isinstance(sources, str) else [sources]
     items, named = list_sources(given, options, passed), {name_of(each) for each in given}
@@ -91,25 +93,32 @@ def open_archive(
     names = [name_of(item) for item in items]
     title = names[0] if len(names) == 1 else f"{min(names)} and {len(names) - 1} more"
     offered = list(dict.fromkeys(offered))
-    for variable in wanted or ():
-        if not any(variable in part.names for part in parts):
-            problem = f"the store's variable '{variable}' is absent" if like else f"there is no field '{variable}'"
-            cure = "give the files that hold it too" if like else f"choose among those with {option('variables')}"
-            raise InputError(f"{title}: {problem} (found: {', '.join(offered)}); {cure}")
+    absent = [each for each in wanted or () if not any(each in part.names for part in parts)]
+    if absent and not (like and parts and match != "whole"):
+        problem = f"the store's variable '{absent[0]}' is absent" if like else f"there is no field '{absent[0]}'"
+        cure = "give the files that hold it too" if like else f"choose among those with {option('variables')}"
+        raise InputError(f"{title}: {problem} (found: {', '.join(offered)}); {cure}")
     notes = passed + [f"{name}: {note}" for note, name in remarks.items()]
+    notes += [
+        f"{title}: lacks '{each}', which counts as missing in new periods, and keeps its values in logged ones"
+        for each in absent
+    ]
     if wanted and (others := [each for each in offered if each not in wanted]):
-        notes.append(f"ignored {', '.join(others)}: {'not in the store' if like else 'not asked for'}")
+        foreign = like and not set(others) & set(like.names)
+        notes.append(f"ignored {', '.join(others)}: {'not in the store' if foreign else 'not asked for'}")
     if not parts:
         raise InputError(f"{title}: holds only results of streamst; name the files that are to be read")
     if unused:
         known = ", ".join(sorted(dims)) or "none"
         raise InputError(f"{title}: there is no '{min(unused)}' to {option('select')}; its dimensions are {known}")
-    return merge_parts(title, parts, wanted, like, frequency, options, notes)
+    return merge_parts(title, parts, wanted, like, frequency, options, notes, match)
 
 
-def _wanted(variables: Sequence[str] | None, like: Schema | None) -> list[str] | None:
+def _wanted(variables: Sequence[str] | None, like: Schema | None, match: Match) -> list[str] | None:
     if like is None:
         return list(dict.fromkeys(variables)) if variables else None
+    if variables and match != "whole" and set(variables) < set(like.names):
+        return [name for name in like.names if name in variables]
     if variables and set(variables) != set(like.names):
         raise InputError(
             f"the store holds {', '.join(like.names)}, not {', '.join(variables)}; "

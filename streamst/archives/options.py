@@ -9,6 +9,9 @@ from streamst.errors import InputError, option
 from streamst.fields import Schema
 
 METHODS = ("mean", "sum", "min", "max")
+# How much of a store's schema an archive must have: all its variables and a station; any variable, and stations that
+# are likely to be of its network; or any variable, at any stations.
+Match = Literal["whole", "part", "patch"]
 
 
 class Aggregation(NamedTuple):

@@ -29,6 +29,7 @@ def replay(
     *,
     reading: options.Reading,
     until: options.Until = None,
+    patch: options.Patch = False,
     config: options.ConfigFile = None,
     overrides: options.Overrides = None,
     cluster: options.Cluster = None,
@@ -42,7 +43,7 @@ def replay(
 
     settings = read_config(config, overrides or []) if config is not None or overrides else None
     asked: dict[str, Any] = {"variables": variables, "until": until, "config": settings, "cluster": cluster}
-    asked |= reading
+    asked |= {**reading, "patch": patch}
     if (store is None) == (stores is None):
         raise InputError("give --store DIR for one stream, or --stores ROOT for a stream from each archive")
     if store is None:
@@ -113,6 +114,8 @@ def _replay_each(archives: list[str], root: str, asked: dict[str, Any]) -> None:
             complain(f"{name}: {result}")
         else:
             say(f"{name}: {counted(result['new'], 'new field')}; it holds {extent(result)}.")
+            for warning in result["warnings"]:
+                say(f"{name}: {warning}")
     if errors:
         raise type(errors[0])(f"{counted(len(errors), 'archive')} could not be replayed; the others are stored")
 

@@ -36,6 +36,9 @@ Overrides = Annotated[
 Until = Annotated[
     str | None, Option("--until", metavar="PERIOD", help="The last period to read, such as 1991-06 or 1991-06-15.")
 ]
+Patch = Annotated[
+    bool, Option("--patch", help="Correct only the values that the archive holds: its gaps withdraw no logged value.")
+]
 From = Annotated[str | None, Option("--from", metavar="PERIOD", help="The first period, such as 1991-06.")]
 To = Annotated[str | None, Option("--to", metavar="PERIOD", help="The last period, which is included.")]
 

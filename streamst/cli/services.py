@@ -41,6 +41,7 @@ def publish(
     reading: options.Reading,
     start: options.From = None,
     until: options.Until = None,
+    patch: options.Patch = False,
     pace: Annotated[float, Option(metavar="SECONDS", help="The time between fields.")] = 0.0,
     form: Annotated[Literal["binary", "json"], Option(help="The form of the messages.")] = "binary",
     frequency: Annotated[
@@ -62,7 +63,7 @@ def publish(
     hints = ReadOptions.of(**reading)
     archive = open_archive(archives, variables or None, frequency=frequency, options=hints)
     with archive, progress_bar("Sending") as progress:
-        sent = publish_archive(archive, cluster, topic, stream, (start, until), form, pace, partitions, progress)
+        sent = publish_archive(archive, cluster, topic, stream, (start, until), form, pace, partitions, progress, patch)
     say(
         *archive.notes,
         f"Sent {counted(sent.fields, 'field')}, {sent.first} to {sent.last}, to {topic} as the stream '{stream}' "

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from streamst.engine.distributed import connect
+from streamst.engine.ingest.replay import WARNING
 from streamst.engine.stream import replay
 from streamst.errors import InputError, MemberError, StoreError, StreamstError, WriteError, command_line
 
@@ -45,7 +46,11 @@ def _replay(archive: Path, store: Path, options: dict[str, Any]) -> Result:
     token = command_line.set(True)  # Only the command replays many, and a Dask worker does not know that.
     try:
         stream = replay(archive, store, **options)
-        return stream.status() | {"new": stream.last_intake.new}
+        intake = stream.last_intake
+        return stream.status() | {
+            "new": intake.new,
+            "warnings": [each for each in intake.notes if each.startswith(WARNING)],
+        }
     except StreamstError as error:
         # The public kinds are the ones that can be sent between processes.
         return next(kind for kind in (InputError, StoreError, WriteError, MemberError) if isinstance(error, kind))(

@@ -101,11 +101,15 @@ class Stream:
         sites: str | os.PathLike[str] | None = None,
         dates: str | None = None,
         decimal: str | None = None,
+        patch: bool = False,
     ) -> Intake:
-        """Learn from more fields, as a Dataset or as files. Those already logged are skipped."""
+        """Learn from more fields, as a Dataset or as files. Those already logged are skipped.
+
+        A gap withdraws a logged value. With `patch` it does not: the fields correct only the values that they hold.
+        """
         options = ReadOptions.of(select, aggregate, sites, dates, decimal)
-        with self._session.writing({}) as writer, open_for(writer, fields, None, options) as archive:
-            self._intake = ingest(writer, archive, None, None)
+        with self._session.writing({}) as writer, open_for(writer, fields, None, options, patch) as archive:
+            self._intake = ingest(writer, archive, None, patch, None)
         return self._intake
 
     def forecast(
@@ -329,6 +333,7 @@ def replay(
     dates: str | None = None,
     decimal: str | None = None,
     until: str | None = None,
+    patch: bool = False,
     config: ConfigLike = None,
     cluster: str | None = None,
     progress: Progress | None = None,
@@ -337,7 +342,7 @@ def replay(
 
     `archives` is one or more files, folders or globs, or an xarray Dataset. `select`, `aggregate`, `sites`, `dates`
     and `decimal` settle what the files leave in doubt, as the options of those names do. With no `store` the stream
-    lives in memory.
+    lives in memory. With `patch` the archive corrects only the values that it holds, and its gaps withdraw none.
     `config` is a mapping with nested or dotted keys, a TOML file, or a `Config`. `progress` is called
     with the steps done and the steps in all. `cluster` is "local" or a Dask scheduler's address, for the tiles of a
     large domain.
@@ -347,8 +352,8 @@ def replay(
     chosen = [variables] if isinstance(variables, str) else variables
 
     def run(executor: TileExecutor | None) -> None:
-        with session.writing(given, executor) as writer, open_for(writer, archives, chosen, options) as archive:
-            stream._intake = ingest(writer, archive, until, progress)
+        with session.writing(given, executor) as writer, open_for(writer, archives, chosen, options, patch) as archive:
+            stream._intake = ingest(writer, archive, until, patch, progress)
 
     if cluster is None:
         run(None)

@@ -11,6 +11,8 @@ MAX_VARIABLES = 256
 MAX_PERIODS = 500_000  # 1,300 years of days, or 41,000 of months
 # A longer silence is taken for a mistyped year: 2091 for 2019, as well as 2919.
 LONGEST_GAP_YEARS = 60
+# A field so many periods past a stream's end is taken, with a warning: a wrong year, or in a daily one a wrong month.
+FAR_AHEAD = {"monthly": 6, "daily": 28}
 
 
 def check_size(name: str, periods: int, sites: int, variables: int) -> None:

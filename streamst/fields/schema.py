@@ -31,6 +31,7 @@ class Variable:
     """A measured quantity, with whichever of `units`, `long_name` and `standard_name` the input gave.
 
     `reading` holds any of "select", "levels", "aggregate" and "steps": how it was taken from its files.
+    `valid_range` is the least and the most that it can be, of which one may be infinite.
     """
 
     name: str
@@ -41,6 +42,18 @@ class Variable:
     @property
     def units(self) -> str:
         return self.attrs.get("units", "")
+
+    @property
+    def stated_bounds(self) -> dict[str, float]:
+        """The finite ends of `valid_range`, as "valid_min" and "valid_max". JSON has no infinity."""
+        ends = zip(("valid_min", "valid_max"), self.valid_range or (), strict=False)
+        return {key: each for key, each in ends if np.isfinite(each)}
+
+
+def valid_range_of(bounds: Mapping[str, Any]) -> tuple[float, float] | None:
+    """The range whose finite ends are a document's "valid_min" and "valid_max"."""
+    ends = float(bounds.get("valid_min", -np.inf)), float(bounds.get("valid_max", np.inf))
+    return ends if np.isfinite(ends).any() else None
 
 
 @dataclass(frozen=True)
@@ -73,7 +86,7 @@ class Schema:
             "variables": [
                 {"name": each.name, "attrs": dict(each.attrs)}
                 | ({"reading": dict(each.reading)} if each.reading else {})
-                | ({"valid_range": list(each.valid_range)} if each.valid_range else {})
+                | each.stated_bounds
                 for each in self.variables
             ],
             "dims": list(self.domain.dims),
@@ -93,7 +106,7 @@ class Schema:
             coordinates[entry["name"]] = Coordinate(tuple(entry["dims"]), values, dict(entry["attrs"]))
         domain = Domain(dims, shape, coordinates, dict(document["axis_names"]), document["id_name"])
         variables = (
-            Variable(v["name"], dict(v["attrs"]), v.get("reading", {}), tuple(v.get("valid_range", ())) or None)
+            Variable(v["name"], dict(v["attrs"]), v.get("reading", {}), valid_range_of(v))
             for v in document["variables"]
         )
         return cls(Calendar(document["frequency"], document["calendar"]), domain, tuple(variables))

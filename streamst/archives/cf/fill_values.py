@@ -19,6 +19,8 @@ _CODES = (1e20, -9.99e8, -99999.0, -32768.0, -32767.0, -9999.0, -9999.9, -999.0,
 _UNWRITTEN = {"int16": -32767, "uint16": 65535, "int32": -2147483647, "uint32": 4294967295}
 _SAMPLE = 100_000  # values from each of the start, middle and end of a file
 _MOST_OUTSIDE = 0.01  # a range that shuts out a larger share of the values, other than a few codes, is not believed
+_MOST_UNPACKED = 8_000_000  # values that may be decompressed for a sample, when a file is only being opened
+_RESERVED = 3  # so many integers at each end of a packing may be set aside for codes
 
 
 class FillValueMask:
@@ -35,7 +37,10 @@ class FillValueMask:
         self._packed = (self._scale, self._offset) != (1.0, 0.0)
         self._slack = abs(self._scale) / 2 if self._stored.kind in "iu" else 0.0
         self._unsigned = str(attrs.get("_Unsigned")).lower() == "true"
-        self._ranges = self._stated_ranges(attrs)
+        self._actual = _numbers(attrs.get("actual_range"))
+        self.stated = tuple(tuple(_numbers(attrs.get(key))) for key in ("valid_range", "valid_min", "valid_max"))
+        self._meanings = self._stated_ranges(attrs)
+        self._ranges = [self._widened(each) for each in self._meanings]
         self._range_checked = False
         # A fill value of another type than the data's is not matched by xarray, nor one under another name.
         keys = ["_FillValue", "missing_value", "missing", "fill_value", "FillValue", "_Fillvalue", "fmissing_value"]
@@ -61,6 +66,40 @@ class FillValueMask:
                 self._add_note(f"values of '{self._name}' outside its valid range, {span}, count as missing")
                 values = np.where(outside, np.nan, values)
         return values
+
+    def bounds(self) -> tuple[float, float] | None:
+        """The valid range in unpacked units, if it is believed and bounds the quantity. An open end is infinite."""
+        if not any(map(self._as_bounds, self._meanings)):
+            return None
+        sample = self._cheap_sample()
+        believed = next((each for each in self._meanings if self._keeps_to(sample, self._widened(each))), None)
+        return self._as_bounds(believed) if believed else None
+
+    def rounded(self, span: tuple[float, float]) -> tuple[float, float]:
+        """A range, widened to hold values at its ends as this file would store them and xarray would unpack them."""
+        ends = np.array(span)
+        if self._stored.kind in "iu":
+            ends = np.round((ends - self._offset) / (self._scale or 1.0))
+        with np.errstate(over="ignore"):
+            ends = ends.astype(np.result_type(np.float32, self._variable.dtype))
+        if self._stored.kind in "iu":
+            ends = ends * (self._scale or 1.0) + self._offset
+        return min(span[0], float(ends[0])), max(span[1], float(ends[1]))
+
+    def _as_bounds(self, span: tuple[float, float]) -> tuple[float, float] | None:
+        """A range, less any end that only tells what the type can hold, or what the file happens to."""
+        real = [abs(each) < _HUGE for each in span]
+        if self._stored.kind in "iu" and self._scale:
+            limits = np.iinfo(f"u{self._stored.itemsize}" if self._unsigned else self._stored.name)
+            for end, packed in enumerate((each - self._offset) / self._scale for each in span):
+                real[end] &= limits.min + _RESERVED < packed < limits.max - _RESERVED
+            # An unsigned packing starts at the quantity's own floor, unless it is merely filled from end to end.
+            real[0] |= real[1] and limits.min == 0 and self._scale > 0 and math.isfinite(span[0])
+        for end, actual in enumerate(self._actual[:2]):
+            real[end] &= actual.is_integer() or not math.isclose(actual, span[end], rel_tol=1e-6)
+        if not (any(real) and span[0] < span[1]):
+            return None
+        return self.rounded((span[0] if real[0] else -math.inf, span[1] if real[1] else math.inf))
 
     def _without_fills(self, values: Array, low: float, high: float) -> Array:
         if max(-low, high) >= _HUGE:
@@ -97,7 +136,11 @@ class FillValueMask:
             stated = next(attrs[key] for key in ("valid_range", "valid_min", "valid_max") if key in attrs)
             unpacked = [each * self._scale + self._offset for each in given][:: 1 if self._scale > 0 else -1]
             ranges.insert(np.asarray(stated).dtype.kind == "f" and self._stored.kind != "f", unpacked)
-        return [(a - self._slack - abs(a) * 1e-7, b + self._slack + abs(b) * 1e-7) for a, b in ranges]
+        return [(a, b) for a, b in ranges]
+
+    def _widened(self, span: tuple[float, float]) -> tuple[float, float]:
+        low, high = span
+        return low - self._slack - abs(low) * 1e-7, high + self._slack + abs(high) * 1e-7
 
     @staticmethod
     def _outside(values: Array, span: tuple[float, float]) -> Array:
@@ -106,22 +149,42 @@ class FillValueMask:
     def _check_range(self) -> None:
         self._range_checked, sample = True, self._sample
         for span in self._ranges:
-            outside = sample[self._outside(sample, span)]
-            codes = np.unique(outside).size <= 5 < np.unique(sample).size - np.unique(outside).size
-            if outside.size < sample.size and (outside.size <= _MOST_OUTSIDE * sample.size or codes):
+            if self._keeps_to(sample, span):
                 self._ranges = [span]
                 return
         self._ranges = []
         self._add_note(f"ignored the valid range of '{self._name}', since its values do not keep to it")
 
+    def _keeps_to(self, sample: Array, span: tuple[float, float]) -> bool:
+        outside = sample[self._outside(sample, span)]
+        if outside.size <= _MOST_OUTSIDE * sample.size:
+            return outside.size < sample.size
+        return bool(np.unique(outside).size <= 5 < np.unique(sample).size - np.unique(outside).size)
+
+    def _cheap_sample(self) -> Array:
+        """The sample or, where chunks are so long in time that it would unpack much of the file, the middle chunk's."""
+        variable = self._variable
+        chunks = variable.encoding.get("preferred_chunks") or {}
+        if variable.chunks:
+            chunks = {dim: max(sizes) for dim, sizes in variable.chunksizes.items()}
+        depth, steps = chunks.get(self._time_dim, 1), variable.sizes.get(self._time_dim, 1)
+        if depth == 1 or min(depth, steps) * (variable.size // steps) <= _MOST_UNPACKED:
+            return self._sample
+        starts = {dim: variable.sizes[dim] // 2 // size * size for dim, size in chunks.items() if dim in variable.dims}
+        window = {dim: slice(at, at + chunks[dim]) for dim, at in starts.items() if dim != self._time_dim}
+        return self._sample_of(variable.isel(window))
+
     @cached_property
     def _sample(self) -> Array:
-        steps = self._variable.sizes.get(self._time_dim, 1)
-        length = min(steps, max(1, _SAMPLE * steps // self._variable.size))
+        return self._sample_of(self._variable)
+
+    def _sample_of(self, variable: "xr.Variable") -> Array:
+        steps = variable.sizes.get(self._time_dim, 1)
+        length = min(steps, max(1, _SAMPLE * steps // variable.size))
         starts = sorted({0, (steps - length) // 2, steps - length})
         runs = [{self._time_dim: slice(at, at + length)} if self._time_dim else {} for at in starts]
         with decoding():
-            pieces = (self._variable.isel(run).values for run in runs)
+            pieces = (variable.isel(run).values for run in runs)
             values = np.concatenate([piece.ravel()[:: 1 + piece.size // (2 * _SAMPLE)] for piece in pieces])
         return values[np.abs(values) < _HUGE].astype(float)
 

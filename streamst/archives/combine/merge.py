@@ -8,18 +8,22 @@ from dataclasses import replace
 import numpy as np
 
 from streamst.archives.archive import Archive, FileSegment
+from streamst.archives.cf.fill_values import FillValueMask
 from streamst.archives.cf.select import check_level
 from streamst.archives.cf.source import Part
 from streamst.archives.combine.match_sites import describe, match_all, match_sites
+from streamst.archives.combine.other_network import refuse_other_network
 from streamst.archives.combine.periods import DAY, ResampledArchive, SamplingInterval, assign_periods, by_variable
-from streamst.archives.options import Aggregation, ReadOptions
-from streamst.errors import InputError
+from streamst.archives.errors import reading
+from streamst.archives.options import Aggregation, Match, ReadOptions
+from streamst.errors import InputError, option
 from streamst.fields import Calendar, Domain, Frequency, Schema, Variable
 from streamst.fields.limits import check_size
 from streamst.fields.names import same_units
 from streamst.maths.arrays import Array
 
 _PER_DAY = re.compile(r"(.+?)\s*(/\s*d(ay)?|[ .]d(ay)?(\^|\*\*)?-1|per day)")
+_ROUNDING = 1e-12  # by so much, the mean of values that are all at a bound may pass it
 
 logger = logging.getLogger("streamst")
 
@@ -32,6 +36,7 @@ def merge_parts(
     frequency: Frequency | None,
     options: ReadOptions,
     notes: list[str],
+    match: Match,
 ) -> Archive:
     """Give the parts one calendar, domain and set of variables, those of `like` if it is given, as an Archive."""
     # The order in which the files were named must not matter.
@@ -39,7 +44,7 @@ def merge_parts(
     calendar, periods, how, intervals = assign_periods(name, parts, like, frequency, options, notes)
     parts.sort(key=lambda part: (periods[part, part.names[0]].min(), periods[part, part.names[0]].max(), part.name))
 
-    domain, sites = _join_sites(parts, like.domain if like else None, name, notes)
+    domain, sites = _join_sites(parts, like.domain if like else None, name, notes, match)
     described = [
         (part.name, _combined(each, how, intervals[each.name]) if how else each)
         for part in parts
@@ -50,7 +55,9 @@ def merge_parts(
     if like:
         schema = like if domain is like.domain else replace(like, domain=domain)
     else:
-        schema = Schema(calendar, domain, tuple(variables[each] for each in wanted or variables))
+        holders = by_variable(parts)
+        bounded = (_with_valid_range(variables[each], holders[each]) for each in wanted or variables)
+        schema = Schema(calendar, domain, tuple(bounded))
     parts.sort(key=lambda part: not part.preliminary)
     label = (lambda tick: Calendar("daily", calendar.name).label(tick // DAY)) if how else calendar.label
     archive = Archive(name, schema, _segments_of(parts, periods, sites, schema, label, notes), notes, label)
@@ -65,8 +72,11 @@ def merge_parts(
     return archive
 
 
-def join_schema(known: Schema, found: Schema) -> tuple[Schema, Array]:
-    """`known`, with any new stations of `found` at its end, and the index there of each site of `found`."""
+def join_schema(known: Schema, found: Schema, patch: bool = False) -> tuple[Schema, Array]:
+    """`known`, with any new stations of `found` at its end, and the index there of each site of `found`.
+
+    Only a `patch` may bring what seems to be another network.
+    """
     if not known.calendar.matches(found.calendar):
         theirs, ours = (f"{each.calendar.frequency} in the {each.calendar.name} calendar" for each in (found, known))
         raise InputError(f"its fields are {theirs}, but the stream's are {ours}; use a stream of its own")
@@ -77,16 +87,14 @@ def join_schema(known: Schema, found: Schema) -> tuple[Schema, Array]:
         if kept and variable.units and not same_units(kept, variable.units):
             raise InputError(f"'{variable.name}' is in {variable.units}, but in {kept} in the stream; convert it")
     domain, sites = match_sites(known.domain, found.domain, "the stream")
-    if sites.min() >= known.domain.size:
-        raise InputError(
-            f"it has no station in common with the stream: it has {describe(found.domain)}, "
-            f"against {describe(known.domain)}; use a stream of its own"
-        )
+    if not patch:
+        cure = f"use a stream of its own or, if they do belong, set the domain's 'patch' ({option('patch', True)})"
+        refuse_other_network(known.domain, domain, sites, "the stream", cure)
     return known if domain is known.domain else replace(known, domain=domain), sites
 
 
 def _join_sites(
-    parts: Sequence[Part], known: Domain | None, name: str, notes: list[str]
+    parts: Sequence[Part], known: Domain | None, name: str, notes: list[str], match: Match
 ) -> tuple[Domain, dict[Part, Array]]:
     domain, owner = (known, "the store") if known else (parts[0].domain, parts[0].name)
     matched: dict[int, Array] = {} if known else {id(domain): np.arange(domain.size)}
@@ -94,13 +102,20 @@ def _join_sites(
     domain, places = match_all(domain, list(others.values()), owner)
     matched |= zip(others, places, strict=True)
     if known:
-        shared = np.count_nonzero(np.bincount(np.concatenate(list(matched.values())))[: known.size])
-        if not shared:
+        every = np.concatenate(list(matched.values()))
+        shared = np.count_nonzero(np.bincount(every)[: known.size])
+        if match == "part":
+            with reading(name):
+                cure = f"use a store of its own or, if they do belong, give {option('patch', True)}"
+                refuse_other_network(known, domain, every, owner, cure)
+        if not shared and match == "whole":
             raise InputError(
                 f"{name}: it has no station in common with the store: it has {describe(parts[0].domain)}, "
                 f"against {describe(known)}; use a store of its own"
             )
-        if shared < known.size:
+        if not shared:
+            notes.append(f"{name}: has only new stations; the store's own keep their logged values")
+        elif shared < known.size:
             notes.append(f"{name}: lacks {known.size - shared} of the store's stations, which count as missing")
         if domain.size > known.size:
             notes.append(f"{name}: the store does not know {domain.size - known.size} of its stations")
@@ -114,6 +129,36 @@ def _combined(variable: Variable, how: Aggregation, interval: SamplingInterval) 
         attrs["units"] = rate[1]
         attrs.pop("standard_name", None)
     return Variable(variable.name, attrs, {**variable.reading, "aggregate": method, "steps": interval.words})
+
+
+def _with_valid_range(variable: Variable, parts: Sequence[Part]) -> Variable:
+    """A variable with the bounds that all its files state, if the first and the last of them keep to those."""
+    method = variable.reading.get("aggregate")
+    if method == "sum":
+        return variable
+    name = variable.name
+    masks = [FillValueMask(name, part.dataset.variables[name], part.time.dim, lambda _: None) for part in parts]
+    # A range that changes from file to file describes the file, and not the quantity.
+    if len({mask.stated for mask in masks}) > 1:
+        return variable
+    found = []
+    for index in sorted({0, len(parts) - 1}):
+        with reading(parts[index].name):
+            try:
+                bounds = masks[index].bounds()
+            finally:
+                parts[index].release()
+        if bounds is None:
+            return variable
+        found.append(bounds)
+    # Each file's packing rounds the bounds in its own way.
+    rounded = [mask.rounded(found[0]) for mask in masks]
+    low, high = min(each[0] for each in (*found, *rounded)), max(each[1] for each in (*found, *rounded))
+    if method == "mean":
+        low, high = (
+            each + sign * _ROUNDING * abs(each) * (not each.is_integer()) for sign, each in ((-1, low), (1, high))
+        )
+    return replace(variable, valid_range=(low, high))
 
 
 def _join_variables(

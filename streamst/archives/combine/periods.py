@@ -200,7 +200,7 @@ def aggregation_for(name: str, parts: Sequence[Part], like: Schema | None, optio
     """The aggregation that was asked for or, if the files need one, the store's."""
     how, kept = options.aggregation, aggregate_of(like) if like else None
     held = dict.fromkeys(each for part in parts for each in part.names)
-    if how and (unknown := [each for each in how.methods if each not in held]):
+    if how and (unknown := [each for each in how.methods if each not in (*held, *(like.names if like else ()))]):
         raise InputError(
             f"{name}: {option('aggregate')} names '{unknown[0]}', which is not read; choose among {', '.join(held)}"
         )
@@ -301,7 +301,7 @@ class ResampledArchive(Archive):
 
     def __init__(self, steps: Archive, intervals: Mapping[str, SamplingInterval], how: Aggregation) -> None:
         self.name, self.schema, self.notes, self._steps = steps.name, steps.schema, steps.notes, steps
-        self._intervals = [intervals[name] for name in self.schema.names]
+        self._intervals = [intervals.get(name, SamplingInterval({}, 1)) for name in self.schema.names]
         self._methods = [how.method(name) for name in self.schema.names]
         self._owners = self._period_of(steps.periods)
         self._kept = [self._whole_periods(column) for column in range(len(self._methods))]
@@ -336,6 +336,11 @@ class ResampledArchive(Archive):
         first, stop = np.searchsorted(self._owners, [period, period + 1])
         return self._steps.covers_any(self._steps.periods[first:stop]) & [period in each for each in self._kept]
 
+    def preliminary(self, period: int) -> frozenset[int]:
+        first, stop = np.searchsorted(self._owners, [period, period + 1])
+        early = self._steps.preliminary_in(self._steps.periods[first:stop])
+        return frozenset(column for column in early if period in self._kept[column])
+
     def close(self) -> None:
         self._steps.close()
 
@@ -361,6 +366,8 @@ class ResampledArchive(Archive):
         return 1.0 if self._methods[column] == "sum" else LEAST_SHARE
 
     def _whole_periods(self, column: int) -> Array:
+        if not self._intervals[column].ticks:
+            return np.empty(0, np.int64)  # a variable of the store that the files lack
         name, interval, ticks = self.schema.names[column], self._intervals[column], self._ticks(column)
         periods, counts = np.unique(self._period_of(ticks), return_counts=True)
         full = self._full(column, periods)

@@ -1,19 +1,24 @@
 """Loops over the writer: the replay of an archive, and the rebuild of a stream under another config."""
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import pairwise
 
 import numpy as np
 
 from streamst.archives import Archive, ReadOptions, Sources, open_archive
 from streamst.engine.config import Config, notes_on
+from streamst.engine.ingest.revision import Revision, revise
 from streamst.engine.ingest.writer import StreamWriter
 from streamst.engine.resources import threads_for
 from streamst.engine.state.runner import Progress, Runner
 from streamst.errors import InputError, option
 from streamst.fields.limits import check_periods
+from streamst.maths.arrays import Array
 from streamst.online.covariates import IN_TIME, covariate_variables
+
+WARNING = "warning: "  # begins a note on what the user may not have meant
 
 
 @dataclass(frozen=True)
@@ -34,7 +39,9 @@ class Intake:
     flagged: Mapping[str, int] = field(default_factory=dict)
 
 
-def open_for(writer: StreamWriter, sources: Sources, variables: Sequence[str] | None, options: ReadOptions) -> Archive:
+def open_for(
+    writer: StreamWriter, sources: Sources, variables: Sequence[str] | None, options: ReadOptions, patch: bool
+) -> Archive:
     """An archive, read as the writer's stream needs it. Covariates are read too, whether or not they were asked for."""
     config, like, chosen = writer.config, writer.schema, list(variables or ())
     others = [name for name in (*config.dynbps.covariates, *config.covariates) if name not in (*IN_TIME, *chosen)]
@@ -45,11 +52,21 @@ def open_for(writer: StreamWriter, sources: Sources, variables: Sequence[str] | 
         else:
             of_sites = like.domain.covariates
         chosen += [name for name in dict.fromkeys(others) if name not in of_sites]
-    return open_archive(sources, chosen or None, like=like, frequency=config.frequency, options=options)
+    return open_archive(
+        sources,
+        chosen or None,
+        like=like,
+        frequency=config.frequency,
+        options=options,
+        match="patch" if patch else "part",
+    )
 
 
-def ingest(writer: StreamWriter, archive: Archive, until: str | None, progress: Progress | None) -> Intake:
-    """Log an archive's changes, and learn from them. It is read whole first, so a bad one changes nothing."""
+def ingest(writer: StreamWriter, archive: Archive, until: str | None, patch: bool, progress: Progress | None) -> Intake:
+    """Log an archive's changes, and learn from them. It is read whole first, so a bad one changes nothing.
+
+    The gaps of a `patch` leave logged values alone.
+    """
     calendar, periods = archive.schema.calendar, archive.periods
     writer.check(archive.schema)
     if until is not None:
@@ -58,16 +75,26 @@ def ingest(writer: StreamWriter, archive: Archive, until: str | None, progress: 
         first = calendar.label(archive.periods[0])
         raise InputError(f"{archive.name} starts in {first}, after {option('until')}; choose a later period")
     check_periods(archive.name, calendar, periods, list(writer.log.periods) if writer.log else [])
-    changed = [each.period for each in archive.fields(periods) if writer.change(each, archive.covers)]
-    intake = _summarise(writer, archive, len(periods), changed)
+
+    def revisions(chosen: Array) -> Iterator[tuple[int, Revision]]:
+        for each in archive.fields(chosen):
+            early = archive.preliminary(each.period)
+            yield each.period, revise(writer.log, each, archive.covers, patch=patch, preliminary=early)
+
+    effects = _Effects()
+    for period, revision in revisions(periods):
+        effects.count(writer, period, revision)
+    changed, intake = effects.changed, _summarise(writer, archive, len(periods), effects)
+    for period, revision in effects.confirmed.items():
+        writer.add(period, revision, archive.schema, archive.covers)
 
     with threads_for(archive.schema.domain.size):
         run = _Run(writer, max(changed[-1:] + ([writer.log.last] if writer.log else [])), progress)
         if changed:
             writer.fit_due()
-        for each in archive.fields(np.array(changed, int)):
-            writer.add(each, archive.schema, archive.covers)
-            run.reach(each.period)
+        for period, revision in revisions(np.array(changed, int)):
+            writer.add(period, revision, archive.schema, archive.covers)
+            run.reach(period)
         # Even with nothing new, a rewind that was cut short is finished, and a stale snapshot is replaced.
         run.reach(run.last)
     if writer.unsaved:
@@ -126,8 +153,54 @@ class _Run:
                 self.writer.commit()
 
 
-def _summarise(writer: StreamWriter, archive: Archive, offered: int, changed: list[int]) -> Intake:
-    """What logging the `changed` periods will amount to."""
+@dataclass
+class _Effects:
+    """What an archive's fields would do to the log, period by period."""
+
+    changed: list[int] = field(default_factory=list)
+    confirmed: dict[int, Revision] = field(default_factory=dict)  # the same values, which are now final
+    blanked: dict[int, int] = field(default_factory=dict)
+    overruled: list[int] = field(default_factory=list)
+
+    def count(self, writer: StreamWriter, period: int, revision: Revision) -> None:
+        if revision.field:
+            self.changed.append(period)
+        elif writer.log and revision.preliminary != writer.log.preliminary.get(period, frozenset()):
+            self.confirmed[period] = revision
+        if revision.blanked:
+            self.blanked[period] = revision.blanked
+        if revision.overruled:
+            self.overruled.append(period)
+
+
+def _notes(writer: StreamWriter, archive: Archive, effects: _Effects) -> Iterator[str]:
+    """Notes on what the user may not have meant, and on preliminary data."""
+    calendar = archive.schema.calendar
+
+    def span(periods: Collection[int]) -> str:
+        first, last = calendar.label(min(periods)), calendar.label(max(periods))
+        return first if first == last else f"{len(periods):,} periods from {first} to {last}"
+
+    if count := sum(effects.blanked.values()):
+        yield (
+            f"{WARNING}{archive.name}: its gaps withdraw {count:,} logged value{'s' * (count > 1)}, in "
+            f"{span(effects.blanked)}. If that was not meant, replay the earlier file again, "
+            f"and then this one with {option('patch', True)}"
+        )
+    if effects.overruled:
+        yield f"{archive.name}: its data for {span(effects.overruled)} are preliminary; the logged final values stay"
+    if effects.confirmed:
+        yield f"{archive.name}: its final data confirm the preliminary values of {span(effects.confirmed)}"
+    # A new stream's history may well have long gaps, so there only a last field that stands alone is suspect.
+    log, changed = writer.log, effects.changed
+    ends = [log.last, *(period for period in changed if period > log.last)] if log else changed[-2:]
+    warnings = [each for end, period in pairwise(ends) if (each := writer.far_ahead(period, end, calendar))]
+    yield from (WARNING + each for each in dict.fromkeys(warnings[:1] + warnings[-1:]))
+
+
+def _summarise(writer: StreamWriter, archive: Archive, offered: int, effects: _Effects) -> Intake:
+    """What logging the changed periods will amount to."""
+    changed = effects.changed
     log, label, domain = writer.log, archive.schema.calendar.label, archive.schema.domain
     revised = [period for period in changed if period in writer]
     late = [period for period in changed if log and period < log.last and period not in writer]
@@ -135,7 +208,7 @@ def _summarise(writer: StreamWriter, archive: Archive, offered: int, changed: li
         new=len(changed) - len(revised),
         revised=len(revised),
         skipped=offered - len(changed),
-        notes=(*archive.notes, *notes_on(writer.config, archive.schema)),
+        notes=(*archive.notes, *notes_on(writer.config, archive.schema), *_notes(writer, archive, effects)),
         revised_periods=tuple(map(label, revised)),
         late_periods=tuple(map(label, late)),
         joined=domain.identities[writer.sites :] if log and changed and domain.size > writer.sites else (),

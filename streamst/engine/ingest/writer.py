@@ -11,14 +11,15 @@ import numpy as np
 
 from streamst.engine.config import resolve
 from streamst.engine.fitting import schedule
+from streamst.engine.ingest.revision import Revision
 from streamst.engine.resources import check_model_fits, threads_for
 from streamst.engine.state.alert_records import station_alert, with_events
 from streamst.engine.state.log import UNSAVED_BYTES, StreamLog
 from streamst.engine.state.runner import Runner
 from streamst.engine.state.snapshots import Checkpoint
-from streamst.errors import InputError
-from streamst.fields import Calendar, Field, Schema
-from streamst.fields.limits import LONGEST_GAP_YEARS, check_size
+from streamst.errors import InputError, command, dialect
+from streamst.fields import Calendar, Schema
+from streamst.fields.limits import FAR_AHEAD, LONGEST_GAP_YEARS, check_size
 from streamst.maths.arrays import Array
 from streamst.online.members.dynbps.tiled import TileExecutor
 from streamst.online.planning.choose import first_plan
@@ -130,36 +131,44 @@ class StreamWriter:
         if known := [*expected, *((self.log.first, self.log.last) if self.log else ())]:
             nearest = min(max(period, min(known)), max(known))
             if abs(period - nearest) > LONGEST_GAP_YEARS * calendar.per_year:
+                cure = "check the date"
+                # Only a stream with no true field refuses the true ones, and `drop` would leave nothing of it.
+                if max(known) - min(known) < calendar.per_year:
+                    cure += (
+                        f". If it is the stream '{self.store and self.store.name}' that began with a mistyped year, "
+                        "it has no true field to keep: send the fields again under a new stream name"
+                    )
                 raise InputError(
                     f"{calendar.label(period)} is more than {LONGEST_GAP_YEARS} years "
-                    f"{'ahead of' if period > nearest else 'before'} the stream's {calendar.label(nearest)}; "
-                    f"check the date. If it is the stream '{self.store and self.store.name}' that began with a "
-                    "mistyped year, it will refuse every true field: send the fields again under a new stream name"
+                    f"{'ahead of' if period > nearest else 'before'} the stream's {calendar.label(nearest)}; {cure}"
                 )
             check_size("with this period", max(period, *known) - min(period, *known) + 1, 0, 0)
 
-    def logged(self, period: int) -> Array | None:
-        """A period's values, over the sites that there were when it was logged."""
-        return self.log.logged(period) if self.log and period in self else None
+    def far_ahead(self, period: int, end: int, calendar: Calendar) -> str | None:
+        """The warning for a field that comes far past the stream's `end`, with the way to take it back."""
+        if period - end < FAR_AHEAD[calendar.frequency]:
+            return None
+        label, unit = calendar.label(period), "months" if calendar.frequency == "monthly" else "days"
+        return (
+            f"{label} is {period - end:,} {unit} after {calendar.label(end)}, the field before it, and forecasts now "
+            "start later by as much. If its date is mistyped, take it back with: "
+            + dialect(python=f"Stream.drop({label!r})", shell=command("drop", store=self.store, start=label))
+        )
 
-    def change(self, field: Field, covers: Callable[[int], Array] | None = None) -> Field | None:
-        """The field as it would be logged, or None if it already is. Only the cells that it `covers` are revised."""
-        if self.log is None or field.period not in self.log.received:
-            return field
-        before = self.log.logged(field.period)
-        if field.period not in self:
-            # It was dropped whole. The same field again changes nothing, and any other takes its place.
-            return None if np.array_equal(field.values, _padded(before, len(field.values)), equal_nan=True) else field
-        values, before = field.values, _padded(before, len(field.values))
-        if covers and not np.array_equal(values, before, equal_nan=True):
-            values = np.where(covers(field.period), values, before)
-        return None if np.array_equal(values, before, equal_nan=True) else Field(field.period, values)
+    def add(self, period: int, revision: Revision, schema: Schema, covered: Callable[[int], Array]) -> None:
+        """Log what a revision changes. `schema` is the stream's, or that with more stations.
 
-    def add(self, field: Field, schema: Schema, covers: Callable[[int], Array] | None = None) -> None:
-        """Log a field, unless that would change nothing. `schema` is the stream's, or that with more stations."""
-        if change := self.change(Field(field.period, _padded(field.values, schema.domain.size)), covers):
+        `covered` gives the cells that a period's source spoke of. If those are all of new stations, and the period is
+        not past the end, it is their history: the stream is then learned as if it had had them from its start.
+        """
+        if revision.field:
+            grows = self.log and period <= self.log.last and schema.domain.size > self.sites
+            if self.log and grows and not covered(period)[: self.sites].any():
+                self.log.widen_from_start(schema)
             self.runner = self.runner or Runner(StreamLog(self.config, schema), self._executor)
-            self.runner.log.add_field(change, schema)
+            self.runner.log.add_field(revision.field, schema)
+        if self.log:
+            self.log.mark_preliminary(period, revision.preliminary)
 
     def learn(self, until: int) -> Iterator[int]:
         """Step from the latest checkpoint that still holds, record each step, and yield its period."""
@@ -237,8 +246,3 @@ class StreamWriter:
             self.log.save(self._files, offsets, notes or {})
             self._committed_at = time.monotonic()
             self._commit_seconds = self._committed_at - started
-
-
-def _padded(values: Array, sites: int) -> Array:
-    more = sites - len(values)
-    return np.pad(values, ((0, more), (0, 0)), constant_values=np.nan) if more else values

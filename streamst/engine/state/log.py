@@ -64,6 +64,10 @@ class StreamLog:
         self.periods = self.received - set(notes.get("void", ()))
         # From which period each retired cell, as a site and a variable, is dropped as it comes.
         self.retired: dict[tuple[int, int], int] = {(site, v): since for site, v, since in notes.get("retired", ())}
+        # For each period that has any, the indices of the variables whose values are preliminary. No step reads it.
+        self.preliminary = {
+            int(period): frozenset(map(schema.names.index, names)) for period, names in notes.get("preliminary", ())
+        }
         # A store from before quality control goes without, until it is rebuilt.
         self.predates_quality = commit is not None and "quality" not in commit.manifest.config
         self.first, self.last = min(self.periods, default=0), max(self.periods, default=-1)
@@ -164,6 +168,18 @@ class StreamLog:
         self.received.add(period)
         self.first, self.last = (min(self.first, period), max(self.last, period)) if self.periods else (period, period)
         self.periods.add(period)
+
+    def widen_from_start(self, schema: Schema) -> None:
+        """Take a schema with more stations, as if all had been declared with the first field."""
+        self._rewind(self.first)
+        self.schema, self.joined = schema, [[self.first, schema.domain.size]]
+
+    def mark_preliminary(self, period: int, variables: frozenset[int]) -> None:
+        """Note which of a period's variables are preliminary, in the place of any that were."""
+        if variables != self.preliminary.pop(period, frozenset()):
+            self.unsaved = True
+        if variables:
+            self.preliminary[period] = variables
 
     def sites_at(self, period: int) -> int:
         return max((count for since, count in self.joined if since <= period), default=self.joined[0][1])
@@ -292,6 +308,10 @@ class StreamLog:
             "sites": self.joined,
             "void": sorted(self.received - self.periods),
             "retired": [[*cell, since] for cell, since in self.retired.items()],
+            "preliminary": [
+                [period, [self.schema.names[index] for index in sorted(variables)]]
+                for period, variables in sorted(self.preliminary.items())
+            ],
             "recorded": self.recorded,
             "alerts": self.alerts,
             "step_seconds": self.step_seconds,

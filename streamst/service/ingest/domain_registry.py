@@ -78,7 +78,7 @@ class DomainRegistry:
         try:
             # A few kilobytes can declare a grid so large that even to match its sites would exhaust the consumer.
             check_memory(_NUMBERS_TO_MATCH * found.domain.size, "use fewer sites")
-            schema, sites = join_schema(known, found) if known else (found, np.arange(found.domain.size))
+            schema, sites = join_schema(known, found, message.patch) if known else (found, np.arange(found.domain.size))
             if schema is not known:
                 self._writer.check(schema)
         except InputError as error:
@@ -126,7 +126,7 @@ class DomainRegistry:
             placement.sites[shard.start : shard.stop], np.array([names.index(name) for name in shard.values])
         )
         whole = np.ix_(placement.sites, np.array([names.index(name) for name in placement.variables]))
-        return PlacedShard(calendar.parse(shard.period), cells, values), whole, schema
+        return PlacedShard(calendar.parse(shard.period), cells, values, shard.patch, shard.preliminary), whole, schema
 
     def used(self, name: str) -> None:
         self._placements[name] = self._placements.pop(name)

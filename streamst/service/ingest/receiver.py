@@ -3,17 +3,19 @@
 import logging
 from collections.abc import Iterable, Mapping
 from copy import deepcopy
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from streamst.engine.config import notes_on
+from streamst.engine.ingest.revision import final_variables, padded, revise
 from streamst.engine.ingest.writer import StreamWriter
 from streamst.engine.state.alert_records import Alert
 from streamst.errors import InputError
-from streamst.fields import Field
+from streamst.fields import Calendar, Field
 from streamst.service.ingest.domain_registry import DomainRegistry
 from streamst.service.ingest.offsets import MessageId, OffsetTracker
-from streamst.service.ingest.shard_buffer import ShardBuffer
+from streamst.service.ingest.shard_buffer import LoggedField, ShardBuffer
 from streamst.service.messages.codec import decode
 from streamst.service.messages.framing import BadMessage
 from streamst.service.messages.schemas import DomainMessage, ShardMessage
@@ -123,12 +125,17 @@ class Receiver:
         if not accepted_before:
             self.writer.check_period(placed.period, schema.calendar, self._shards.periods)
         shape = (schema.domain.size, len(schema.variables))
-        partial = self._shards.add(placed, message_id, now, shape, self.writer.logged(placed.period))
+        partial = self._shards.add(placed, message_id, now, shape, self._logged(placed.period))
         self._domains.used(shard.domain)
         if partial.covered[whole].all():
             self._log(placed.period)
         elif self._shards.overfull:
             self._log_incomplete(self._shards.overdue())
+
+    def _logged(self, period: int) -> LoggedField | None:
+        if (log := self.writer.log) is None or period not in self.writer:
+            return None
+        return LoggedField(log.logged(period), final_variables(log, period), log.preliminary.get(period, frozenset()))
 
     def _log_incomplete(self, periods: list[int]) -> None:
         for period in periods:
@@ -143,5 +150,24 @@ class Receiver:
             schema = self._domains.schema_for(len(partial.values))
             for note in notes_on(self.writer.config, schema) if self.writer.schema is None else ():
                 logger.warning("%s: %s", self.writer.store, note)
-            self.writer.add(Field(period, partial.values), schema)
+            revision = revise(self.writer.log, Field(period, padded(partial.values, schema.domain.size)))
+            if revision.field:
+                self._warn(period, revision.blanked, schema.calendar)
+            self.writer.add(
+                period, replace(revision, preliminary=partial.preliminary), schema, lambda _: partial.covered
+            )
             self._offsets.took_effect([*partial.message_ids, *self._domains.pop_joined()])
+
+    def _warn(self, period: int, blanked: int, calendar: Calendar) -> None:
+        """Warn of what a producer may not have meant by a field that is about to be logged."""
+        if blanked:
+            logger.warning(
+                "%s: the nulls sent for %s withdraw %d logged value%s; to correct only the values that are sent, "
+                'publish with --patch ("patch": true in a shard)',
+                self._name,
+                calendar.label(period),
+                blanked,
+                "s" * (blanked > 1),
+            )
+        if self.writer.log and (warning := self.writer.far_ahead(period, self.writer.log.last, calendar)):
+            logger.warning("%s: %s (stop the consumer first, since it holds the store)", self._name, warning)

@@ -22,6 +22,17 @@ class PlacedShard:
     period: int
     cells: tuple[Array, ...]
     values: Array
+    patch: bool = False
+    preliminary: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class LoggedField:
+    """A period as the log has it, with the indices of the variables that are final, and of those that are not."""
+
+    values: Array
+    final: frozenset[int]
+    preliminary: frozenset[int]
 
 
 @dataclass(eq=False)
@@ -32,6 +43,8 @@ class PartialField:
     covered: Array
     due: float
     message_ids: list[MessageId] = field(default_factory=list)
+    final: frozenset[int] = frozenset()
+    preliminary: frozenset[int] = frozenset()
 
     @property
     def nbytes(self) -> int:
@@ -44,6 +57,18 @@ class PartialField:
             self.values = np.pad(self.values, ((0, more), (0, 0)), constant_values=np.nan)
             self.covered = np.pad(self.covered, ((0, more), (0, 0)))
         self.values = self.values.astype(np.result_type(self.values, dtype), copy=False)
+
+    def take_version(self, shard: PlacedShard, logged_sites: int) -> Array:
+        """Note which variables a shard makes final or preliminary, and give the values that its cells are to have."""
+        (sites, columns), values, standing = shard.cells, shard.values, self.values[shard.cells]
+        given = frozenset(columns.ravel()[~np.isnan(values).all(0)].tolist())
+        if shard.preliminary:
+            known = self.covered[shard.cells] | (sites < logged_sites)
+            values = np.where(known & np.isin(columns, list(self.final)), standing, values)
+            self.preliminary |= given - self.final
+        else:
+            self.final, self.preliminary = self.final | given, self.preliminary - given
+        return np.where(np.isnan(values), standing, values) if shard.patch else values
 
 
 class ShardBuffer:
@@ -69,18 +94,23 @@ class ShardBuffer:
         return [message_id for partial in self._open.values() for message_id in partial.message_ids]
 
     def add(
-        self, shard: PlacedShard, message_id: MessageId, now: float, shape: tuple[int, int], logged: Array | None
+        self, shard: PlacedShard, message_id: MessageId, now: float, shape: tuple[int, int], logged: LoggedField | None
     ) -> PartialField:
         """Lay a shard over what has come of its period, or over the `logged` values if nothing has."""
         partial = self._open.get(shard.period) or self._repeats.pop(shard.period, None)
         if partial is None or (not partial.message_ids and now >= partial.due):
-            values = np.full(shape, np.nan, shard.values.dtype) if logged is None else logged.copy()
+            values = np.full(shape, np.nan, shard.values.dtype) if logged is None else logged.values.copy()
             partial = PartialField(values, np.zeros(values.shape, bool), now + self._wait)
+            if logged:
+                partial.final, partial.preliminary = logged.final, logged.preliminary
         self.nbytes -= partial.nbytes
         partial.widen(shape[0], shard.values.dtype)
-        changes = not np.array_equal(partial.values[shard.cells], shard.values, equal_nan=True)
+        versions = partial.final, partial.preliminary
+        values = partial.take_version(shard, len(logged.values) if logged else 0)
+        changes = versions != (partial.final, partial.preliminary)
+        changes |= not np.array_equal(partial.values[shard.cells], values, equal_nan=True)
         if changes or (logged is None and not partial.covered[shard.cells].all()):
-            partial.values[shard.cells] = shard.values
+            partial.values[shard.cells] = values
             partial.message_ids.append(message_id)
         partial.covered[shard.cells] = True
         if logged is not None and (changes or not partial.message_ids):

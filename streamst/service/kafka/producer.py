@@ -38,6 +38,7 @@ def publish_archive(
     pace: float = 0.0,
     partitions: int = 4,
     progress: Callable[[int, int], None] | None = None,
+    patch: bool = False,
 ) -> Sent:
     """Send the domain and then the fields within `span`, and return once the broker has acknowledged them all."""
     check_topic(topic)
@@ -50,7 +51,7 @@ def publish_archive(
         raise InputError(f"{archive.name} runs from {first} to {last}, and has no field in the periods asked for")
     check_periods(archive.name, calendar, periods)
     try:
-        key, domain = stream_name(stream.encode(errors="replace")).encode(), encode_domain(schema, form)
+        key, domain = stream_name(stream.encode(errors="replace")).encode(), encode_domain(schema, form, patch=patch)
     except BadMessage as error:
         raise InputError(str(error)) from None
     # A message cannot be taken back, so a fault late in the archive must show before the first is sent.
@@ -63,7 +64,7 @@ def publish_archive(
         for field in archive.fields(periods):
             if pace:
                 time.sleep(max(0.0, began + sent.fields * pace - time.monotonic()))
-            yield from encode_field(schema, field, form)
+            yield from encode_field(schema, field, form, patch=patch, preliminary=archive.preliminary(field.period))
             sent.fields += 1
             if progress:
                 progress(sent.fields, periods.size)

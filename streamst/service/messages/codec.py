@@ -4,7 +4,7 @@ import hashlib
 import json
 import math
 import re
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator, Sequence
 from typing import Any, Literal
 from weakref import finalize
 
@@ -63,13 +63,22 @@ def stream_name(key: bytes | str | None) -> str:
     return name
 
 
-def encode_domain(schema: Schema, form: Form = "binary") -> bytes:
-    """The message that must come before the shards of `encode_field`. Its id is a hash of the rest."""
-    return _WRITERS[form]({"type": "domain", "version": VERSION, "id": _id_of(schema), **_described(schema)})
+def encode_domain(schema: Schema, form: Form = "binary", *, patch: bool = False) -> bytes:
+    """The message that must come before the shards of `encode_field`. Its id is a hash of the schema."""
+    head = {"type": "domain", "version": VERSION, "id": _id_of(schema), **_flags(patch=patch)}
+    return _WRITERS[form](head | _described(schema))
 
 
-def encode_field(schema: Schema, field: Field, form: Form = "binary", max_bytes: int = 900_000) -> list[bytes]:
-    """A field as shards of at most `max_bytes` each."""
+def encode_field(
+    schema: Schema,
+    field: Field,
+    form: Form = "binary",
+    max_bytes: int = 900_000,
+    *,
+    patch: bool = False,
+    preliminary: Collection[int] = (),
+) -> list[bytes]:
+    """A field as shards of at most `max_bytes` each. The `preliminary` variables, by index, get shards of their own."""
     period = schema.calendar.label(field.period)
     head = {"type": "shard", "version": VERSION, "domain": _id_of(schema), "period": period}
     values, names = _portable(field.values), schema.names
@@ -78,11 +87,12 @@ def encode_field(schema: Schema, field: Field, form: Form = "binary", max_bytes:
     if np.isinf(values).any():
         raise InputError(f"the field of {period} has infinite values; mark them as missing (NaN)")
 
-    def shards(sites: range, columns: range) -> Iterator[bytes]:
+    def shards(sites: range, columns: Sequence[int]) -> Iterator[bytes]:
         pieces = math.ceil(len(sites) * len(columns) / _SHARD_VALUES)
         if pieces == 1:
             chosen = {names[column]: values[sites.start : sites.stop, column] for column in columns}
-            message = _WRITERS[form]({**head, "start": sites.start, "values": chosen})
+            flags = _flags(patch=patch, preliminary=columns[0] in preliminary)
+            message = _WRITERS[form]({**head, **flags, "start": sites.start, "values": chosen})
             if len(message) <= max_bytes:
                 yield message
                 return
@@ -93,15 +103,21 @@ def encode_field(schema: Schema, field: Field, form: Form = "binary", max_bytes:
             for part in _split(sites, pieces):
                 yield from shards(part, columns)
         else:
-            for part in _split(columns, pieces):
-                yield from shards(sites, part)
+            for part in _split(range(len(columns)), pieces):
+                yield from shards(sites, columns[part.start : part.stop])
 
-    return list(shards(range(len(values)), range(len(names))))
+    kinds = ([column for column in range(len(names)) if (column in preliminary) == early] for early in (False, True))
+    return [message for columns in kinds if columns for message in shards(range(len(values)), columns)]
 
 
 def encode_alert(stream: str, alert: dict[str, Any]) -> bytes:
     """An `AlertMessage`, which is always JSON."""
     return json.dumps({"type": "alert", "version": VERSION, "stream": stream, **alert}, allow_nan=False).encode()
+
+
+def _flags(**flags: bool) -> dict[str, bool]:
+    """The optional keys that are set. The others are left out, since an older consumer would refuse them."""
+    return {key: True for key, each in flags.items() if each}
 
 
 def _split(whole: range, pieces: int) -> list[range]:
@@ -121,7 +137,7 @@ def _described(schema: Schema) -> dict[str, Any]:
     return {
         "frequency": schema.calendar.frequency,
         "calendar": schema.calendar.name,
-        "variables": [{"name": each.name, **each.attrs} for each in schema.variables],
+        "variables": [{"name": each.name, **each.attrs, **each.stated_bounds} for each in schema.variables],
         "layout": {
             "dims": list(domain.dims),
             "shape": [int(size) for size in domain.shape],

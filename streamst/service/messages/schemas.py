@@ -9,6 +9,7 @@ from pydantic import (
     BaseModel,
     ConfigDict,
     Field,
+    FiniteFloat,
     PlainSerializer,
     PlainValidator,
     StringConstraints,
@@ -20,6 +21,7 @@ from streamst.fields import Calendar, Coordinate, Domain, Schema, Variable
 from streamst.fields.domain import kilometres_per
 from streamst.fields.limits import MAX_SITES, MAX_VARIABLES
 from streamst.fields.names import axis_of
+from streamst.fields.schema import valid_range_of
 from streamst.maths.arrays import Array
 from streamst.service.messages.framing import MAX_COORDINATES, MAX_LIST, MAX_UNPACKED_BYTES, as_list
 
@@ -93,6 +95,18 @@ class VariableEntry(Strict):
     units: Text | None = None
     long_name: Text | None = None
     standard_name: Text | None = None
+    valid_min: FiniteFloat | None = None
+    """The least that it can be. Lower values are flagged, and forecasts keep above it."""
+    valid_max: FiniteFloat | None = None
+    """The most that it can be."""
+
+    @property
+    def declared(self) -> Variable:
+        attrs = self.model_dump(exclude={"name", "valid_min", "valid_max"}, exclude_none=True)
+        bounds = valid_range_of(self.model_dump(exclude_none=True))
+        if bounds and bounds[0] >= bounds[1]:
+            raise ValueError(f"the valid_min of '{self.name}' is not below its valid_max")
+        return Variable(self.name, attrs, valid_range=bounds)
 
 
 class CoordinateEntry(Strict):
@@ -136,15 +150,15 @@ class DomainMessage(Strict):
     """Lists of one length: lat and lon in degrees or x and y in km, best with `id`, and any covariates.
     Stations with no coordinates need `id`."""
     layout: Layout | None = None
+    patch: bool = False
+    """Its stations join even if none is known to the stream, and they seem to be another network."""
 
     @cached_property
     def declared(self) -> Schema:
         if sum(each is not None for each in (self.grid, self.stations, self.layout)) != 1:
             raise ValueError("a domain needs exactly one of grid, stations and layout")
         layout = self.layout or (_stations(self.stations or {}) if self.grid is None else _grid(self.grid))
-        variables = (
-            Variable(each.name, each.model_dump(exclude={"name"}, exclude_none=True)) for each in self.variables
-        )
+        variables = (each.declared for each in self.variables)
         return Schema(Calendar(self.frequency, self.calendar), _domain(layout), tuple(variables))
 
     @model_validator(mode="after")
@@ -255,6 +269,10 @@ class ShardMessage(Strict):
     """The index in the domain of the first site, from 0."""
     values: dict[Name, Numbers] = Field(min_length=1, max_length=MAX_VARIABLES)
     """For each variable, a value or null at each site from `start` on. The lists have one length."""
+    patch: bool = False
+    """It corrects only the values that it holds: a null withdraws none."""
+    preliminary: bool = False
+    """Its values are preliminary, and replace no final ones."""
 
     @property
     def stop(self) -> int:

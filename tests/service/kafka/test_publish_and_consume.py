@@ -47,6 +47,19 @@ def test_publish_then_consume_gives_the_forecasts_and_alerts_of_a_replay(trial, 
     assert sum(each.offset for each in offsets.values()) == 81
 
 
+def test_publish_marks_a_patch_and_preliminary_data(trial, tmp_path):
+    truth = streamst.simulate(sites=4, periods=12, variables=1)
+    patch, early = truth.isel(time=[5]) * np.nan, (truth + 1).assign_coords(expver="0005")
+    for name, data in {"all": truth, "patch": patch, "early": early}.items():
+        if name == "patch":
+            truth.temp[5, 1] = patch.temp[0, 1] = float(truth.temp[5, 1]) + 0.5
+        data.to_netcdf(path := tmp_path / f"{name}.nc")
+        flags = ["--patch"] if name == "patch" else []
+        assert main(["publish", str(path), *place(trial), "--frequency", "monthly", *flags]) == 0
+    assert main(["consume", *place(trial), "--stores", str(trial.root), "--exit-when-idle", "0"]) == 0
+    np.testing.assert_array_equal(streamst.open_stream(trial.root / "default").values().temp, truth.temp)
+
+
 def test_an_archive_with_a_fault_near_its_end_is_not_sent_at_all(trial, tmp_path, capsys):
     archive = streamst.simulate(sites=3, periods=5)
     archive["temp"][-1, 0] = np.inf

@@ -7,7 +7,7 @@ import typer
 from streamst.cli.archives import explore, inspect, simulate
 from streamst.cli.learning import rebuild, replay, retrain
 from streamst.cli.models import amortise, fit
-from streamst.cli.quality import flags
+from streamst.cli.quality import accept, drop, flags, values
 from streamst.cli.queries import forecast, hindcast, smooth, weights
 from streamst.cli.services import consume, publish, serve
 from streamst.cli.summaries import alerts, report, score, status
@@ -45,7 +45,21 @@ def _streamst(
     """
 
 
-_READERS = (status, forecast, hindcast, smooth, score, alerts, flags, weights, report)
-for command in (inspect, explore, replay, rebuild, *_READERS, fit, retrain, simulate, publish, consume, serve):
+_READERS = (status, forecast, hindcast, smooth, score, alerts, flags, values, weights, report)
+for command in (
+    inspect,
+    explore,
+    replay,
+    rebuild,
+    drop,
+    accept,
+    *_READERS,
+    fit,
+    retrain,
+    simulate,
+    publish,
+    consume,
+    serve,
+):
     app.command()(command)
 app.add_typer(amortise)

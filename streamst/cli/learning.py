@@ -2,15 +2,17 @@
 
 import shlex
 import time
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Exit, Option
 
 import streamst
 from streamst.cli import options
+from streamst.cli.quality import flags_line
 from streamst.cli.terminal import complain, progress_bar, say, suggestion
 from streamst.errors import InputError, StreamstError
-from streamst.views.wording import counted, extent, fit_outcome, listed
+from streamst.views.wording import alert_count, counted, extent, fit_outcome, listed
 
 if TYPE_CHECKING:
     from streamst.engine.ingest.replay import Intake
@@ -59,9 +61,10 @@ def replay(
     counts += [f"{intake.skipped:,} already stored"] if intake.skipped else []
     say("", f"Replayed in {seconds:.1f} s: {', '.join(counts)}.", *_amendments(intake))
     say(f"{store} holds {extent(status)}.")
-    raised = len(stream.alerts())
+    say(flags_line(intake.flagged, status["quality"]["mode"], store))
+    raised = stream.alerts()
     listing = f"; list them with: {shlex.join(['streamst', 'alerts', '--store', store])}" if raised else "."
-    say(f"{counted(raised, 'alert')} so far{listing}")
+    say(f"{alert_count(raised)} so far{listing}")
     horizon = str(_USUAL_HORIZON[status["frequency"]])
     say(suggestion("forecast", "--store", store, "--horizon", horizon, "-o", "forecast.nc"))
 
@@ -113,6 +116,7 @@ def _replay_each(archives: list[str], root: str, asked: dict[str, Any]) -> None:
             complain(f"{name}: {result}")
         else:
             say(f"{name}: {counted(result['new'], 'new field')}; it holds {extent(result)}.")
+            say(f"  {flags_line(result['flagged'], result['quality']['mode'], str(Path(root, name)))}")
     if errors:
         raise type(errors[0])(f"{counted(len(errors), 'archive')} could not be replayed; the others are stored")
 

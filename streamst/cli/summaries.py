@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from itertools import chain
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -12,7 +12,7 @@ import streamst
 from streamst.cli import options
 from streamst.cli.terminal import progress_bar, say, say_json
 from streamst.errors import StoreError
-from streamst.views.wording import change, counted, extent, fit_outcome, table, with_units
+from streamst.views.wording import alert_count, apart, change, counted, extent, fault, fit_outcome, table, with_units
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -26,6 +26,11 @@ _STACK = _SCORES | {
     "count": ("values", "{:,}"),
 }
 _MEMBER = _SCORES | {"weight": ("weight", "{:.3f}")}
+_MODES = {
+    "hold": "flagged values are held out",
+    "report": "values are flagged, but not held out",
+    "off": "no value is checked; `rebuild --set quality.mode=hold` turns it on",
+}
 
 
 def status(
@@ -50,6 +55,7 @@ def status(
         f"filter     {_filter(facts)}",
         f"groups     {'; '.join(' + '.join(group) for group in facts['groups'])}",
         *([f"variogram  {_grid(facts['variogram'])}"] if "variogram" in facts else []),
+        *_quality(facts["quality"], facts["units"].keys()),
         *(f"note       {note}" for note in facts["notes"]),
         "",
         *_by_variable(f"{facts['weighting']} weights, one period ahead", facts["weights"], "{:.3f}"),
@@ -64,6 +70,18 @@ def status(
         )
         if each["attempts"] and each["attempts"][-1] != each["promoted"]:
             say(f"  the latest try: {fit_outcome(each['attempts'][-1])}")
+
+
+def _quality(quality: Mapping[str, Any], variables: Collection[str]) -> list[str]:
+    lines = [f"quality    {quality['mode']}: {_MODES[quality['mode']]}"]
+    for each in quality["retired"]:
+        some = "" if len(each["variables"]) == len(variables) else f" ({', '.join(each['variables'])})"
+        lines.append(f"retired    {each['site']}{some}, from {each['since']}")
+    if quality["requests"]:
+        lines.append(
+            f"waiting    {counted(quality['requests'], 'edit')}, for a consumer or the next command that writes"
+        )
+    return lines
 
 
 def _filter(facts: Mapping[str, Any]) -> str:
@@ -160,17 +178,26 @@ def _table(title: str, rows: dict[str, dict[str, Any]], columns: dict[str, tuple
 
 
 def alerts(store: options.Store, as_json: options.Json = False) -> None:
-    """List the shifts, changes of variance and outages found."""
+    """List the shifts, changes of variance, outages and faults of stations found."""
     raised = streamst.open_stream(store).alerts()
     if as_json:
         say_json(raised)
         return
-    for alert in raised:
+    regional, stations = apart(raised)
+    # The regional ones come last, where a long list leaves them in sight.
+    for alert in stations:
+        say(
+            f"{alert['period']}  {alert['variable']} at {alert['region']['name']} {fault(alert)}, "
+            f"since {alert['onset']}  [{alert['id']}]"
+        )
+    if stations and regional:
+        say("")
+    for alert in regional:
         say(
             f"{alert['period']}  {alert['variable']} {change(alert)}, size {alert['size']:.3g}, "
             f"since {alert['onset']}, in {alert['region']['name']}  [{alert['id']}]"
         )
-    say(f"{counted(len(raised), 'alert')}." if raised else "No alerts.")
+    say(f"{alert_count(raised)}." if raised else "No alerts.")
 
 
 def report(

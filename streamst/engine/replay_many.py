@@ -45,7 +45,7 @@ def _replay(archive: Path, store: Path, options: dict[str, Any]) -> Result:
     token = command_line.set(True)  # Only the command replays many, and a Dask worker does not know that.
     try:
         stream = replay(archive, store, **options)
-        return stream.status() | {"new": stream.last_intake.new}
+        return stream.status() | {"new": stream.last_intake.new, "flagged": stream.last_intake.flagged}
     except StreamstError as error:
         # The public kinds are the ones that can be sent between processes.
         return next(kind for kind in (InputError, StoreError, WriteError, MemberError) if isinstance(error, kind))(

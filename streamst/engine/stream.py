@@ -13,13 +13,14 @@ from streamst.engine import arguments, display
 from streamst.engine.arguments import QUANTILES
 from streamst.engine.config import Config, ConfigLike, changed, given_keys
 from streamst.engine.fitting import schedule
-from streamst.engine.ingest.edits import edit
+from streamst.engine.ingest.edits import clear_requests, defer, edit, request_for, take_requests
 from streamst.engine.ingest.replay import Intake, ingest, open_for, rebuild, relearn
 from streamst.engine.ingest.writer import StreamWriter, current
 from streamst.engine.queries import forecast, score, status, values
 from streamst.engine.queries.smooth import PARTS, smooth
 from streamst.engine.queries.targets import locate
 from streamst.engine.resources import threads_for
+from streamst.engine.state.edit_requests import EditRequest
 from streamst.engine.state.log import StreamLog
 from streamst.engine.state.runner import Progress, Runner, StreamView
 from streamst.errors import InputError
@@ -61,7 +62,11 @@ class Session:
             self._view = None
             if self.store:
                 self._runner = None  # If the writing fails, what was not committed is forgotten, as after a crash.
+            if self.store and writer.log:
+                take_requests(self.store, writer.log)
             yield writer
+            if self.store and writer.log:
+                clear_requests(self.store, writer.log)
             # States that are on a cluster's workers go with it.
             self._runner = None if executor else writer.runner
 
@@ -238,12 +243,13 @@ class Stream:
         variables: Sequence[str] | None = None,
         sites: Sequence[str] | None = None,
         progress: Progress | None = None,
-    ) -> int:
+    ) -> int | None:
         """Hold out the values from `start` to `end`, or to the last, as if they had never come, and count them.
 
-        With `sites` and no `end`, those stations are retired: what they send later is dropped too.
+        With `sites` and no `end`, those stations are retired: what they send later is dropped too. If another
+        process holds the store, a request is left for its consumer, and the count is None.
         """
-        return self._edit(Edit.DROP, start, end, variables, sites, progress)
+        return self._edit(request_for(Edit.DROP, start, end, variables, sites), progress)
 
     def accept(
         self,
@@ -253,23 +259,23 @@ class Stream:
         variables: Sequence[str] | None = None,
         sites: Sequence[str] | None = None,
         progress: Progress | None = None,
-    ) -> int:
-        """Let in the values from `start` to `end`, or to the last, whatever their flags, and count them."""
-        return self._edit(Edit.ACCEPT, start, end, variables, sites, progress)
+    ) -> int | None:
+        """Let in the values from `start` to `end`, or to the last, whatever their flags, and count them.
 
-    def _edit(
-        self,
-        mark: Edit,
-        start: str,
-        end: str | None,
-        variables: Sequence[str] | None,
-        sites: Sequence[str] | None,
-        progress: Progress | None,
-    ) -> int:
-        with self._session.writing({}) as writer:
-            assert writer.log
-            count = edit(writer.log, mark, start, end, variables, sites)
-            relearn(writer, progress)
+        With `sites` and no `end`, retired stations are brought back. As with `drop`, None means that a request is left.
+        """
+        return self._edit(request_for(Edit.ACCEPT, start, end, variables, sites), progress)
+
+    def _edit(self, request: EditRequest, progress: Progress | None) -> int | None:
+        try:
+            with self._session.writing({}) as writer:
+                assert writer.log
+                count = edit(writer.log, request)
+                relearn(writer, progress)
+        except Locked:
+            assert self._session.store
+            defer(self._session.store, self._session.log, request)
+            return None
         return count
 
     def alerts(self) -> list[dict[str, Any]]:
@@ -370,6 +376,11 @@ def open_stream(store: str | os.PathLike[str]) -> Stream:
     session = Session(os.fspath(store))
     _ = session.log
     return Stream(session)
+
+
+def log_of(stream: Stream) -> StreamLog:
+    """The log of a stream's latest commit, which costs no step."""
+    return stream._session.log
 
 
 def view_of(stream: Stream) -> AbstractContextManager[StreamView]:

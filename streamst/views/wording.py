@@ -36,6 +36,39 @@ def change(alert: Mapping[str, Any]) -> str:
     return "outage" if alert["kind"] == "outage" else f"{alert['kind']} {'up' if alert['sign'] > 0 else 'down'}"
 
 
+def apart(alerts: Sequence[dict[str, Any]]) -> tuple[list[dict[str, Any]], list[dict[str, Any]]]:
+    """The regional alerts, and those of single stations, of which there may be many more."""
+    stations = [each for each in alerts if each["kind"] == "station"]
+    return [each for each in alerts if each["kind"] != "station"], stations
+
+
+def alert_count(alerts: Sequence[dict[str, Any]]) -> str:
+    regional, stations = apart(alerts)
+    if not stations:
+        return counted(len(regional), "alert")
+    own = counted(len(stations), "station alert")
+    return f"{counted(len(regional), 'regional alert')} and {own}" if regional else own
+
+
+def fault(alert: Mapping[str, Any]) -> str:
+    """What the alert of a station found, such as "is stuck at 3.3 degC"."""
+    size, units = alert["size"], "" if alert["units"] in (None, "", "1") else f" {alert['units']}"
+    error = f"{float(f'{abs(size):.3g}'):g}{units} too {'high' if size > 0 else 'low'}" if size else "far off"
+    return {
+        "step": f"reads {error}",
+        "drift": f"has drifted, and reads {error}",
+        "stuck": f"is stuck at {size:g}{units}",
+        "blocked": "stays at zero, as if blocked",
+        "silent": "has fallen silent",
+        "unit": f"seems to be in another unit, and reads {error}",
+    }[alert["cause"]]
+
+
+def by_reason(flagged: Mapping[str, int]) -> str:
+    """Counts of flagged values, such as "stuck: 13, wrong unit: 2"."""
+    return ", ".join(f"{reason.replace('_', ' ')}: {count:,}" for reason, count in flagged.items())
+
+
 def fit_outcome(attempt: Mapping[str, Any]) -> str:
     outcome = attempt["outcome"] if attempt["effect"] is None else f"in effect from {attempt['effect']}"
     return (

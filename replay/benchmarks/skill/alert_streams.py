@@ -73,7 +73,7 @@ def quiet(weather: Weather, years: float, rng: np.random.Generator) -> Simulated
 
 
 def replayed(simulated: Simulated, detector: str = "cusum") -> tuple[list[dict[str, Any]], list[MonitorInput]]:
-    """The alerts of a replay with the default model, and what its watch was shown."""
+    """The regional alerts of a replay with the default model, and what its watch was shown."""
     shown: dict[int, MonitorInput] = {}
     step = Monitor.step
 
@@ -83,4 +83,4 @@ def replayed(simulated: Simulated, detector: str = "cusum") -> tuple[list[dict[s
 
     with patch.object(Monitor, "step", recording):
         alerts = streamst.replay(simulated.dataset(), config={"alerts.detector": detector}).alerts()
-    return alerts, list(shown.values())
+    return [each for each in alerts if each["kind"] != "station"], list(shown.values())

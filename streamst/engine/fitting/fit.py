@@ -22,6 +22,7 @@ from streamst.engine.config import Config, ConfigLike, given_keys, resolve
 from streamst.engine.distributed import connect
 from streamst.engine.resources import check_memory
 from streamst.engine.state.log import StreamLog
+from streamst.engine.state.runner import Runner
 from streamst.errors import InputError, option
 from streamst.fields import Field, Schema
 from streamst.fields.limits import check_periods
@@ -121,6 +122,8 @@ def _read(
         if options != ReadOptions():
             raise InputError(f"{only} is a store, whose log is read as it is; leave out the options for reading files")
         log = StreamLog.of(Commit.open(path))
+        if log.recorded < log.last:
+            Runner(log).at(log.last)  # In the middle of a rewind, the later flags have yet to be worked out.
         periods = _span(str(only), log.schema, np.array(sorted(log.periods)), start, until)
         schema, names = log.schema, list(dict.fromkeys(variables or log.schema.names))
         if unknown := [name for name in names if name not in schema.names]:

@@ -7,7 +7,8 @@ import numpy as np
 
 from streamst.engine.config import notes_on
 from streamst.engine.fitting import schedule
-from streamst.engine.state.log import HISTORY
+from streamst.engine.state import edit_requests
+from streamst.engine.state.log import HISTORY, StreamLog
 from streamst.engine.state.runner import StreamView
 from streamst.maths.arrays import Array
 from streamst.online.anomalies.transforms import ROOTS
@@ -51,6 +52,21 @@ def _variogram(view: StreamView) -> dict[str, Any]:
     return {"variogram": used | when}
 
 
+def _quality(log: StreamLog) -> dict[str, Any]:
+    """The mode of quality control, the retired stations, and the count of edits that wait for a writer."""
+    schema, retired = log.schema, dict[tuple[int, int], list[str]]()
+    for (site, variable), since in sorted(log.retired.items()):
+        retired.setdefault((site, since), []).append(schema.names[variable])
+    return {
+        "mode": log.config.quality.mode,
+        "retired": [
+            {"site": schema.domain.identities[site], "variables": names, "since": schema.calendar.label(since)}
+            for (site, since), names in retired.items()
+        ],
+        "requests": len(edit_requests.waiting(log.commit.path, log.requests)) if log.commit else 0,
+    }
+
+
 def status(view: StreamView) -> dict[str, Any]:
     """What `streamst status --json` prints."""
     log, model = view.log, view.model
@@ -81,6 +97,7 @@ def status(view: StreamView) -> dict[str, Any]:
         "groups": [[variables[index] for index in group] for group in view.spec.plan.groups],
         **_backend(model, filters),
         **_variogram(view),
+        "quality": _quality(log),
         "retraining": schedule.summary(log),
         "config": log.config.model_dump(mode="json"),
     }

@@ -31,7 +31,7 @@ def flags(runner: Runner, periods: range, progress: Progress | None) -> "xr.Data
         expected[period - periods.start, : verdict.expected.shape[1]] = verdict.expected.T
     for index, variable in enumerate(log.schema.variables):
         about = {"long_name": f"{variable.name} as the other sites and the past implied it"}
-        _add(dataset, f"{variable.name}_expected", expected[..., index], variable.name, {**variable.attrs, **about})
+        _add(dataset, variable.name, "expected", expected[..., index], {**variable.attrs, **about})
     return dataset
 
 
@@ -42,17 +42,11 @@ def values(log: StreamLog, periods: range, title: str = "The values as they were
     received = _gathered(log, periods, log.received_fields(periods.start, periods.stop), np.nan)
     flagged = _gathered(log, periods, log.flags(periods.start, periods.stop), np.int8(0))
     dataset = to_dataset(log.schema, np.array(periods), {}, title=title)
-    dims = ("time", *log.schema.domain.dims)
+    dims, shape = ("time", *log.schema.domain.dims), (len(periods), *log.schema.domain.shape)
     for index, variable in enumerate(log.schema.variables):
-        name, shape = variable.name, (len(periods), *log.schema.domain.shape)
-        dataset[name] = (
-            dims,
-            received[..., index].reshape(shape),
-            {**variable.attrs, "ancillary_variables": f"{name}_flag"},
-        )
-        _add(
-            dataset, f"{name}_flag", flagged[..., index], name, {"long_name": f"why {name} was held out", **_FLAG_ATTRS}
-        )
+        dataset[variable.name] = (dims, received[..., index].reshape(shape), dict(variable.attrs))
+    for index, name in enumerate(log.schema.names):
+        _add(dataset, name, "flag", flagged[..., index], {"long_name": f"why {name} was flagged", **_FLAG_ATTRS})
     return dataset
 
 
@@ -66,13 +60,12 @@ def filled(log: StreamLog, periods: range, smoothed: "xr.Dataset", forecast: Seq
         mean, sd = (smoothed[f"{name}_{each}"].values if name in forecast else own * np.nan for each in ("mean", "sd"))
         estimated = np.isnan(own) & np.isfinite(mean)
         dataset[name].values = np.where(estimated, mean, own)
-        dataset[name].attrs["ancillary_variables"] = f"{name}_flag {name}_filled {name}_sd"
         meanings = {"flag_values": np.array([0, 1], np.int8), "flag_meanings": "observed estimated"}
-        _add(dataset, f"{name}_filled", estimated.astype(np.int8), name, {"long_name": f"source of {name}", **meanings})
+        _add(dataset, name, "filled", estimated.astype(np.int8), {"long_name": f"source of {name}", **meanings})
         about = {"long_name": f"standard deviation of the estimate of {name}"} | (
             {"units": variable.units} if variable.units else {}
         )
-        _add(dataset, f"{name}_sd", np.where(estimated, sd, 0 * own), name, about)
+        _add(dataset, name, "sd", np.where(estimated, sd, 0 * own), about)
     return dataset
 
 
@@ -89,5 +82,10 @@ def _gathered(log: StreamLog, periods: range, rows: Iterator[Array | None], fill
     return out
 
 
-def _add(dataset: "xr.Dataset", name: str, array: Array, like: str, attrs: dict[str, Any]) -> None:
-    dataset[name] = (dataset[like].dims, array.reshape(dataset[like].shape), attrs)
+def _add(dataset: "xr.Dataset", name: str, suffix: str, array: Array, attrs: dict[str, Any]) -> None:
+    """Add a note on a variable's values. As one of its CF ancillary variables, it is passed over by a replay."""
+    key, own = f"{name}_{suffix}", dataset.variables[name]
+    while key in dataset:  # The stream may itself have a variable such as sst_sd.
+        key += "_"
+    own.attrs["ancillary_variables"] = f"{own.attrs.get('ancillary_variables', '')} {key}".strip()
+    dataset[key] = (own.dims, array.reshape(own.shape), attrs)

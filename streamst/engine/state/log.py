@@ -64,6 +64,8 @@ class StreamLog:
         self.periods = self.received - set(notes.get("void", ()))
         # From which period each retired cell, as a site and a variable, is dropped as it comes.
         self.retired: dict[tuple[int, int], int] = {(site, v): since for site, v, since in notes.get("retired", ())}
+        # The files of the requests for edits that have been taken up, until they are seen to be gone.
+        self.requests: list[str] = notes.get("requests", [])
         # A store from before quality control goes without, until it is rebuilt.
         self.predates_quality = commit is not None and "quality" not in commit.manifest.config
         self.first, self.last = min(self.periods, default=0), max(self.periods, default=-1)
@@ -235,9 +237,9 @@ class StreamLog:
     def retire(self, cells: Iterable[Sequence[int]], since: int | None) -> None:
         """Drop whatever these cells, as sites and variables, report from a period on. None ends that."""
         for site, variable in cells:
-            self.retired.pop((site, variable), None)
+            before = self.retired.pop((site, variable), None)
             if since is not None:
-                self.retired[site, variable] = since
+                self.retired[site, variable] = since if before is None else min(before, since)
         self.unsaved = True
 
     def _carry_edits(self, field: Field) -> None:
@@ -251,7 +253,7 @@ class StreamLog:
             now = values[: len(before)]
             marks[: len(before)] = self.edits(period) * ((now == before) | (np.isnan(now) & np.isnan(before)))
         for (site, variable), since in self.retired.items():
-            if since <= period and site < len(marks):
+            if since <= period and site < len(marks) and marks[site, variable] != Edit.ACCEPT:
                 marks[site, variable] = Edit.DROP
         if period in self._edited or marks.any():
             self.add(EDITS, period, {"values": marks})
@@ -292,6 +294,7 @@ class StreamLog:
             "sites": self.joined,
             "void": sorted(self.received - self.periods),
             "retired": [[*cell, since] for cell, since in self.retired.items()],
+            "requests": self.requests,
             "recorded": self.recorded,
             "alerts": self.alerts,
             "step_seconds": self.step_seconds,

@@ -106,6 +106,14 @@ class Score(Span):
         return {"start": self.start, "end": self.end, "leads": self.lead or None}
 
 
+class Flags(Span):
+    pass
+
+
+class Values(Span):
+    filled: bool = Field(False, description="Put an estimate wherever there is no good value.")
+
+
 def _regions(specs: list[str]) -> dict[str, str | tuple[float, ...]]:
     """The engine would look for a file under any other text, so only numbers and known words are passed on."""
     found: dict[str, str | tuple[float, ...]] = {}
@@ -132,20 +140,29 @@ def pool_for(query: Query, log: StreamLog) -> str:
     else:
         assert isinstance(query, Span)
         periods = len(arguments.span(log, query.start, query.end, query.lead if isinstance(query, Hindcast) else 0))
+    if isinstance(query, Flags | Values):
+        each = 3 if isinstance(query, Flags) else 4 if query.filled else 2
+        _checked_size(query, periods, log.schema.domain.size, len(log.schema.variables), each, "periods")
     if not isinstance(query, Marginals):
         return "past"
     at = query.at if isinstance(query, AtPlaces) else None
     regions, draws = (len(query.region), query.draws) if isinstance(query, Joint) else (0, 0)
     places = regions or (max(map(len, at.values())) if at else log.schema.domain.size)
     variables, each = len(log.schema.variables), 2 + len(arguments.levels(query.quantiles)) + draws
+    values = _checked_size(query, periods, places, variables, each, "periods, places, quantiles or draws")
+    if not isinstance(query, Forecast):
+        return "past"
+    return "forecasts" if at or regions or draws or values > _QUICK_VALUES else "quick"
+
+
+def _checked_size(query: Query, periods: int, places: int, variables: int, each: int, fewer: str) -> int:
+    """The count of an answer's values, if it is within the limit. `fewer` is what the client can ask less of."""
     values, most = periods * places * variables * each, MAX_ANSWER_VALUES[query.format]
     if values > most:
         other = f", or for format=netcdf, which takes {MAX_ANSWER_VALUES['netcdf']:,}" * (query.format == "json")
         raise InputError(
             f"the answer would hold {values:,} values (periods × places × variables × numbers for each: {periods:,} × "
-            f"{places:,} × {variables} × {each:,}), and the limit on answer size is {most:,}; ask for fewer periods, "
-            f"places, quantiles or draws{other}"
+            f"{places:,} × {variables} × {each:,}), and the limit on answer size is {most:,}; ask for fewer "
+            f"{fewer}{other}"
         )
-    if not isinstance(query, Forecast):
-        return "past"
-    return "forecasts" if at or regions or draws or values > _QUICK_VALUES else "quick"
+    return values

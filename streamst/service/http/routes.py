@@ -113,6 +113,16 @@ def make_app(catalogue: Catalogue, pools: Mapping[str, WorkerPool], token: str |
         """How past forecasts fared, by variable, lead and member."""
         return await answer(request, name, "score", query)
 
+    @app.get("/streams/{name}/flags", responses=_DATASET)
+    async def flags(request: Request, name: str, query: Annotated[parameters.Flags, Query()]) -> Response:
+        """Each value as it was received, its flag, and what was expected of it."""
+        return await answer(request, name, "flags", query)
+
+    @app.get("/streams/{name}/values", responses=_DATASET)
+    async def values(request: Request, name: str, query: Annotated[parameters.Values, Query()]) -> Response:
+        """The stored values with their flags, or with estimates in the place of the missing and the bad."""
+        return await answer(request, name, "values", query)
+
     if token is not None:
         document = app.openapi()
         document["components"]["securitySchemes"] = {"token": {"type": "http", "scheme": "bearer"}}

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from streamst.engine.config import notes_on
+from streamst.engine.ingest.edits import take_requests
 from streamst.engine.ingest.writer import StreamWriter
 from streamst.engine.state.alert_records import Alert
 from streamst.errors import InputError
@@ -84,6 +85,11 @@ class Receiver:
     def expire(self, now: float) -> None:
         """Take as they are the unfinished fields that have waited long enough, or that do not fit."""
         self._log_incomplete(self._shards.overdue(now))
+
+    def take_edits(self) -> bool:
+        """Log the edits that `drop` and `accept` have left in the store, and say whether there were any."""
+        store, log = self.writer.store, self.writer.log
+        return store is not None and log is not None and take_requests(store, log)
 
     def commit(self) -> None:
         """Save fields, state, alerts and offsets as one. After an error, close and open the store again."""

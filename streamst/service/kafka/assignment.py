@@ -9,6 +9,7 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from typing import Any
 
+from streamst.engine.ingest.writer import StreamWriter
 from streamst.errors import StoreError, StreamstError
 from streamst.service.ingest.receiver import Receiver
 from streamst.service.kafka.clients import Settings
@@ -119,6 +120,7 @@ class OpenStreams:
                 self._await_lock(name, error)
                 return
             self.open[name] = receiver
+            receiver.take_edits()
             self._set_aside.pop(name, None)
             self._metrics.tally.set_aside.pop(name, None)
             for partition in self._partitions.values():
@@ -156,6 +158,8 @@ class Assignment:
     def turn(self, records: Sequence[Any], *, idle: bool = False, overdue: bool = False) -> None:
         """Take messages in, step for a short while, and commit if it is due. `overdue` takes unfinished fields."""
         now = time.monotonic()
+        # Before the messages, so that a correction which was sent after a drop is not dropped.
+        self._take_edits()
         for record in records:
             self._take(record, now)
         self._metrics.read(len(records))
@@ -238,6 +242,12 @@ class Assignment:
         partition.position = record.offset + 1
         partition.keys_checked = max(partition.keys_checked, partition.position)
 
+    def _take_edits(self) -> None:
+        for name, receiver in list(self.streams.open.items()):
+            with self.streams.isolating(name):
+                if receiver.take_edits():
+                    self._commit_at = 0.0
+
     def _dead_letter(self, record: Any, error: BadMessage) -> None:
         self._dead_letters.post(record, str(error))
         self._metrics.refused()
@@ -260,12 +270,21 @@ class Assignment:
             receivers[name] = receivers.pop(name)
             writer = receivers[name].writer
             with self.streams.isolating(name):
-                steps, seconds = writer.steps, writer.step_seconds
+                steps, seconds, flagged = writer.steps, writer.step_seconds, writer.flagged.copy()
                 writer.advance(TURN_SECONDS)
                 self._metrics.stepped(writer.steps - steps, writer.step_seconds - seconds)
+                self._report_flags(name, writer, writer.flagged - flagged)
             if time.monotonic() > deadline:
                 break
         return not any(receivers[name].writer.behind for name in behind if name in receivers)
+
+    def _report_flags(self, name: str, writer: StreamWriter, flagged: Mapping[tuple[str, str], int]) -> None:
+        """Count the values that some steps flagged, and log those that the user did not drop."""
+        self._metrics.flagged(name, flagged)
+        found = [f"{variable} {reason}: {n:,}" for (variable, reason), n in flagged.items() if reason != "dropped"]
+        if found and writer.log:
+            until = writer.log.schema.calendar.label(writer.log.recorded)
+            log.warning(f"{name}: values were flagged in the fields up to {until} ({', '.join(found)}); see `flags`")
 
     def _poll_fits(self) -> None:
         for name, receiver in list(self.streams.open.items()):

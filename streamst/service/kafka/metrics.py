@@ -29,8 +29,8 @@ class Metrics:
         def gauge(name: str, text: str, *labels: str) -> Gauge:
             return Gauge(f"streamst_consumer_{name}", text, labels, registry=registry)
 
-        def counter(name: str, text: str) -> Counter:
-            return Counter(f"streamst_consumer_{name}", text, registry=registry)
+        def counter(name: str, text: str, *labels: str) -> Counter:
+            return Counter(f"streamst_consumer_{name}", text, labels, registry=registry)
 
         def timer(name: str, text: str) -> Histogram:
             return Histogram(f"streamst_consumer_{name}_seconds", text, buckets=_SECONDS, registry=registry)
@@ -49,6 +49,7 @@ class Metrics:
         self._messages = counter("messages", "Messages read.")
         self._dead_letters = counter("dead_letters", "Messages that could not be used.")
         self._alerts = counter("alerts", "Alerts delivered.")
+        self._flagged = counter("flagged_values", "Values that were flagged.", "stream", "variable", "reason")
         self._variables: dict[str, list[str]] = {}
 
     def read(self, messages: int) -> None:
@@ -67,6 +68,10 @@ class Metrics:
         self.tally.steps += steps
         for _ in range(steps):
             self._step_seconds.observe(seconds / steps)
+
+    def flagged(self, stream: str, counts: Mapping[tuple[str, str], int]) -> None:
+        for (variable, reason), count in counts.items():
+            self._flagged.labels(stream, variable, reason).inc(count)
 
     def scored(self, stream: str, skill: Mapping[str, float]) -> None:
         for variable in set(self._variables.pop(stream, [])) - set(skill):

@@ -294,8 +294,15 @@ class AlertMessage(BaseModel):
     onset: Period
     """When the change is thought to have begun."""
     variable: str
-    kind: Literal["shift", "variance", "outage"]
+    kind: Literal["shift", "variance", "outage", "station"]
     region: Region
     size: float
-    """A shift in sds of one site's anomaly, the ratio of the new sd to the old, or the share of sites lost."""
+    """A shift in sds of one site's anomaly, the ratio of the new sd to the old, or the share of sites lost.
+    For a station, in `units`: its error, the value that it is stuck at, or 0 for silence."""
     sign: Literal[-1, 1]
+    cause: Literal["step", "drift", "stuck", "blocked", "silent", "unit"] | None = None
+    """What is wrong with the station. Only the kind `station` has this key, `sites` and `units`."""
+    sites: list[str] | None = None
+    """The ids of the stations."""
+    units: str | None = None
+    """Those of the variable, if it has any."""

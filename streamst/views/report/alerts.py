@@ -1,4 +1,4 @@
-"""The alerts of all variables: when they were raised, and where. They are numbered from the first."""
+"""The regional alerts of all variables: when they were raised, and where. They are numbered from the first."""
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -8,7 +8,7 @@ from streamst.engine.state.alert_records import Alert
 from streamst.errors import InputError
 from streamst.views.figures import PALETTE, key, label_time, tidy
 from streamst.views.findings import Caption, Findings, Subject
-from streamst.views.wording import change
+from streamst.views.wording import apart, change
 
 MOST_MAPPED, MOST_ROWS = 6, 12
 _SYMBOLS = {
@@ -69,4 +69,6 @@ def _raised(found: Findings) -> list[Alert]:
     if not found.log.alerts:
         off = found.log.config.alerts.detector == "none"
         raise InputError("alerts are turned off in this stream's config" if off else "no alert has been raised")
-    return found.log.alerts
+    if not (regional := apart(found.log.alerts)[0]):
+        raise InputError("no regional alert has been raised, and those of single stations are not drawn")
+    return regional

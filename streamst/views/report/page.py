@@ -10,6 +10,7 @@ import numpy as np
 from streamst.archives import check_page, write_page
 from streamst.engine.config import notes_on
 from streamst.engine.fitting import schedule
+from streamst.engine.state.alert_records import Alert
 from streamst.engine.state.runner import Progress
 from streamst.engine.stream import Stream
 from streamst.errors import InputError
@@ -20,7 +21,7 @@ from streamst.views.findings import Findings, Subject, findings_of
 from streamst.views.maps import CREDIT
 from streamst.views.pages import Picture, render
 from streamst.views.report.plots import draw
-from streamst.views.wording import change, counted
+from streamst.views.wording import alert_count, apart, change, counted, fault
 
 MOST_VARIABLES = 8
 MOST_LISTED = 20
@@ -80,6 +81,7 @@ def _page(found: Findings, names: list[str]) -> str:
         charts = Gallery(found, Subject(name)).add("fan", "weights", "skill", "calibration")
         sections.append((name, found.variable(name).attrs.get("long_name", name), maps, charts))
     fits = schedule.summary(log)
+    regional, stations = apart(log.alerts)
     return render(
         "report.html",
         title=f"Report on {log.commit.path.name if log.commit else ', '.join(names)}",
@@ -90,9 +92,11 @@ def _page(found: Findings, names: list[str]) -> str:
         notes=notes_on(log.config, log.schema),
         undrawn=len(found.spec.variables) - len(names),
         sections=sections,
-        alerts=Gallery(found, Subject(names[0])).add("alerts", "alert-map") if log.alerts else None,
-        alert_table=_alert_table(found),
-        alert_count=len(log.alerts),
+        alerts=Gallery(found, Subject(names[0])).add("alerts", "alert-map") if regional else None,
+        alert_table=_alert_table(regional),
+        alert_count=len(regional),
+        station_table=_station_table(stations),
+        station_count=len(stations),
         fits=[(model, each, _fit_table(each["attempts"])) for model, each in fits.items()],
         coast=CREDIT if found.domain.geographic and found.domain.size > 1 else "",
     )
@@ -134,11 +138,20 @@ def _standing(found: Findings, name: str) -> str:
 def _warnings(found: Findings) -> list[str]:
     """The latest alert, fits that failed, and a stream's youth."""
     log, lines = found.log, []
-    if raised := log.alerts:
-        last = raised[-1]
-        what = f"{last['variable']}, {change(last)}, in {last['region']['name']}"
-        when = found.during(found.calendar.parse(last["period"]))
-        lines.append(f"{counted(len(raised), 'alert')} so far. The latest came {when}: {what}.")
+    regional, stations = apart(log.alerts)
+
+    def when(alert: Alert) -> str:
+        return found.during(found.calendar.parse(alert["period"]))
+
+    if log.alerts:
+        said = f"{alert_count(log.alerts)} so far."
+        for last in regional[-1:]:
+            what = f"{last['variable']}, {change(last)}, in {last['region']['name']}"
+            said += f" The latest{' regional one' if stations else ''} came {when(last)}: {what}."
+        for last in stations[-1:]:
+            what = f"{last['variable']} at {last['region']['name']} {fault(last)}"
+            said += f" The latest of a station came {when(last)}: {what}."
+        lines.append(said)
     else:
         lines.append("Alerts are turned off." if log.config.alerts.detector == "none" else "No alerts so far.")
     for model, each in schedule.summary(log).items():
@@ -162,12 +175,19 @@ def _scoring(found: Findings) -> str:
     return ""
 
 
-def _alert_table(found: Findings) -> Table:
+def _alert_table(regional: list[Alert]) -> Table:
     sizes = {"shift": "{:+.2g} sd", "variance": "sd × {:.2g}", "outage": "{:.0%} lost"}
     rows: Table = [("number", "raised", "onset", "variable", "change", "size", "where")]
-    for number, each in list(enumerate(found.log.alerts, 1))[::-1][:MOST_LISTED]:
+    for number, each in list(enumerate(regional, 1))[::-1][:MOST_LISTED]:
         what = (each["variable"], change(each), sizes[each["kind"]].format(each["size"]).replace("-", "−"))
         rows.append((str(number), each["period"], each["onset"], *what, each["region"]["name"]))
+    return rows
+
+
+def _station_table(stations: list[Alert]) -> Table:
+    rows: Table = [("station", "raised", "onset", "variable", "fault")]
+    for each in stations[::-1][:MOST_LISTED]:
+        rows.append((", ".join(each["sites"]), each["period"], each["onset"], each["variable"], fault(each)))
     return rows
 
 

@@ -22,10 +22,12 @@ function choose(changes) {
   update();
 }
 
-function openAlert({ variable, period, kind, region }) {
+function openAlert({ variable, period, kind, region, sites }) {
   const { first, last, labels } = about.answer;
   const { lat, lon, x, y } = region.centre;
-  const site = layout.answer.kind === "list" ? choice.site : nearest(layout.answer, lon ?? x, lat ?? y);
+  const named = layout.answer.names?.indexOf(sites?.[0]) ?? -1;
+  const near = layout.answer.kind === "list" ? choice.site : nearest(layout.answer, lon ?? x, lat ?? y);
+  const site = named < 0 ? near : named;
   const at = first + labels.indexOf(period);
   choose({ variable, site, period: at === last ? null : at, view: kind === "outage" ? "field" : "anomaly" });
   byId("picture").scrollIntoView({ block: "nearest" });
@@ -34,7 +36,8 @@ function openAlert({ variable, period, kind, region }) {
 /** Say aloud what has come since the last look. */
 function announce(stream, { labels, first, last, alerts }) {
   if (told?.name === stream.name) {
-    const fresh = alerts.filter(({ id }) => !told.alerts.has(id)).slice(-3);
+    const regionalLast = (a, b) => (a.kind !== "station") - (b.kind !== "station");
+    const fresh = alerts.filter(({ id }) => !told.alerts.has(id)).sort(regionalLast).slice(-3);
     const news = fresh.map((alert) => `New alert, ${headline(alert)}.`);
     if (last > told.last) news.push(`New field: ${labels[last - first]}.`);
     if (news.length) write("news", news.join(" "));

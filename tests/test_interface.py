@@ -35,6 +35,10 @@ CALLS = {
     "Stream.smooth": "self start= end= * at= region= noise= quantiles= draws= seed= candidate= include= progress=",
     "Stream.hindcast": "self lead= * start= end= quantiles= member= progress=",
     "Stream.score": "self start= end= * leads= progress=",
+    "Stream.flags": "self start= end= * progress=",
+    "Stream.values": "self start= end= * filled= progress=",
+    "Stream.drop": "self start end= * variables= sites= progress=",
+    "Stream.accept": "self start end= * variables= sites= progress=",
     "Stream.alerts": "self *",
     "Stream.retrain": "self model= *",
     "Stream.rebuild": "self config= * progress=",
@@ -61,6 +65,10 @@ COMMANDS = {
     "smooth": f"--store --from --to --at --region --noise --quantiles --draws --seed --candidate --include {OUT}",
     "score": "--store --from --to --lead --json",
     "alerts": "--store --json",
+    "flags": f"--store --from --to --json {OUT}",
+    "values": f"--store --from --to --filled {OUT}",
+    "drop": "--store --from --to --var --site",
+    "accept": "--store --from --to --var --site",
     "weights": f"--store {OUT}",
     "report": f"--store --var {OUT}",
     "fit": f"--var {FLAGS} --from --until --config --set --at --knots --horizon --quantiles --maps --workers "
@@ -79,7 +87,8 @@ COMMANDS = {
 KEYS = {
     "inspect": "frequency calendar steps first last sites variables notes",
     "status": "frequency calendar steps first last sites variables covariates units members notes skill weighting "
-    "weights estimates transforms groups backend exact retraining config store",
+    "weights estimates transforms groups backend exact retraining config store quality",
+    "flags": "first last mode units counts flagged",
     "score": "first last notes units scores",
 }
 
@@ -102,7 +111,7 @@ def test_the_errors_and_attributes_are_still_there():
         assert issubclass(getattr(streamst, name), streamst.StreamstError)
     assert {"config", "last_intake"} <= set(dir(streamst.Stream))
     assert streamst.RiverForecaster().stream is None
-    intake = {"new", "revised", "skipped", "notes", "revised_periods", "late_periods", "joined"}
+    intake = {"new", "revised", "skipped", "notes", "revised_periods", "late_periods", "joined", "flagged"}
     assert intake <= {each.name for each in fields(Intake)}
 
 

@@ -12,6 +12,7 @@ from playwright.sync_api import expect
 
 import streamst
 from replay.examples.live import serving
+from tests.faults import QUICK, faulty
 
 MARKUP = '<img src=x onerror="alert(1)">&amp;'
 PERIODS = 26
@@ -271,3 +272,15 @@ def test_the_page_is_guarded_and_its_routes_are_not_public(served):
         assert "default-src 'none'" in policy and "unsafe" not in policy
         assert client.get("/", headers={"Host": "example.org"}).status_code == 403
         assert not [path for path in client.get("/openapi.json").json()["paths"] if path == "/" or "dashboard" in path]
+
+
+def test_the_alert_of_a_station_has_a_list_of_its_own_and_leads_to_the_station(page, served):
+    streamst.replay(faulty(), served.root / "faulty", config=QUICK)
+    try:
+        visit(page, served)
+        page.get_by_label("Stream", exact=True).select_option("faulty")
+        page.locator("#station-alerts").get_by_role("button", name="<b>Aachen</b> has fallen silent").click()
+        expect(page.locator("#place-title")).to_contain_text("<b>Aachen</b>")
+        expect(page.locator("#alerts")).not_to_contain_text("Aachen")
+    finally:
+        shutil.rmtree(served.root / "faulty")

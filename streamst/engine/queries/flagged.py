@@ -75,7 +75,7 @@ def as_table(log: StreamLog, records: Sequence[dict[str, Any]]) -> "xr.Dataset":
         "units": ("time", np.array([units[each["variable"]] for each in records], object)),
         "reason": column("reason", object),
     }
-    times = calendar.times([calendar.parse(each["period"]) for each in records]) if records else []
+    times: Any = calendar.times([calendar.parse(each["period"]) for each in records]) if records else []
     places = {axis: ("time", values[sites]) for axis, values in schema.domain.axes.items()}
     return xr.Dataset(data, {"time": times, "site": column("site", object), **places})
 

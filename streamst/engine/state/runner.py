@@ -128,7 +128,9 @@ class Runner:
         values[:, :shared] = given[:shared].T
         edits[:, :shared] = log.edits(period)[:shared].T
         if quality:
-            quality, verdict = self.control(sites).step(quality, period, values, edits)
+            # A field that was dropped whole counts as one that never came, towards a station's silence too.
+            seen = (values, edits) if period in log.periods else (np.full(shape, np.nan), np.zeros_like(edits))
+            quality, verdict = self.control(sites).step(quality, period, *seen)
         else:
             verdict = Verdict(np.zeros(shape, np.uint8), np.broadcast_to(np.nan, shape))
         verdict.flags[(edits == Edit.DROP) & np.isfinite(values)] = Flag.DROPPED

@@ -20,6 +20,8 @@ import streamst
 from replay.benchmarks.speed.http import crowd
 from replay.examples.live import serving
 from streamst import cli
+from streamst.engine.stream import log_of
+from streamst.service.http import parameters
 from streamst.service.http.worker_pools import POOLS
 
 PERIODS = 30
@@ -278,3 +280,19 @@ def test_a_server_that_cannot_start_says_why(server, stores, capsys, monkeypatch
     ]:
         assert cli.main(["serve", "--stores", str(root), *more]) == 2
         assert words in capsys.readouterr().err
+
+
+def test_flags_and_values_are_those_of_the_stream(stores, server):
+    assert_same(server.get("/streams/sea/flags?from=2002-01"), stores.sea.flags("2002-01"))
+    assert_same(server.get("/streams/sea/values?to=2000-03"), stores.sea.values(None, "2000-03"))
+    assert_same(server.get("/streams/sea/values?filled=true"), stores.sea.values(filled=True))
+    assert server.get("/streams/sea/flags?format=netcdf").content[1:4] == b"HDF"
+    assert server.get("/streams/sea/flags?filled=true").status_code == 422
+    assert server.post("/streams/sea/values").status_code == 405
+
+
+@pytest.mark.parametrize("query", [parameters.Flags(), parameters.Values()])
+def test_too_many_flags_or_values_are_refused(stores, query, monkeypatch):
+    monkeypatch.setitem(parameters.MAX_ANSWER_VALUES, "json", 12 * PERIODS)
+    with pytest.raises(streamst.InputError, match="ask for fewer periods, or for format=netcdf"):
+        parameters.pool_for(query, log_of(stores.sea))

@@ -112,7 +112,7 @@ def _effect(log: StreamLog, request: EditRequest) -> _Effect:
     if not standing:
         raise InputError(
             f"that would drop every value of the stream; narrow it with {option('end')}, {option('variables')} or "
-            f"{dialect(python='`sites`', shell='--site')}, or start a new store"
+            f"{dialect(python='`sites`', shell=option('site'))}, or start a new store"
         )
     return _Effect(first=first, cells=cells, marks=marks, standing=standing, changed=changed)
 

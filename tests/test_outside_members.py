@@ -14,7 +14,7 @@ import streamst
 from streamst.online.members import outside
 from streamst.online.model import Model
 from tests.archives_made import assert_same, stations, weather
-from tests.cli.commands import assert_one_message, attempt
+from tests.cli.commands import run
 
 PAGE = (Path(__file__).parents[1] / "docs/adding-a-member.md").read_text(encoding="utf-8")
 CHEAP = ["climatology", "persistence"]
@@ -221,12 +221,19 @@ def test_a_fault_is_an_error_that_names_the_member_and_check_member_finds_it(wor
         streamst.testing.check_member(variant(**parts))
 
 
-def test_a_fault_in_an_update_is_one_line_at_the_shell_and_leaves_the_store_whole(tmp_path):
-    before = replay(Last(), store=tmp_path / "store", archive=ARCHIVE.isel(time=slice(20))).forecast()
+def test_a_member_that_fails_later_is_set_aside_with_one_warning_until_a_rebuild(tmp_path):
+    store = tmp_path / "store"
+    replay(Last(), store=store, archive=ARCHIVE.isel(time=slice(20)))
     ARCHIVE.to_netcdf(tmp_path / "more.nc")
     streamst.register_member(variant(step=lambda *_: 1 / 0))
-    assert_one_message(attempt("replay", tmp_path / "more.nc", "--store", tmp_path / "store"), "member 'last' failed")
-    assert_same(streamst.open_stream(tmp_path / "store").forecast(), before)
+    (warning,) = run("replay", tmp_path / "more.nc", "--store", store).err.splitlines()
+    assert "the member 'last' failed in step, at 2001-09, with ZeroDivisionError" in warning and "set aside" in warning
+    stream = streamst.open_stream(store)
+    assert_same(stream.forecast().a_mean, stream.forecast(member="climatology").a_mean)
+    assert stream.forecast(member="last").a_mean.isnull().all()
+    streamst.register_member(Last())
+    stream.rebuild()
+    assert_same(stream.forecast(), replay(Last()).forecast())
 
 
 def remembering(self, state, observation):

@@ -49,6 +49,7 @@ def _replay(archive: Path, store: Path, options: dict[str, Any]) -> Result:
         intake = stream.last_intake
         return stream.status() | {
             "new": intake.new,
+            "flagged": intake.flagged,
             "warnings": [each for each in intake.notes if each.startswith(WARNING)],
         }
     except StreamstError as error:

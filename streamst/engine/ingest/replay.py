@@ -125,7 +125,7 @@ def rebuild(writer: StreamWriter, config: Config, progress: Progress | None) -> 
     def basis(settings: Config, model: str) -> tuple[object, ...]:
         entries = [entry.model_dump(exclude={"timeout"}) for entry in settings.retrain if entry.model == model]
         tables = settings.mcmc, getattr(settings, model.replace("-", "_"))
-        return entries, *tables, settings.quality, settings.transforms, covariate_variables(settings, log.schema)
+        return entries, *tables, settings.transforms, covariate_variables(settings, log.schema)
 
     refitted = {each.model for each in log.attempts if basis(config, each.model) != basis(log.config, each.model)}
     writer.runner = Runner(log.under(config, refitted))

@@ -26,6 +26,8 @@ SPIKE, FEW_NEIGHBOURS, LONELY = {"monthly": 5.2, "daily": 4.6}, 3, 2.0
 # It must also be this many sds of the site's one-step errors, or it is too small to harm. The cells of a grid are
 # mostly made from one another, and one storm can give a gauge its month's rain. A day's rain is never a spike.
 HARMFUL = {"station": 0.3, "grid": 4.0, "patchy": 12.0}
+# A step or a drift is worth an alert from this many sds of the site's one-step errors.
+NEWS = 0.45
 # The worst site of a neighbourhood is held out and the rest are looked at again, up to this many times.
 ROUNDS = 6
 
@@ -132,7 +134,7 @@ class QualityControl:
         for each in changes:
             sizes[each.variable, each.site] = each.size
             cell = each.variable, each.site
-            if each.news and found.support[cell] >= FEW_NEIGHBOURS and abs(each.size) > least[cell]:
+            if each.news and found.support[cell] >= FEW_NEIGHBOURS and abs(each.size) > NEWS * weather[cell]:
                 cause: Cause = "drift" if each.drift else "step"
                 events.append(StationEvent(each.variable, each.site, cause, period + 1 - each.periods, each.size))
         neighbours = self._neighbours.shifted(neighbours, sizes) if changes else neighbours

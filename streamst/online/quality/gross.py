@@ -8,7 +8,7 @@ import numpy as np
 
 from streamst.maths.arrays import Array
 from streamst.online.quality.flags import Flag
-from streamst.online.quality.limits import Limits
+from streamst.online.quality.limits import OVERSHOOT, Limits
 
 # A field's quantiles are taken from about this many sites.
 SAMPLE = 2000
@@ -73,6 +73,9 @@ class GrossCheck:
         dry = record.low == 0 and record.zeros >= OFTEN_ZERO * record.count >= OFTEN_ZERO * ENOUGH
         if dry and record.high > 0 and not (own.temperature or own.rain or own.given or isfinite(own.ceiling)):
             return Limits(low=0.0, floor=0.0, rain=True)
+        slack = 2 * OVERSHOOT * (record.high - record.low)
+        if not own.given and record.count and (record.low < own.floor - slack or record.high > own.ceiling + slack):
+            return replace(own, floor=-inf, ceiling=inf)
         return own
 
     def in_force(self, state: GrossState) -> list[Limits]:

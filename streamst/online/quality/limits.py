@@ -20,7 +20,7 @@ _HECTOPASCALS = {"hpa|mb|mbar|millibars?": 1.0, "pa": 0.01}
 _AIR, _ANY_TEMPERATURE, _SEA_LEVEL_PRESSURE = (-95.0, 60.0), (-140.0, 100.0), (850.0, 1100.0)
 _WETTEST = {"daily": 2000.0, "monthly": 9500.0}
 # Instruments read a little past saturation.
-_OVERSHOOT = 0.05
+OVERSHOOT = 0.05
 
 _DERIVED = (
     r"anomal|departure|differen|change|tendenc|trend|bias|error|index|minus|\bratio\b|\bnormal\b|potential|range"
@@ -68,7 +68,7 @@ def limits_of(variable: Variable, frequency: str, settings: QualitySettings) -> 
         low, high = (degrees[0] * each + degrees[1] for each in (_AIR if air else _ANY_TEMPERATURE))
     elif plain and re.search(_SHARE, words) and units in ("%", "percent", "1", "(0-1)", "fraction"):
         floor, ceiling = 0.0, 100.0 if units in ("%", "percent") else 1.0
-        low, high = -_OVERSHOOT * ceiling, (1 + _OVERSHOOT) * ceiling
+        low, high = -OVERSHOOT * ceiling, (1 + OVERSHOOT) * ceiling
     elif rain:
         low, floor, high = 0.0, 0.0, _WETTEST[frequency] / (_factor(_MILLIMETRES, units) or 1e-300)
     elif plain and re.search(r"wind ?speed|\bsfcwind\b|gust|sunshine|snow depth", words):
@@ -80,7 +80,9 @@ def limits_of(variable: Variable, frequency: str, settings: QualitySettings) -> 
         return Limits(low, high, low, high, temperature, rain, degrees, given=True)
     if stated := variable.valid_range:
         floor, ceiling = max(floor, stated[0]), min(ceiling, stated[1])
-        low, high = max(low, stated[0]), min(high, stated[1])
+        # Some files give the range of their own values, which a later one may rightly pass.
+        margin = (stated[1] - stated[0]) / 2
+        low, high = max(low, stated[0] - margin), min(high, stated[1] + margin)
     return Limits(low, high, floor, ceiling, temperature, rain, degrees if plain else None)
 
 

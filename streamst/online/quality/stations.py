@@ -24,7 +24,7 @@ SIZING = 1.6
 # One period adds no more than a miss of this many sds.
 CLIP = 4.5
 # The share of its threshold from which a site is suspected of a change.
-SUSPECT = 0.25
+SUSPECT = 0.15
 # A site is silent after this many periods without a value, if that is also twice its longest gap so far.
 SILENCE = {"monthly": 4, "daily": 10}
 # When more than this share of the sites fall silent together, that is an outage of the network.

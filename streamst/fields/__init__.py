@@ -2,6 +2,7 @@
 
 from streamst.fields.calendar import Calendar, Frequency, canonical_calendar
 from streamst.fields.domain import EARTH_RADIUS, Coordinate, Domain
+from streamst.fields.runs import Run
 from streamst.fields.schema import Field, Schema, Variable, to_dataset
 
 __all__ = [
@@ -11,6 +12,7 @@ __all__ = [
     "Domain",
     "Field",
     "Frequency",
+    "Run",
     "Schema",
     "Variable",
     "canonical_calendar",

@@ -40,6 +40,15 @@ class CandidateGrid:
 
 
 @dataclass(frozen=True)
+class Sources:
+    """The outside inputs that have come so far."""
+
+    models: tuple[str, ...] = ()
+    longest: int = 0  # the furthest lead of any run
+    predictors: tuple[tuple[str, int], ...] = ()  # each set's name, and how many series it has
+
+
+@dataclass(frozen=True)
 class Plan:
     """What has been chosen from the fields so far. When it changes, the state is rebuilt from the log."""
 
@@ -50,6 +59,7 @@ class Plan:
     sample: Chosen = ()  # for each variable, the sites on which members are scored, if not all
     choice: BackendChoice = field(default_factory=BackendChoice)
     grid: CandidateGrid | None = None
+    sources: Sources = field(default=Sources(), metadata={"added": True})
 
     @property
     def backend(self) -> Backend:

@@ -6,6 +6,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import AfterValidator, BeforeValidator, Field, PrivateAttr, TypeAdapter, model_validator
 
 from streamst.fields import Calendar
+from streamst.fields.runs import LONGEST_LEAD
 from streamst.maths.kernels import SMOOTHNESSES
 from streamst.settings import Count, Number, Positive, Settings, listed
 
@@ -75,8 +76,6 @@ DEFAULT_MEMBERS = BUILT_IN_MEMBERS
 Weighting = Literal["online", "site", "global", "consensus", "pooled"]
 # The whole DYNBPS filter forms matrices of sites by sites, so past this many another back end is chosen.
 MOST_SITES = 6000
-# A forecast is kept until it falls due, so the state grows with the sum of the leads.
-LONGEST_LEAD = 366
 
 
 def _distinct(values: list[Any] | None) -> list[Any] | None:

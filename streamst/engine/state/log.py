@@ -57,9 +57,11 @@ class StreamLog:
     def __init__(self, config: Config, schema: Schema, commit: Commit | None = None) -> None:
         notes = commit.manifest.notes if commit else {}
         self.config, self.schema, self.commit = config, schema, commit
-        self.received, self._edited, self._flagged = (
-            set[int](commit.periods(kind).tolist() if commit else ()) for kind in (FIELDS, EDITS, FLAGS)
-        )
+        self._periods_of: dict[str, set[int]] = {}
+        self.received, self._edited, self._flagged = map(self.periods_of, (FIELDS, EDITS, FLAGS))
+        # What is known of each outside model and each set of predictors; see `outside_inputs`.
+        self.models: dict[str, list[list[int]]] = notes.get("models", {})
+        self.predictors: dict[str, dict[str, Any]] = notes.get("predictors", {})
         # The periods that have a field, leaving out those that were dropped whole.
         self.periods = self.received - set(notes.get("void", ()))
         # From which period each retired cell, as a site and a variable, is dropped as it comes.
@@ -121,10 +123,17 @@ class StreamLog:
                 f"{store} cannot be used until it is rebuilt with other `members`, since {error}"
             ) from None
 
+    def periods_of(self, kind: str) -> set[int]:
+        """The periods that have a row of one kind."""
+        if kind not in self._periods_of:
+            self._periods_of[kind] = set(self.commit.periods(kind).tolist() if self.commit else ())
+        return self._periods_of[kind]
+
     def add(self, kind: str, period: int, arrays: Arrays) -> None:
         """Log an input, in the place of any of its kind and period."""
         self._rewind(period)
         self._rows.setdefault(kind, {})[period] = arrays
+        self.periods_of(kind).add(period)
         self.unsaved_bytes += sum(each.nbytes for each in arrays.values())
 
     def _rewind(self, period: int) -> None:
@@ -167,7 +176,6 @@ class StreamLog:
                 self.joined = [*earlier, [period, needed], *(entry for entry in self.joined if entry[1] > needed)]
         self._carry_edits(field)
         self.add(FIELDS, period, {"values": field.values})
-        self.received.add(period)
         self.first, self.last = (min(self.first, period), max(self.last, period)) if self.periods else (period, period)
         self.periods.add(period)
 
@@ -239,7 +247,6 @@ class StreamLog:
         """Log some periods' new marks. The stream then runs from the first to the last of the `standing` periods."""
         for period, each in marks.items():
             self.add(EDITS, period, {"values": each})
-        self._edited |= marks.keys()
         first, last = min(standing), max(standing)
         if first != self.first:
             self._rewind(min(first, self.first))
@@ -273,7 +280,6 @@ class StreamLog:
                 marks[site, variable] = Edit.DROP
         if period in self._edited or marks.any():
             self.add(EDITS, period, {"values": marks})
-            self._edited.add(period)
 
     def add_attempt(self, attempt: Attempt, learned: Arrays | None) -> None:
         """Put a refit on record. What a promoted one has learned is an input, so no rewind changes it."""
@@ -315,6 +321,8 @@ class StreamLog:
                 for period, variables in sorted(self.preliminary.items())
             ],
             "requests": self.requests,
+            "models": self.models,
+            "predictors": self.predictors,
             "recorded": self.recorded,
             "alerts": self.alerts,
             "step_seconds": self.step_seconds,

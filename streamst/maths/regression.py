@@ -211,3 +211,59 @@ def spread(out: Array, kernel: Array, roots: Array, weights: Array, level: Array
             sd = out[t, first:]
             for cell in range(size):
                 sd[cell] = np.sqrt(squares[cell] / counts[cell])
+
+
+@njit(cache=True, fastmath=True, error_model="numpy")
+def learn_by_class(
+    gram: Array,
+    coefficients: Array,
+    rows: Array,
+    features: Array,
+    target: Array,
+    weight: Array,
+    second: Array,
+    prior: Array,
+) -> None:
+    """Add weighted cases to Bayesian regressions, in place, and solve those that gained any.
+
+    `gram` is (·, A, B, 2, k, k + 1), with the moments as a last column, and `rows` picks from its first axis. Features are
+    (rows, A, B, k, n). The mask `second` sends a case to the second of a pair. `prior` is (k, 2): means and sds.
+    """
+    k, n = features.shape[3:]
+    factor, weighted, targets = np.empty((k, k)), np.empty(n), np.empty(n)
+    for row in range(len(rows)):
+        for a, b, which in np.ndindex(features.shape[1], features.shape[2], 2):
+            own, sums, solution = (
+                features[row, a, b],
+                gram[rows[row], a, b, which],
+                coefficients[rows[row], a, b, which],
+            )
+            shares, total = weight[row, a, b], 0.0
+            for case in range(n):
+                counts = shares[case] > 0 and second[row, a, b, case] == which
+                total, targets[case] = total + counts, target[row, a, b, case] if counts else 0.0
+            if not total:
+                continue
+            for i in range(k):
+                moment = sums[i, k]
+                for case in range(n):
+                    weighted[case] = shares[case] * own[i, case] * (second[row, a, b, case] == which)
+                    moment += weighted[case] * targets[case]
+                sums[i, k], solution[i] = moment, moment + prior[i, 0] / prior[i, 1] ** 2
+                for j in range(i + 1):
+                    total = sums[i, j]
+                    for case in range(n):
+                        total += weighted[case] * own[j, case]
+                    sums[i, j], total = total, total + (i == j) / prior[i, 1] ** 2
+                    for m in range(j):
+                        total -= factor[i, m] * factor[j, m]
+                    if i == j:
+                        factor[i, i] = np.sqrt(max(total, 1e-12 * sums[i, i], 1 / prior[i, 1] ** 2))
+                    else:
+                        factor[i, j] = total / factor[j, j]
+                        solution[i] -= factor[i, j] * solution[j]
+                solution[i] /= factor[i, i]
+            for i in range(k - 1, -1, -1):
+                for j in range(i + 1, k):
+                    solution[i] -= factor[j, i] * solution[j]
+                solution[i] /= factor[i, i]

@@ -48,6 +48,7 @@ class Cycles(NamedTuple):
     """The cycles with which a step's forecasts are issued, over the variables that are forecast."""
 
     at_leads: Cycle  # at each of the stack's leads, for the sites of its sample
+    now: Cycle  # of the period itself, at all the sites
     next_everywhere: Cycle | None = None  # if those are not all the sites
 
 

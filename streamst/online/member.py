@@ -11,7 +11,7 @@ from typing import Any, Protocol
 import numpy as np
 from numpy.typing import ArrayLike
 
-from streamst.fields import Calendar
+from streamst.fields import Calendar, Run
 from streamst.maths.arrays import Array
 from streamst.online.cycle import Cycle
 
@@ -30,6 +30,17 @@ class Context:
 
 
 @dataclass(frozen=True)
+class Inputs:
+    """What the members for outside forecasts and predictors are shown beside the field."""
+
+    runs: tuple[Run, ...]  # those that have just come, oldest first
+    predictors: Array  # the period's value of each series; NaN where it is not known
+    values: Array  # (q, n): the field, transformed, with each censored zero replaced by its expectation
+    normal: Array  # (q, n), the seasonal mean that now stands
+    ahead: Cycle  # at the stack's leads, for the sites of its sample
+
+
+@dataclass(frozen=True)
 class Observation:
     """One period's field as standardised anomalies. NaN is a gap.
 
@@ -44,6 +55,7 @@ class Observation:
     weight: Array  # (q, n) in [0, 1]: little while a site's seasonal cycle is young, and 0 in a gap
     floor: Array | None = None  # (q, n): a dry day's zero as a target, which is only an upper bound; NaN elsewhere
     loss_weight: Array | float = 1.0  # (q, n), how much an error of one sd matters there, against the average site
+    inputs: Inputs | None = None
 
     @classmethod
     def plain(cls, period: int, values: Array, covariates: Array) -> "Observation":
@@ -76,6 +88,7 @@ class ForecastRequest:
     cycle: Cycle | None = None  # what anomalies will be measured against at each lead, over the variables forecast
     # Predict only at these, which are in order. `cycle` is then at these alone, and `covariates` still at all.
     sites: Array | None = None
+    runs: tuple[Run, ...] = ()  # those that have come since the origin, oldest first
 
     def at(self, sites: Array) -> "ForecastRequest":
         """The request as if these were all the sites."""

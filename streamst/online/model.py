@@ -7,13 +7,13 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from streamst.fields import Schema
+from streamst.fields import Run, Schema
 from streamst.maths.arrays import Array
 from streamst.online.alerts.monitor import Monitor, MonitorState
 from streamst.online.anomalies.preprocessor import Preprocessor, SeasonalBaseline
 from streamst.online.cycle import Cycle, Cycles
 from streamst.online.forecast import Forecast
-from streamst.online.member import ForecastRequest, Observation
+from streamst.online.member import ForecastRequest, Inputs, Observation
 from streamst.online.members import MemberFailure, Members, SetAside, build_dynbps
 from streamst.online.members.dynbps.member import Dynbps
 from streamst.online.members.dynbps.tiled import Tiled, TileExecutor
@@ -48,6 +48,7 @@ class Combiner(Protocol):
 
 # Leads are forecast together until they have this many locations.
 AT_ONCE = 3_000_000
+_NONE = np.empty(0)
 
 
 @dataclass(frozen=True)
@@ -89,10 +90,11 @@ class Model:
             monitor=self.monitor.start(),
         )
 
-    def step(self, state: State, field: Array | None) -> State:
+    def step(self, state: State, field: Array | None, runs: tuple[Run, ...] = (), predictors: Array = _NONE) -> State:
         """The state after the next period's field, (sites, variables), or after a period in which none came.
 
-        The forecasts that fall due are scored before anything learns from the field.
+        `runs` and `predictors` are the outside inputs that came with it. The forecasts that fall due are scored before
+        anything learns from the field.
         """
         period = state.period + 1
         rows = self.preprocessor.transformed(field)
@@ -101,6 +103,9 @@ class Model:
         stack, innovation = self.combiner.score(state.stack, state.members, new.values, new.observation)
         monitor = self.monitor.step(state.monitor, new.for_monitor(innovation))
         baseline, observation, cycles = self.preprocessor.update(baseline, new, monitor.events)
+        if cycles and self.members.calibrated:
+            inputs = Inputs(runs, predictors, new.latent[: len(new.values)], cycles.now.mean, cycles.at_leads)
+            observation = replace(observation, inputs=inputs)
         members, stack, failures = self._step_members(state, stack, observation, cycles)
         monitor = self.monitor.also(monitor, renewals)
         return State(period, state.known | new.present, baseline, members, stack, monitor, failures)

@@ -12,12 +12,14 @@ from streamst.maths.arrays import Array
 from streamst.online.covariates import Design, covariate_variables
 from streamst.online.leads import Leads
 from streamst.online.member import Context
-from streamst.online.settings import DynbpsSettings, ModelSettings
+from streamst.online.settings import DynbpsSettings, ModelSettings, StackingSettings
 from streamst.online.site_sample import Chosen, SiteSample, choose_sample, sample_size
 
 Backend = Literal["whole", "zonal", "tiles"]
 # How long the members' regressions remember.
 MEMORY_YEARS = 40.0
+# Past this lead, only every so many of a run's leads have weights of their own.
+EVERY_LEAD, WEEK = 46, 7
 
 
 @dataclass(frozen=True)
@@ -71,6 +73,14 @@ class Plan:
         return self.choice.tile
 
 
+def leads_for(settings: ModelSettings, longest: int) -> list[int]:
+    """The leads that have weights: those that were set, or else the default ones and each that a run reaches."""
+    leads = settings.stacking.leads
+    if leads != StackingSettings().leads or settings.dynbps_alone:
+        return leads
+    return sorted({*leads, *range(1, min(longest, EVERY_LEAD) + 1), *range(longest, EVERY_LEAD, -WEEK)})
+
+
 class Specification:
     """The settings, schema and plan of a model, with what its parts work out from them."""
 
@@ -81,7 +91,7 @@ class Specification:
         # The rows of a field: the variables that are forecast, and then the covariates.
         self.order = [schema.names.index(name) for name in (*self.variables, *self.covariates)]
         self.shape = (len(self.variables), plan.sites)
-        self.leads = Leads(settings.stacking.leads)
+        self.leads = Leads(leads_for(settings, plan.sources.longest))
         self.memory = MEMORY_YEARS * schema.calendar.per_year
         self.spatial = settings.spatial(schema.domain.placed, plan.sites)
 

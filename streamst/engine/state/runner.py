@@ -10,13 +10,14 @@ import numpy as np
 
 from streamst.engine.resources import check_model_fits
 from streamst.engine.state.log import StreamLog
+from streamst.engine.state.outside_inputs import predictors_at, runs_from, sources_at
 from streamst.engine.state.snapshots import Checkpoint, restore
 from streamst.maths.arrays import Array
 from streamst.online.events import Event
 from streamst.online.members import candidates_of
 from streamst.online.members.dynbps.tiled import TileExecutor
 from streamst.online.model import Model, State
-from streamst.online.plan import BackendChoice, Plan, Specification
+from streamst.online.plan import BackendChoice, Plan, Sources, Specification
 from streamst.online.planning.choose import first_plan, next_plan, with_backend
 from streamst.online.planning.variogram_grid import grid_for
 from streamst.online.quality import QualityControl, QualityState, Verdict
@@ -49,7 +50,7 @@ class Runner:
         first = np.where(log.edits(log.first) == Edit.DROP, np.nan, log.logged(log.first))
         coming = with_backend(plan, log.config, log.schema, plan.sites, first)
         self._check_fits(plan, coming, first)
-        plan = replace(plan, choice=BackendChoice(coming.backend, coming.tile))
+        plan = replace(plan, choice=BackendChoice(coming.backend, coming.tile), sources=sources_at(log, log.first))
         quality = None if log.config.quality.mode == "off" else self.control(plan.sites).start()
         return Checkpoint(plan, self.model(plan).start(log.first), quality=quality)
 
@@ -143,7 +144,17 @@ class Runner:
 
     def _step(self, model: Model, state: State, field: Array | None) -> State:
         fits = {each.model: self.log.learned(each) for each in self.log.attempts if each.effect == state.period + 1}
-        return model.step(model.promote(state, fits) if fits else state, field)
+        state, period, sources = (
+            model.promote(state, fits) if fits else state,
+            state.period + 1,
+            model.spec.plan.sources,
+        )
+        if sources == Sources():
+            return model.step(state, field)
+        # The first step also takes the runs from before it that still have leads left.
+        since = period - sources.longest * (period == self.log.first)
+        runs = tuple(runs_from(self.log, since, period + 1))
+        return model.step(state, field, runs, predictors_at(self.log, sources, period))
 
     def _plan(self, checkpoint: Checkpoint, field: Array | None) -> Plan:
         """The plan for the next period, which may look at that period's field but no further."""
@@ -151,6 +162,8 @@ class Runner:
         age = period + 1 - log.first
         plan = with_backend(checkpoint.plan, log.config, log.schema, log.sites_at(period), field)
         self._check_fits(checkpoint.plan, plan, field)
+        if log.models or log.predictors:
+            plan = replace(plan, sources=sources_at(log, period))
 
         def recent(count: int) -> Iterator[Array | None]:
             return log.fields(period + 1 - count, period + 1)
@@ -178,19 +191,22 @@ class Runner:
     def member_epochs(self, plan: Plan, last: int) -> Iterator[tuple[range, Model]]:
         """The runs of periods up to `last` in which the components stayed the same, latest first, each with a model.
 
-        They change when the variogram chooses its grid, and may when stations join. `plan` is the latest.
+        They change when the variogram chooses its grid, and may when stations or outside inputs join. `plan` is the latest.
         """
         log, grid = self.log, plan.grid
         changes = {log.first, *(since for since, _ in log.joined), *([grid.since] if grid else [])}
+        changes |= {init for reach in log.models.values() for init, _ in reach}
+        changes |= {each["first"] for each in log.predictors.values()}
 
         def plan_at(period: int) -> Plan:
             then = replace(plan, sites=log.sites_at(period), grid=grid if grid and grid.since <= period else None)
+            then = replace(then, sources=sources_at(log, period))
             return plan if then == plan else replace(then, sample=())
 
-        def components(period: int) -> tuple[bool, bytes]:
+        def components(period: int) -> tuple[bool, Sources, bytes]:
             spec = self._specification(plan_at(period))
             filtered = spec.spatial and "dynbps" in log.config.in_stack
-            return spec.spatial, candidates_of(spec).tobytes() if filtered else b""
+            return spec.spatial, spec.plan.sources, candidates_of(spec).tobytes() if filtered else b""
 
         stop = last + 1
         for _, starts in groupby(sorted((at for at in changes if log.first <= at <= last), reverse=True), components):

@@ -191,10 +191,10 @@ class Preprocessor:
         anomaly[~self.seasons.established(seasons)] = np.nan
         observation = replace(new.observation, anomaly=anomaly[:q], covariates=anomaly[q:])
         if self._sample is None:
-            return baseline, observation, Cycles(cycle[1:, :q])
+            return baseline, observation, Cycles(cycle[1:, :q], cycle[0, :q])
         ahead = self.cycle(baseline, period, self._spec.leads.values, self._sample)
         assert ahead
-        return baseline, observation, Cycles(ahead[:, :q], baseline.next_cycle[:, :q])
+        return baseline, observation, Cycles(ahead[:, :q], cycle[0, :q], baseline.next_cycle[:, :q])
 
 
 def _bounded(anomalies: Array) -> Array:

@@ -16,6 +16,7 @@ from streamst.online.members.dynbps.member import Dynbps, candidate_grid
 from streamst.online.members.dynbps.tiled import Tiled, TileExecutor
 from streamst.online.members.fitted import PendingMember
 from streamst.online.members.modes import Modes
+from streamst.online.members.runs.member import OutsideModels
 from streamst.online.plan import Specification
 from streamst.online.settings import ModelSettings
 
@@ -65,7 +66,10 @@ class MemberFailure(MemberError):
 
 
 class Members:
-    """The built-in members come first. The others, which may abstain or join late, are the last `late` components."""
+    """The built-in members come first. The others, which may abstain or join late, are the last `late` components.
+
+    The last `calibrated` of those use outside inputs, and know the size of their own errors.
+    """
 
     def __init__(self, spec: Specification, executor: TileExecutor | None = None) -> None:
         names = [name for name in spec.settings.in_stack if spec.spatial or name != "dynbps"]
@@ -79,8 +83,12 @@ class Members:
             name: outside.OutsideMember(outside.find(name), spec.context) for name in names if name not in BUILT_IN
         }
         late |= {entry.model: PendingMember(entry.model, spec) for entry in spec.settings.retrain}
-        self.named |= late
-        self.late, self._shape = len(late), spec.shape
+        calibrated: dict[str, StackMember] = {}
+        if spec.plan.sources.models and not spec.settings.dynbps_alone:
+            calibrated["forecasts"] = OutsideModels(spec)
+        self.named |= late | calibrated
+        self.calibrated = sum(len(member.components) for member in calibrated.values())
+        self.late, self._shape = len(late) + self.calibrated, spec.shape
         self.components = tuple(name for member in self.named.values() for name in member.components)
 
     def start(self) -> tuple[Any, ...]:

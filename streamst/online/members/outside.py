@@ -91,7 +91,7 @@ class OutsideMember:
         return self._first
 
     def step(self, state: Any, observation: Observation) -> Any:
-        shown = Observation(*(_read_only(getattr(observation, each.name)) for each in fields(observation)))
+        shown = Observation(*(_read_only(getattr(observation, each.name)) for each in fields(observation)[:-1]))
         where = f"step, at {self._context.calendar.label(observation.period)},"
         return self._checked(_guarded(self.member.name, where, self.member.step, self._checked(state), shown), "step")
 

@@ -81,7 +81,7 @@ class CalibratedStacking:
         self._spec, self._members = spec, members
         self._shape = (len(spec.variables), len(members.components), spec.sample.size)
         self._weigher = _weigher_for(spec, len(members.components), members.late)
-        self._calibration = Calibration(spec, len(members.components), members.late)
+        self._calibration = Calibration(spec, len(members.components), members.late, members.calibrated)
         self._sampled = None if spec.sample.sites is None else SampledCalibration(spec, self._calibration)
         keeps_skill = spec.settings.weighting == "online" and "climatology" in members.components
         self._climatology = members.components.index("climatology") if keeps_skill else None

@@ -183,7 +183,7 @@ def test_a_plane_keeps_its_aspect_and_a_damaged_store_hides_no_other(page, serve
 def test_new_streams_fields_and_alerts_come_without_disturbing_the_user(page, served):
     visit(page, served)
     fields = streamst.simulate(sites=12, periods=PERIODS + 4, variables=1, grid=True)
-    fields["temp"][PERIODS:] += 30
+    fields["temp"][PERIODS:] += 15
     stream = streamst.replay(fields.isel(time=slice(PERIODS)), served.root / "growing")
     try:
         page.get_by_label("Stream", exact=True).select_option("growing")

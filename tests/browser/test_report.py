@@ -10,7 +10,7 @@ VARIABLE, STATION, STREAM = f"v{MARKUP}", f"s{MARKUP}", f"<b>&amp;{MARKUP}"
 @pytest.fixture
 def fields():
     fields = streamst.simulate(sites=5, periods=40, variables=1).rename(temp=VARIABLE)
-    fields[VARIABLE][35:] += 30
+    fields[VARIABLE][35:] += 15
     fields[VARIABLE].attrs = {"units": f"u{MARKUP}", "long_name": f"</h2><script>{MARKUP}"}
     dim = fields[VARIABLE].dims[1]
     return fields.assign_coords({dim: [f"{STATION}{number}" for number in range(5)]})

@@ -43,7 +43,7 @@ def test_a_stream_with_no_alerts_says_so(tmp_path):
 
 def test_a_shift_is_counted_by_replay_and_listed_by_alerts(tmp_path):
     fields, store = streamst.simulate(sites=12, periods=102, variables=1), tmp_path / "store"
-    fields["temp"][96:] += 5 * fields["temp"].std().item()
+    fields["temp"][96:] += 10
     replayed = run("replay", saved(fields, tmp_path / "fields.nc"), "--store", store).out
     raised = json.loads(run("alerts", "--store", store, "--json").out)
     assert f"\n{len(raised)} alert" in replayed

@@ -104,11 +104,13 @@ def test_the_transform_is_chosen_from_the_values_unless_it_is_set():
         streamst.replay(archive, config={"transforms.z": "sqrt"})
 
 
-def test_a_negative_value_ends_the_floor_and_earlier_forecasts_stand():
+def test_a_negative_value_that_is_accepted_ends_the_floor_and_earlier_forecasts_stand():
     values, positions = rain(30)
     values[20:, 0, 0] = -3.0
     archive = stations(values, positions)
     stream = streamst.replay(archive)
+    assert stream.forecast().a_quantile.min() == 0
+    stream.accept("2001-09", sites=["s0"])
     assert stream.forecast().a_quantile[0, 0, 0] < 0
     assert_same(stream.hindcast(end="2001-08"), streamst.replay(archive.isel(time=slice(20))).hindcast())
 

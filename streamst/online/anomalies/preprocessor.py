@@ -121,6 +121,8 @@ class Preprocessor:
             return None, ()
         cycle, seasons = baseline.expected[0], baseline.seasons
         far = np.square(rows - cycle.mean) > FAR**2 * cycle.sd**2 * (1 + cycle.leverage)
+        # Until then the cycle clips nothing, and needs no help.
+        far &= seasons.count >= 0.45 * self.seasons.calendar.per_year
         if baseline.far is None and not far.any():
             return baseline, ()
         before = np.zeros(rows.shape, np.int8) if baseline.far is None else baseline.far

@@ -68,7 +68,7 @@ class MemberFailure(MemberError):
 class Members:
     """The built-in members come first. The others, which may abstain or join late, are the last `late` components.
 
-    The last `calibrated` of those use outside inputs, and know the size of their own errors.
+    The last `calibrated` of those use outside inputs, and the stack leaves their spreads as they are.
     """
 
     def __init__(self, spec: Specification, executor: TileExecutor | None = None) -> None:

@@ -15,13 +15,14 @@ from streamst.maths.stacking_scores import DOF, likelihoods
 from streamst.maths.student import below
 from streamst.online.cycle import Cycle, Cycles, standardise
 from streamst.online.forecast import Forecast
-from streamst.online.leads import NEXT, pushed, shares
+from streamst.online.leads import NEXT, OVERLAP_POWER, pushed, shares
 from streamst.online.member import ForecastRequest, Observation, Predictive
 from streamst.online.members import Members
 from streamst.online.plan import Specification
 from streamst.online.site_sample import at
 from streamst.online.stacking.calibration import Calibration, CalibrationState, SampledCalibration, SampledState
 from streamst.online.stacking.weights import (
+    HANDICAP,
     CrpsState,
     CrpsWeights,
     LateMemberState,
@@ -35,6 +36,11 @@ from streamst.online.stacking.weights import (
 )
 
 WEIGHT_YEARS = 15.0
+# One of several outside models is already in their joint member, and must gain this much CRPS to count by itself.
+SINGLE_HANDICAP = 0.3
+# A member with outside inputs also knows the latest values, so a mixture with the standing members mostly widens it.
+# This share of its lead over them is counted twice, which lets their weight reach zero.
+CREDIT = 0.2
 SKILL_PERIODS = 100.0
 
 
@@ -80,8 +86,8 @@ class CalibratedStacking:
     def __init__(self, spec: Specification, members: Members) -> None:
         self._spec, self._members = spec, members
         self._shape = (len(spec.variables), len(members.components), spec.sample.size)
-        self._weigher = _weigher_for(spec, len(members.components), members.late)
-        self._calibration = Calibration(spec, len(members.components), members.late, members.calibrated)
+        self._weigher = _weigher_for(spec, members)
+        self._calibration = Calibration(spec, len(members.components), members.late)
         self._sampled = None if spec.sample.sites is None else SampledCalibration(spec, self._calibration)
         keeps_skill = spec.settings.weighting == "online" and "climatology" in members.components
         self._climatology = members.components.index("climatology") if keeps_skill else None
@@ -158,7 +164,7 @@ class CalibratedStacking:
             others = mixed(self._weights_given(state, leads, own, lambda weights: weights), location)
             location = np.where(own.present.swapaxes(1, 2), location, others[:, :, None])
         volatility = np.exp(self._calibration.log_volatility(state.calibration, ForecastRequest(period, leads)))
-        scale = _scales(own, np.sqrt(factor), volatility * (1 + cycle.leverage))
+        scale = self._scales(own, np.sqrt(factor), volatility * (1 + cycle.leverage))
         state = replace(state, pending=state.pending.adding(location, scale, factor, cycle, own.present))
         if not (self._sampled and state.sampled):
             return state
@@ -168,7 +174,7 @@ class CalibratedStacking:
         own = self._members.predict(members, request)
         weights = self._weights_given(state, NEXT, own, self._spec.sample.weights_at)
         location = mixed(weights, own.location.swapaxes(1, 2))
-        scale = mixed(weights, _scales(own, self._sampled.root_factor(state.calibration, request)))
+        scale = mixed(weights, self._scales(own, self._sampled.root_factor(state.calibration, request)))
         sampled = self._sampled.issue(state.sampled, state.calibration, period, cycles.next_everywhere, location, scale)
         return replace(state, sampled=sampled)
 
@@ -183,7 +189,7 @@ class CalibratedStacking:
             factor = at(self._calibration.factor(calibration), request.sites)
             root_factor = np.sqrt(self._spec.leads.between(factor, request.leads))
             shared = np.exp(self._calibration.log_volatility(calibration, request))
-        scale = _scales(own, root_factor, shared * (1 + request.cycle.leverage)).swapaxes(1, 2)
+        scale = self._scales(own, root_factor, shared * (1 + request.cycle.leverage)).swapaxes(1, 2)
         place = partial(self._spec.sample.weights_at, sites=request.sites)
         weights, dof = self._weights_given(state, request.leads, own, place), np.full(self._shape[0], DOF)
         return Forecast(weights, own.location, scale, dof, self._spec.plan.roots, own.present)
@@ -193,6 +199,19 @@ class CalibratedStacking:
 
     def skill(self, state: CalibratedState) -> list[float | None]:
         return [1 - ours / theirs if theirs > 0 else None for ours, theirs in state.crps.T.tolist()]
+
+    def _scales(self, own: Predictive, root_factor: Array, shared: Array | None = None) -> Array:
+        """The calibrated scales, given √f, which is overwritten, and the factors on the variance that all share."""
+        if own.present is not None:
+            # Where all abstain the forecast is climatology, and their own errors say nothing of it.
+            np.copyto(root_factor, 1.0, where=~np.any(own.present, 1)[:, :, None])
+        if shared is not None:
+            root_factor *= np.sqrt(shared)[:, :, None]
+        if count := self._members.calibrated:
+            assert own.present is not None
+            np.copyto(root_factor[:, :, -count:], 1.0, where=own.present[:, -count:].swapaxes(1, 2))
+        root_factor *= own.scale.swapaxes(1, 2)
+        return root_factor
 
     def _by_lead(self, weights: Array) -> Array:
         return weights.reshape(len(self._spec.leads), -1, *weights.shape[1:])
@@ -208,22 +227,17 @@ class CalibratedStacking:
         return redistributed(weights, preferred, own.present.swapaxes(1, 2))
 
 
-def _scales(own: Predictive, root_factor: Array, shared: Array | None = None) -> Array:
-    """The calibrated scales, given √f, which is overwritten, and the factors on the variance that all share."""
-    if own.present is not None:
-        # Where all abstain the forecast is climatology, and their own errors say nothing of it.
-        np.copyto(root_factor, 1.0, where=~np.any(own.present, 1)[:, :, None])
-    if shared is not None:
-        root_factor *= np.sqrt(shared)[:, :, None]
-    root_factor *= own.scale.swapaxes(1, 2)
-    return root_factor
-
-
-def _weigher_for(spec: Specification, components: int, late: int) -> Weigher:
-    problems, stacking = len(spec.leads) * len(spec.variables), spec.settings.stacking
+def _weigher_for(spec: Specification, members: Members) -> Weigher:
+    problems, count, late = len(spec.leads) * len(spec.variables), len(members.components), members.late
     if spec.settings.weighting != "online":
-        return LogScoreWeights(spec.settings.weighting, stacking.window, (problems, components, spec.sample.size))
-    memory = WEIGHT_YEARS * spec.schema.calendar.per_year
-    if 0 < late < components:
-        return LateMemberWeights(CrpsWeights(memory, (problems, components - late)), late)
-    return CrpsWeights(memory, (problems, components))
+        return LogScoreWeights(
+            spec.settings.weighting, spec.settings.stacking.window, (problems, count, spec.sample.size)
+        )
+    memory, models = WEIGHT_YEARS * spec.schema.calendar.per_year, spec.plan.sources.models
+    if not 0 < late < count:
+        return CrpsWeights(memory, (problems, count))
+    single = np.isin(members.components[-late:], models) & (len(models) > 1)
+    overlap = np.repeat(spec.leads.values, len(spec.variables))[:, None] ** OVERLAP_POWER
+    handicaps = np.where(single, SINGLE_HANDICAP * overlap, HANDICAP)
+    credit = CREDIT * (np.arange(late) >= late - members.calibrated)
+    return LateMemberWeights(CrpsWeights(memory, (problems, count - late)), late, handicaps, credit)

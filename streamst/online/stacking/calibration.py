@@ -43,9 +43,8 @@ class CalibrationState:
 class Calibration:
     """The factors at the sites of the sample."""
 
-    def __init__(self, spec: Specification, components: int, late: int, calibrated: int) -> None:
-        """The last `late` components may abstain, and the last `calibrated` of them start from their own scales."""
-        self._borrows = np.arange(late) < late - calibrated
+    def __init__(self, spec: Specification, components: int, late: int) -> None:
+        """The last `late` components may abstain."""
         self._calendar, self._leads, self._late = spec.schema.calendar, spec.leads, late
         self._shape = leads, q, _, n = (len(spec.leads), len(spec.variables), components, spec.sample.size)
         self._memory = MEMORY_YEARS * self._calendar.per_year
@@ -89,7 +88,7 @@ class Calibration:
         verified, late = state.verified, slice(self._shape[2] - self._late, None)
         if due.present is not None:
             # Until a late member forecasts it follows the others, so it will start with the spread of their errors.
-            waiting = np.pad((verified == 0) & self._borrows, ((0, 0), (0, 0), (late.start, 0)))
+            waiting = np.pad(verified == 0, ((0, 0), (0, 0), (late.start, 0)))
             counted = counted * (due.present | waiting[..., None])
         sums = forgetting * state.squares + squares * due.forecasts[:, 2] * counted
         counts = forgetting * state.counts + counted
@@ -98,7 +97,7 @@ class Calibration:
             shares = due.shares[:, :, None] * present
             # Its spread comes to the size of its own errors within its first few forecasts.
             ratio = ((squares[:, :, late] * shares).sum(-1) + 1e-3) / ((square[:, :, None] * shares).sum(-1) + 1e-3)
-            gain = self._borrows * present.any(-1) / (verified + 3.0 * self._leads.values[:, None, None])
+            gain = present.any(-1) / (verified + 3.0 * self._leads.values[:, None, None])
             sums[:, :, late] *= (ratio**gain)[..., None]
             verified = verified + present.any(-1)
 

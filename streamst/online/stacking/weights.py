@@ -205,6 +205,9 @@ class LateMemberWeights:
 
     standing: CrpsWeights
     late: int  # S
+    handicaps: Array | float = HANDICAP  # (P, S)
+    # (S,): the share of its lead over the standing mixture that each is credited with a second time.
+    credit: Array | float = 0.0
 
     def start(self) -> LateMemberState:
         problems, size = self.standing.shape[0], 1 + self.late
@@ -222,7 +225,9 @@ class LateMemberWeights:
         rivals[:, count:, 1:] = np.eye(self.late)
         total = (1 - LATE_FORGETTING / self.standing.memory) * state.energies + rivals.mT @ due.energies @ rivals
         ridge = np.c_[np.full(problems, 1e-9), state.pull][..., None] * np.eye(size)
-        slopes = np.tile(-HANDICAP * (np.arange(size) > 0), (problems, 1))
+        slopes = np.zeros((problems, size))
+        scores = total.diagonal(0, 1, 2) / 2
+        slopes[:, 1:] = self.credit * np.maximum(scores[:, :1] - scores[:, 1:], 0.0) - self.handicaps
         tried = True if due.present is None else due.present[:, :, count:].any(-1).reshape(problems, -1)
         return LateMemberState(
             standing=self.standing.step(state.standing, due.energies[:, :count, :count]),

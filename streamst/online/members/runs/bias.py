@@ -13,7 +13,7 @@ from streamst.online.covariates import harmonics
 ERROR, ANOMALY, NORMAL = range(3)
 # In units of an error's variance: the prior variances of the mean, and of each harmonic's two coefficients. A day's
 # error is much like the last one's, and so says less.
-PRIORS = {"monthly": (1e4, 0.3, 0.3, 0.1, 0.1), "daily": (1e4, 0.02, 0.02, 0.005, 0.005)}
+PRIORS = {"monthly": (1e4, 0.15, 0.15, 0.04, 0.04), "daily": (1e4, 0.02, 0.02, 0.005, 0.005)}
 # Models are upgraded, so the coefficients wander: enough to forget over about this many years.
 MEMORY_YEARS = {"monthly": 20.0, "daily": 4.0}
 # But never over fewer cases than the first, and the latest errors are so many.
@@ -43,7 +43,13 @@ class SeasonalBias:
     def start(self) -> BiasState:
         k, zeros = len(self._prior), np.zeros(self._shape, np.float32)
         covariance = np.tile(np.diag(self._prior).astype(np.float32), (*self._shape, 1, 1))
-        return BiasState(np.zeros((*self._shape, 3, k), np.float32), covariance, zeros, np.stack([zeros, zeros], -1), np.full(self._shape[0], np.nan))
+        return BiasState(
+            np.zeros((*self._shape, 3, k), np.float32),
+            covariance,
+            zeros,
+            np.stack([zeros, zeros], -1),
+            np.full(self._shape[0], np.nan),
+        )
 
     def _features(self, periods: Array) -> Array:
         return np.c_[np.ones(len(periods)), harmonics(self._calendar, periods, 2)]

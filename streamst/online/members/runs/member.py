@@ -56,7 +56,9 @@ MEAN_PRIOR = np.array(
 )
 DEPARTURE_SD = 0.12
 # The same for g: a constant, the log spread, a short record, the season, the forecast itself, the site's s, the age.
-VARIANCE_PRIOR = np.array([(0, 1.0), (0.2, 0.4), (1.0, 1.0), (0, 0.3), (0, 0.3), (0, 0.3), (0, 0.3), (0.3, 0.3), (0, 0.3)])
+VARIANCE_PRIOR = np.array(
+    [(0, 1.0), (0.2, 0.4), (1.0, 1.0), (0, 0.3), (0, 0.3), (0, 0.3), (0, 0.3), (0.3, 0.3), (0, 0.3)]
+)
 MEMORY_YEARS = {"monthly": 30.0, "daily": 5.0}
 # γ forgets this much faster than β.
 VARIANCE_FORGETTING = 2.5
@@ -165,9 +167,9 @@ class OutsideModels:
             error[dry], square[dry] = scale * mean, scale**2 * second
         scored = np.isfinite(error)
         cases = np.maximum(scored.sum(-1, keepdims=True), 1) ** (SITES_POWER - 1)
-        cases = (
-            scored * cases / self._leads[rows, None, None, None] ** np.where(age > 0, OVERLAP_POWER, OVERLAP_POWER / 2)
-        )
+        # The errors of forecasts whose spans overlap are much the same. Fresh runs may come only now and then.
+        often = np.where(age > 0, 1.0, max(map(len, state.waiting)) / self._longest)
+        cases = scored * cases / np.maximum(self._leads[rows, None, None, None] * often, 1.0) ** OVERLAP_POWER
         # Student t errors: the weights of iteratively reweighted least squares.
         robust = (DOF + 1) / (DOF - 2 + square)
         lessons = (
@@ -178,7 +180,9 @@ class OutsideModels:
         period, paces = observation.period, (self._forgetting, self._forgetting**VARIANCE_FORGETTING)
         for (name, target, weight), prior, forgetting in zip(lessons, self._priors, paces, strict=True):
             old, features = getattr(state, name), np.array([getattr(each, f"{name}_features") for each in due.values()])
-            fitted[name] = new = Regression(old.gram * forgetting ** (period - (old.period or period)), old.coefficients.copy(), period)
+            fitted[name] = new = Regression(
+                old.gram * forgetting ** (period - (old.period or period)), old.coefficients.copy(), period
+            )
             given = (features, target, np.where(scored, weight, 0.0), age > 0)
             learn_by_class(new.gram, new.coefficients, rows, *given, prior)
         return replace(state, mean=fitted["mean"], variance=fitted["variance"])
@@ -320,9 +324,9 @@ class OutsideModels:
 
 
 def as_anomalies(location: Array, sd: Array, cycle: Cycle) -> Predictive:
-    """Departures from the cycle and their sds, in the form that the stack takes. It adds the cycle's error itself."""
+    """Departures from the cycle and their sds, in the form that the stack takes. NaN abstains."""
     present, unit = np.isfinite(location), cycle.sd[:, None]
-    scale = sd * np.sqrt((1 - 2 / DOF) / (1 + cycle.leverage[:, None]))
+    scale = sd * np.sqrt(1 - 2 / DOF)
     location, scale = (np.clip(standardise(each, unit), low, 1e4) for each, low in ((location, -1e4), (scale, 1e-6)))
     return Predictive(np.where(present, location, 0.0), np.where(present, scale, 1.0), present=present)
 

@@ -135,7 +135,7 @@ def _datasets(
     for item in items:
         with reading(name_of(item)):
             if not isinstance(item, str):
-                yield name_of(item), _as_dataset(item, wanted), lambda: None, []  # the caller's to close
+                yield name_of(item), as_dataset(item, wanted), lambda: None, []  # the caller's to close
             elif kind_of(whole := Path(os.path.expanduser(item))) == "text":
                 tables.append(whole)
             else:
@@ -144,10 +144,10 @@ def _datasets(
                         from streamst.archives.files.grib import open_grib
 
                         for dataset, notes in open_grib(path, wanted, options):
-                            yield name, dataset, partial(_release, lambda: None, scratch), notes
+                            yield name, dataset, partial(release_file, lambda: None, scratch), notes
                     else:
                         dataset, close = open_file(path)
-                        yield name, dataset, partial(_release, close, scratch), []
+                        yield name, dataset, partial(release_file, close, scratch), []
     if tables:
         from streamst.archives.csv.to_dataset import read_tables
 
@@ -155,12 +155,12 @@ def _datasets(
         yield name, dataset, lambda: None, list(dataset.attrs["notes"])
 
 
-def _release(close: Callable[[], None], _: ScratchFile | None) -> None:
+def release_file(close: Callable[[], None], _: ScratchFile | None) -> None:
     """Close a file. Whoever holds this call keeps the unpacked file on disk."""
     close()
 
 
-def _as_dataset(item: object, wanted: Sequence[str] | None) -> "xr.Dataset":
+def as_dataset(item: object, wanted: Sequence[str] | None) -> "xr.Dataset":
     import xarray as xr
 
     if isinstance(item, xr.DataArray):

@@ -22,13 +22,16 @@ _USUAL_HORIZON = {"monthly": 6, "daily": 7}
 
 @options.with_reading_flags
 def replay(
-    archives: options.Archives,
+    archives: options.OptionalArchives = None,
     store: Annotated[str | None, Option("--store", metavar="DIR", help="The folder that holds the stream.")] = None,
     stores: Annotated[
         str | None, Option("--stores", metavar="ROOT", help="In place of --store: a stream here for each archive.")
     ] = None,
     variables: options.Variables = None,
     *,
+    forecasts: options.Forecasts = None,
+    predictors: options.Predictors = None,
+    dating: options.Dating = None,
     reading: options.Reading,
     until: options.Until = None,
     patch: options.Patch = False,
@@ -39,20 +42,23 @@ def replay(
     """Learn from the fields of an archive, one by one.
 
     The store is made if it is missing. Fields that it already holds are skipped, so the same command carries on
-    after an interruption, or when the archive has grown.
+    after an interruption, or when the archive has grown. An existing store takes --forecasts and --predictors with
+    no archive.
     """
     from streamst.engine.config import read_config
 
     settings = read_config(config, overrides or []) if config is not None or overrides else None
     asked: dict[str, Any] = {"variables": variables, "until": until, "config": settings, "cluster": cluster}
-    asked |= {**reading, "patch": patch}
+    asked |= {**reading, "patch": patch, "forecasts": forecasts, "predictors": predictors, "dating": dating}
     if (store is None) == (stores is None):
         raise InputError("give --store DIR for one stream, or --stores ROOT for a stream from each archive")
     if store is None:
+        if not archives:
+            raise InputError("--stores makes a stream of each archive, and none was given; name some, or use --store")
         return _replay_each(archives, str(stores), asked)
     started = time.perf_counter()
     with progress_bar("Replaying") as progress:
-        stream = streamst.replay(archives, store, progress=progress, **asked)
+        stream = streamst.replay(archives or None, store, progress=progress, **asked)
     seconds = time.perf_counter() - started
     intake, status = stream.last_intake, stream.status()
 
@@ -126,6 +132,13 @@ def _replay_each(archives: list[str], root: str, asked: dict[str, Any]) -> None:
 
 def _amendments(intake: "Intake") -> list[str]:
     lines = []
+    if intake.new_runs or intake.revised_runs or intake.skipped_runs:
+        lines.append(
+            f"Forecasts: {counted(intake.new_runs, 'new run')}, {intake.revised_runs:,} revised, "
+            f"{intake.skipped_runs:,} already stored."
+        )
+    if intake.predictor_periods:
+        lines.append(f"Predictors: {counted(intake.predictor_periods, 'period')} new or revised.")
     if intake.revised_periods:
         lines.append(f"Revised: {listed(intake.revised_periods)}.")
     if intake.late_periods:

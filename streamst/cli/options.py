@@ -6,7 +6,7 @@ Paths are plain text here: the layer that opens one knows best how to say what i
 from collections.abc import Callable
 from functools import wraps
 from inspect import Signature, signature
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 from typer import Argument, Option
 
@@ -14,6 +14,25 @@ from streamst.errors import InputError
 
 Archives = Annotated[
     list[str], Argument(metavar="ARCHIVE...", help="NetCDF, Zarr, GRIB or CSV: files, folders or globs.")
+]
+OptionalArchives = Annotated[
+    list[str] | None, Argument(metavar="[ARCHIVE...]", help="NetCDF, Zarr, GRIB or CSV: files, folders or globs.")
+]
+Forecasts = Annotated[
+    list[str] | None,
+    Option("--forecasts", metavar="[NAME=]PATH", help="Runs of a weather or seasonal model; may be repeated."),
+]
+Predictors = Annotated[
+    list[str] | None,
+    Option("--predictors", metavar="[NAME=]PATH", help="Indices, or a field on sites of its own; may be repeated."),
+]
+Dating = Annotated[
+    Literal["plain", "start", "end"] | None,
+    Option(
+        "--dating",
+        help="Where a forecast file leaves it open. plain: its date is the last period observed. start, end: its date "
+        "is the run's start, and lead 0, or lead 1, is the first period.",
+    ),
 ]
 Variables = Annotated[
     list[str] | None, Option("--var", metavar="NAME", help="A variable to read; may be repeated. By default, all.")

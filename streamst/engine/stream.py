@@ -9,12 +9,15 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
 from streamst.archives import PlacesLike, ReadOptions, RegionsLike, Sources
+from streamst.archives.runs.dating import Dating
+from streamst.archives.runs.sources import NamedSources
 from streamst.engine import arguments, display
 from streamst.engine.arguments import QUANTILES
 from streamst.engine.config import Config, ConfigLike, changed, given_keys
 from streamst.engine.fitting import schedule
 from streamst.engine.ingest.edits import clear_requests, defer, edit, request_for, take_requests
-from streamst.engine.ingest.replay import Intake, ingest, open_for, rebuild, relearn
+from streamst.engine.ingest.outside import OutsideSources
+from streamst.engine.ingest.replay import Intake, rebuild, relearn, take_in
 from streamst.engine.ingest.writer import StreamWriter, current
 from streamst.engine.queries import forecast, score, status, values
 from streamst.engine.queries.smooth import PARTS, smooth
@@ -99,8 +102,11 @@ class Stream:
 
     def update(
         self,
-        fields: Sources,
+        fields: "Sources | None" = None,
         *,
+        forecasts: "NamedSources | None" = None,
+        predictors: "NamedSources | None" = None,
+        dating: Dating | None = None,
         select: Mapping[str, object] | None = None,
         aggregate: str | None = None,
         sites: str | os.PathLike[str] | None = None,
@@ -111,10 +117,11 @@ class Stream:
         """Learn from more fields, as a Dataset or as files. Those already logged are skipped.
 
         A gap withdraws a logged value. With `patch` it does not: the fields correct only the values that they hold.
+        `forecasts`, `predictors` and `dating` are as in `replay`, and may come without fields.
         """
         options = ReadOptions.of(select, aggregate, sites, dates, decimal)
-        with self._session.writing({}) as writer, open_for(writer, fields, None, options, patch) as archive:
-            self._intake = ingest(writer, archive, None, patch, None)
+        with self._session.writing({}) as writer:
+            self._intake = take_in(writer, fields, OutsideSources(forecasts, predictors, dating), options, patch=patch)
         return self._intake
 
     def forecast(
@@ -329,9 +336,12 @@ class Stream:
 
 
 def replay(
-    archives: Sources,
+    archives: "Sources | None" = None,
     store: str | os.PathLike[str] | None = None,
     *,
+    forecasts: "NamedSources | None" = None,
+    predictors: "NamedSources | None" = None,
+    dating: Dating | None = None,
     variables: Sequence[str] | None = None,
     select: Mapping[str, object] | None = None,
     aggregate: str | None = None,
@@ -352,14 +362,19 @@ def replay(
     `config` is a mapping with nested or dotted keys, a TOML file, or a `Config`. `progress` is called
     with the steps done and the steps in all. `cluster` is "local" or a Dask scheduler's address, for the tiles of a
     large domain.
+
+    `forecasts` are the runs of weather or seasonal models, and `predictors` are indices or fields on sites of their
+    own. Each is given as `archives` is, or as a mapping of names to those, and an existing store takes them without
+    `archives`. `dating` settles what a forecast's leads count from, where its file leaves that open.
     """
     stream, given = Stream(session := Session(store)), given_keys(config)
     options = ReadOptions.of(select, aggregate, sites, dates, decimal)
     chosen = [variables] if isinstance(variables, str) else variables
+    outside = OutsideSources(forecasts, predictors, dating)
 
     def run(executor: TileExecutor | None) -> None:
-        with session.writing(given, executor) as writer, open_for(writer, archives, chosen, options, patch) as archive:
-            stream._intake = ingest(writer, archive, until, patch, progress)
+        with session.writing(given, executor) as writer:
+            stream._intake = take_in(writer, archives, outside, options, chosen, until, patch, progress)
 
     if cluster is None:
         run(None)

@@ -8,7 +8,7 @@ from functools import lru_cache
 import numpy as np
 from scipy.spatial import KDTree
 
-from streamst.errors import InputError
+from streamst.errors import InputError, option
 from streamst.fields import Calendar, Domain, Schema
 from streamst.maths.arrays import Array
 from streamst.online.settings import ModelSettings
@@ -76,7 +76,10 @@ def covariate_variables(settings: ModelSettings, schema: Schema) -> tuple[str, .
     for key, names, known in (("dynbps.covariates", of_dynbps, others), ("covariates", settings.covariates, [])):
         if unknown := [name for name in names if name not in schema.names]:
             choices = ", ".join([*known, *schema.names])
-            raise InputError(f"{key}: '{unknown[0]}' is not in the data; choose from {choices}")
+            raise InputError(
+                f"{key}: '{unknown[0]}' is not in the data; choose from {choices}. "
+                f"Give an index, or a field on other sites, with {option('predictors')}"
+            )
     chosen = tuple(dict.fromkeys([*of_dynbps * ("dynbps" in settings.in_stack), *settings.covariates]))
     if len(chosen) == len(schema.names):
         key = "covariates" if settings.covariates else "dynbps.covariates"

@@ -2,13 +2,16 @@
 
 from collections import Counter
 from collections.abc import Collection, Iterator, Mapping, Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
 from streamst.archives import Archive, ReadOptions, Sources, open_archive
 from streamst.engine.config import Config, notes_on
+from streamst.engine.ingest.outside import OutsideInputs, OutsideSources, log_input
 from streamst.engine.ingest.revision import Revision, revise
 from streamst.engine.ingest.writer import StreamWriter
 from streamst.engine.resources import threads_for
@@ -27,6 +30,7 @@ class Intake:
 
     `late_periods` are those of the new fields that came after a later one. `joined` names the new stations.
     `flagged` counts, by reason, the values that were flagged in the periods that it learned from.
+    The runs of outside models are counted apart, and `predictor_periods` are those that were new or revised.
     """
 
     new: int = 0
@@ -37,6 +41,10 @@ class Intake:
     late_periods: tuple[str, ...] = ()
     joined: tuple[str, ...] = ()
     flagged: Mapping[str, int] = field(default_factory=dict)
+    new_runs: int = 0
+    revised_runs: int = 0
+    skipped_runs: int = 0
+    predictor_periods: int = 0
 
 
 def open_for(
@@ -62,7 +70,55 @@ def open_for(
     )
 
 
-def ingest(writer: StreamWriter, archive: Archive, until: str | None, patch: bool, progress: Progress | None) -> Intake:
+def take_in(
+    writer: StreamWriter,
+    sources: "Sources | None",
+    outside: OutsideSources,
+    options: ReadOptions,
+    variables: Sequence[str] | None = None,
+    until: str | None = None,
+    patch: bool = False,
+    progress: Progress | None = None,
+) -> Intake:
+    """Log what is new in some fields, forecasts and predictors, and learn from it. A bad file changes nothing."""
+    with ExitStack() as stack:
+        archive = None if sources is None else stack.enter_context(open_for(writer, sources, variables, options, patch))
+        schema = archive.schema if archive else writer.schema
+        if schema is None or not (archive or outside):
+            raise InputError(
+                "no archive was given, and a new stream begins with observed fields; name at least one file or folder"
+                if outside
+                else f"nothing was given; name an archive, {option('forecasts')} or {option('predictors')}"
+            )
+        last = np.inf if until is None else schema.calendar.parse(until, end=True)
+        inputs = stack.enter_context(OutsideInputs(outside, schema, writer.config, options, (-np.inf, last)))
+        if writer.log:
+            inputs.check_predictors({name: each["series"] for name, each in writer.log.predictors.items()})
+        inputs.check_dates(
+            max([*(archive.periods[-1:] if archive else ()), *([writer.log.last] if writer.log else ())])
+        )
+        if archive:
+            intake = _ingest(writer, archive, inputs, until, patch, progress)
+        else:
+            assert writer.log
+            with threads_for(writer.sites):
+                intake = _Run(writer, writer.log.last, progress, inputs=inputs).finish(Intake())
+    if writer.unsaved:
+        writer.commit()
+    flagged: Counter[str] = Counter()
+    for (_, reason), count in writer.flagged.items():
+        flagged[reason] += count
+    return replace(intake, notes=(*intake.notes, *dict.fromkeys(inputs.notes)), flagged=dict(flagged.most_common()))
+
+
+def _ingest(
+    writer: StreamWriter,
+    archive: Archive,
+    inputs: OutsideInputs,
+    until: str | None,
+    patch: bool,
+    progress: Progress | None,
+) -> Intake:
     """Log an archive's changes, and learn from them. It is read whole first, so a bad one changes nothing.
 
     The gaps of a `patch` leave logged values alone.
@@ -89,20 +145,14 @@ def ingest(writer: StreamWriter, archive: Archive, until: str | None, patch: boo
         writer.add(period, revision, archive.schema, archive.covers)
 
     with threads_for(archive.schema.domain.size):
-        run = _Run(writer, max(changed[-1:] + ([writer.log.last] if writer.log else [])), progress)
+        run = _Run(writer, max(changed[-1:] + ([writer.log.last] if writer.log else [])), progress, inputs=inputs)
         if changed:
             writer.fit_due()
         for period, revision in revisions(np.array(changed, int)):
             writer.add(period, revision, archive.schema, archive.covers)
+            run.take(period)
             run.reach(period)
-        # Even with nothing new, a rewind that was cut short is finished, and a stale snapshot is replaced.
-        run.reach(run.last)
-    if writer.unsaved:
-        writer.commit()
-    flagged: Counter[str] = Counter()
-    for (_, reason), count in writer.flagged.items():
-        flagged[reason] += count
-    return replace(intake, flagged=dict(flagged.most_common()))
+        return run.finish(intake)
 
 
 def relearn(writer: StreamWriter, progress: Progress | None, commits: bool = True) -> None:
@@ -141,6 +191,24 @@ class _Run:
     progress: Progress | None
     commits: bool = True
     start: int | None = None
+    inputs: OutsideInputs | None = None
+    counts: Counter[str] = field(default_factory=Counter)
+
+    def take(self, until: float) -> None:
+        """Log the runs and predictors up to a period."""
+        for item in self.inputs.until(until) if self.inputs else ():
+            assert self.writer.log
+            self.counts[log_input(self.writer.log, item)] += 1
+            if self.writer.commit_due:
+                self.writer.commit()
+
+    def finish(self, intake: Intake) -> Intake:
+        """Log and learn all that is left, and add the counts of runs and predictors to those of the fields."""
+        self.take(np.inf)
+        # Even with nothing new, a rewind that was cut short is finished, and a stale snapshot is replaced.
+        self.reach(self.last)
+        counts: dict[str, Any] = {name: count for name, count in self.counts.items() if name}
+        return replace(intake, **counts)
 
     def reach(self, until: int) -> None:
         for period in self.writer.learn(until):

@@ -3,7 +3,7 @@
 import math
 import os
 from collections.abc import Collection, Mapping
-from itertools import chain
+from itertools import chain, product
 from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
@@ -25,6 +25,13 @@ _STACK = _SCORES | {
     "skill_persistence": ("vs persistence", "{:+.1%}"),
     "count": ("values", "{:,}"),
 }
+_RAW = {
+    "lead": ("lead", "{}"),
+    "bias": ("bias", "{:.3g}"),
+    "error_sd": ("error sd", "{:.3g}"),
+    "weight": ("weight", "{:.3f}"),
+}
+_FORMS = {form: (form, "{:.4g}") for form in ("raw", "calibrated", "blend")} | {"count": ("values", "{:,}")}
 _MEMBER = _SCORES | {"weight": ("weight", "{:.3f}")}
 _MODES = {
     "hold": "flagged values are held out",
@@ -62,6 +69,11 @@ def status(
     )
     if any(facts["estimates"].values()):
         say("", *_by_variable("weighted estimates (range in km)", facts["estimates"], "{:,.2f}"))
+    for model, each in facts.get("models", {}).items():
+        runs = f"{counted(each['runs'], 'run')} from {each['first']} to {each['last']}, to lead {each['leads']}"
+        say("", f"{model}: {runs}", *_table("  as it comes, and its weight once calibrated", each["variables"], _RAW))
+    for name, each in facts.get("predictors", {}).items():
+        say("", f"predictors {name}: {each['series']} series, {each['first']} to {each['last']}")
     for model, each in facts["retraining"].items():
         say(
             "",
@@ -136,6 +148,13 @@ def score(
         say("", *_table(with_units(name, units), by_lead, _STACK))
         members = {"the stack": rows[0]["sample"], **rows[0]["members"]}
         say("", *_table(f"{name}, members at lead {rows[0]['lead']}", members, _MEMBER))
+        if models := {
+            f"{model}, lead {row['lead']}": {form: own["crps"] for form, own in each.items()}
+            | {"count": each["raw"]["count"]}
+            for row in rows
+            for model, each in row.get("models", {}).items()
+        }:
+            say("", *_table(f"{name}, CRPS of the outside models", models, _FORMS))
 
 
 def _document(scores: "xr.Dataset") -> dict[str, Any]:
@@ -149,6 +168,11 @@ def _document(scores: "xr.Dataset") -> dict[str, Any]:
                 if kind == "member":
                     for member, value in zip(members.values(), values.values.tolist(), strict=True):
                         member[rest] = _number(value)
+                elif kind == "model":
+                    for model, form in product(values["model"].values.tolist(), values["form"].values.tolist()):
+                        if scores["model_count"].sel(variable=name, lead=lead, model=model, form=form):
+                            own = row.setdefault("models", {}).setdefault(model, {}).setdefault(form, {})
+                            own[rest] = _number(values.sel(model=model, form=form).item())
                 elif kind == "sample":
                     sample[rest] = _number(values.item())
                 else:

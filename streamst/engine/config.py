@@ -14,7 +14,7 @@ from streamst.errors import InputError, option
 from streamst.fields.schema import Schema
 from streamst.online.members import member_versions
 from streamst.online.members.outside import NotInstalled
-from streamst.online.settings import ModelSettings, RetrainSettings
+from streamst.online.settings import BUILT_IN_MEMBERS, ModelSettings, RetrainSettings
 
 
 class Config(ModelSettings):
@@ -180,7 +180,7 @@ def notes_on(config: ModelSettings, schema: Schema) -> list[str]:
         unnamed = domain.size > 1 and not domain.id_name
         by_order = ", and with no ids later files must list them in this order" * unnamed
         notes.append(f"{cause}, so the spatial members (dynbps and modes) are left out{by_order}")
-    if config.covariates and set(config.in_stack) <= {"climatology", "persistence", "modes"}:
+    if config.covariates and set(config.in_stack) <= set(BUILT_IN_MEMBERS) - {"dynbps", "covariates"}:
         notes.append("no member of this stack uses `covariates`, and those variables are not forecast")
     if "dynbps" not in config.in_stack:
         notes += [

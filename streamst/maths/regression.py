@@ -226,8 +226,9 @@ def learn_by_class(
 ) -> None:
     """Add weighted cases to Bayesian regressions, in place, and solve those that gained any.
 
-    `gram` is (·, A, B, 2, k, k + 1), with the moments as a last column, and `rows` picks from its first axis. Features are
-    (rows, A, B, k, n). The mask `second` sends a case to the second of a pair. `prior` is (k, 2): means and sds.
+    `gram` is (·, A, B, 2, k, k + 1), with the moments as a last column, and `rows` picks from its first axis.
+    Features are (rows, A, B, k, n). The mask `second` sends a case to the second of a pair. `prior` is (k, 2),
+    means and sds.
     """
     k, n = features.shape[3:]
     factor, weighted, targets = np.empty((k, k)), np.empty(n), np.empty(n)

@@ -34,7 +34,7 @@ class Inputs:
     """What the members for outside forecasts and predictors are shown beside the field."""
 
     runs: tuple[Run, ...]  # those that have just come, oldest first
-    predictors: Array  # the period's value of each series; NaN where it is not known
+    predictors: Array  # the period's anomaly of each series; NaN where it is not known
     values: Array  # (q, n): the field, transformed, with each censored zero replaced by its expectation
     normal: Array  # (q, n), the seasonal mean that now stands
     ahead: Cycle  # at the stack's leads, for the sites of its sample

@@ -10,14 +10,16 @@ import numpy as np
 from streamst.fields import Run, Schema
 from streamst.maths.arrays import Array
 from streamst.online.alerts.monitor import Monitor, MonitorState
+from streamst.online.anomalies.predictor_series import PredictorAnomalies
 from streamst.online.anomalies.preprocessor import Preprocessor, SeasonalBaseline
+from streamst.online.anomalies.seasonal_fit import SeasonalState
 from streamst.online.cycle import Cycle, Cycles
 from streamst.online.forecast import Forecast
 from streamst.online.member import ForecastRequest, Inputs, Observation
 from streamst.online.members import MemberFailure, Members, SetAside, build_dynbps
 from streamst.online.members.dynbps.member import Dynbps
 from streamst.online.members.dynbps.tiled import Tiled, TileExecutor
-from streamst.online.plan import Plan, Specification
+from streamst.online.plan import Plan, Sources, Specification
 from streamst.online.settings import ModelSettings
 from streamst.online.site_sample import at
 from streamst.online.stacking.calibrated import CalibratedStacking, CalibratedState
@@ -62,6 +64,7 @@ class State:
     stack: CalibratedState | LogScoreState
     monitor: MonitorState
     failures: tuple[SetAside, ...] = field(default=(), metadata={"added": True})  # the latest of each member
+    predictors: SeasonalState | None = field(default=None, metadata={"added": True})  # their seasonal cycles
 
 
 class Model:
@@ -78,6 +81,8 @@ class Model:
         self.members = Members(spec, executor)
         self.combiner: Combiner = (PaperStacking if settings.dynbps_alone else CalibratedStacking)(spec, self.members)
         self.monitor = Monitor(settings.alerts, schema.calendar, spec.positions, len(spec.variables))
+        series = sum(count for _, count in spec.sources.predictors)
+        self._predictors = PredictorAnomalies(schema.calendar, series) if series else None
 
     def start(self, period: int) -> State:
         """The state before the first field, which is that of `period`."""
@@ -88,6 +93,7 @@ class Model:
             members=self.members.start(),
             stack=self.combiner.start(),
             monitor=self.monitor.start(),
+            predictors=self._predictors.start(period) if self._predictors else None,
         )
 
     def step(self, state: State, field: Array | None, runs: tuple[Run, ...] = (), predictors: Array = _NONE) -> State:
@@ -103,12 +109,15 @@ class Model:
         stack, innovation = self.combiner.score(state.stack, state.members, new.values, new.observation)
         monitor = self.monitor.step(state.monitor, new.for_monitor(innovation))
         baseline, observation, cycles = self.preprocessor.update(baseline, new, monitor.events)
-        if cycles and self.members.calibrated:
+        series = state.predictors
+        if self._predictors and series:
+            series, predictors = self._predictors.step(series, period, predictors)
+        if cycles and self.spec.sources != Sources():
             inputs = Inputs(runs, predictors, new.latent[: len(new.values)], cycles.now.mean, cycles.at_leads)
             observation = replace(observation, inputs=inputs)
         members, stack, failures = self._step_members(state, stack, observation, cycles)
         monitor = self.monitor.also(monitor, renewals)
-        return State(period, state.known | new.present, baseline, members, stack, monitor, failures)
+        return State(period, state.known | new.present, baseline, members, stack, monitor, failures, series)
 
     def _step_members(
         self, state: State, stack: Any, observation: Observation, cycles: Cycles | None

@@ -76,7 +76,7 @@ class Plan:
 def leads_for(settings: ModelSettings, longest: int) -> list[int]:
     """The leads that have weights: those that were set, or else the default ones and each that a run reaches."""
     leads = settings.stacking.leads
-    if leads != StackingSettings().leads or settings.dynbps_alone:
+    if leads != StackingSettings().leads:
         return leads
     return sorted({*leads, *range(1, min(longest, EVERY_LEAD) + 1), *range(longest, EVERY_LEAD, -WEEK)})
 
@@ -91,7 +91,9 @@ class Specification:
         # The rows of a field: the variables that are forecast, and then the covariates.
         self.order = [schema.names.index(name) for name in (*self.variables, *self.covariates)]
         self.shape = (len(self.variables), plan.sites)
-        self.leads = Leads(leads_for(settings, plan.sources.longest))
+        # The paper's model is left as it is.
+        self.sources = Sources() if settings.dynbps_alone else plan.sources
+        self.leads = Leads(leads_for(settings, self.sources.longest))
         self.memory = MEMORY_YEARS * schema.calendar.per_year
         self.spatial = settings.spatial(schema.domain.placed, plan.sites)
 

@@ -70,7 +70,7 @@ class RetrainSettings(Settings):
         return first if last < first else first + ((last - first) // every + 1) * every
 
 
-BUILT_IN_MEMBERS = ("climatology", "persistence", "modes", "dynbps")
+BUILT_IN_MEMBERS = ("climatology", "persistence", "modes", "dynbps", "covariates")
 # The members of a new stream whose config names none. A store records them, so a change here alters no store.
 DEFAULT_MEMBERS = BUILT_IN_MEMBERS
 Weighting = Literal["online", "site", "global", "consensus", "pooled"]

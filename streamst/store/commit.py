@@ -32,7 +32,7 @@ class Commit:
         self.path = path
         self.manifest = manifest
         self._handles = handles
-        self._last_read: tuple[str, dict[int, Row]] = ("", {})
+        self._last_read: dict[str, tuple[str, dict[int, Row]]] = {}  # for each series
 
     @classmethod
     def open(cls, path: str | os.PathLike[str]) -> Self:
@@ -117,9 +117,10 @@ class Commit:
         """The arrays last committed for one period. Its segment is kept, since its neighbours are often wanted next."""
         for segment in reversed(self.manifest.series.get(series, [])):
             if any(low <= period < high for low, high in segment.runs):
-                if self._last_read[0] != segment.name:
-                    self._last_read = segment.name, {row.period: row for row in decode_segment(self._read(segment))}
-                return {name: values.copy() for name, values in self._last_read[1][period].arrays.items()}
+                if self._last_read.get(series, ("",))[0] != segment.name:
+                    rows = {row.period: row for row in decode_segment(self._read(segment))}
+                    self._last_read[series] = segment.name, rows
+                return {name: values.copy() for name, values in self._last_read[series][1][period].arrays.items()}
         return None
 
     def verify(self) -> list[str]:

@@ -156,7 +156,7 @@ class Findings:
     def scores(self) -> "xr.Dataset":
         if self.log.first == self.log.last:
             raise InputError("the stream holds one field, so no forecast has yet been put to the test")
-        first, leads = self.calendar.label(_first_scored(self.log)), self._view.spec.leads.values
+        first, leads = self.calendar.label(_first_scored(self.log)), score.checked_leads(None, self.log)
         return score.score(self._view, first, None, leads, self._progress, self.scored_sites)
 
     def scored(self, name: str) -> "xr.Dataset":
@@ -175,7 +175,7 @@ class Findings:
 
 def forecast_sites(view: StreamView, leads: Array, sites: Array | None) -> Forecast:
     """The forecast at some of the stream's own sites, or at all."""
-    return view.model.forecast(view.state, replace(view.model.request(view.state, leads), sites=sites))
+    return view.model.forecast(view.state, replace(view.request(leads), sites=sites))
 
 
 def smooth_sites(view: StreamView, window: range, sites: Array, levels: Array) -> "xr.Dataset":

@@ -50,7 +50,7 @@ def forecast(
     tiling = tiles_around(view, range(view.period, view.period + 1)) if targets else None
     numbers = _footprint(view, targets, tiling, horizon, len(levels), draws)
     check_memory(numbers, "ask for a shorter horizon, or fewer draws or places")
-    request = view.model.request(view.state, np.arange(1, horizon + 1), future_covariates(view.spec, future, periods))
+    request = view.request(np.arange(1, horizon + 1), future_covariates(view.spec, future, periods))
     results = Results(view, targets.schema if targets else view.log.schema, periods, levels)
     copula_at = partial(tiled.copula, tiling, request) if tiling else partial(_copula, view, request)
 

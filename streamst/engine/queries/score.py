@@ -2,13 +2,15 @@
 
 from collections import deque
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import partial
-from itertools import islice
+from itertools import islice, takewhile
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from streamst.engine import arguments
+from streamst.engine.queries.model_scores import ModelScores
 from streamst.engine.resources import check_memory
 from streamst.engine.state.log import StreamLog
 from streamst.engine.state.runner import Progress, Runner, StreamView
@@ -21,6 +23,7 @@ from streamst.maths.scores import LEVELS, TOTALS, answered, averages, totals
 from streamst.online.covariates import covariate_variables
 from streamst.online.forecast import Forecast
 from streamst.online.model import Model, State
+from streamst.online.plan import Sources
 from streamst.online.settings import StackingSettings
 
 if TYPE_CHECKING:
@@ -49,10 +52,11 @@ class ReferenceForecasts:
     def beside(self, checkpoint: Checkpoint) -> tuple[Model, State]:
         """The model and its state after the same fields as `checkpoint`. Checkpoints must come in order."""
         log = self._log
-        if self._reached and self._reached[0].spec.plan == checkpoint.plan:
+        plan = replace(checkpoint.plan, sources=Sources())
+        if self._reached and self._reached[0].spec.plan == plan:
             model, state = self._reached
         else:
-            model = Model(self._settings, log.schema, checkpoint.plan)
+            model = Model(self._settings, log.schema, plan)
             state = model.start(log.first)
             self._fields = log.fields(log.first, log.last + 1)
         while state.period < checkpoint.period:
@@ -87,6 +91,7 @@ class ScoreTable:
         self.whole = np.zeros((*shape, 1 + len(BASELINES), len(TOTALS)))
         self.sample = np.zeros((*shape, 1 + len(self.members), len(TOTALS)))
         self.weights = np.zeros((*shape, len(self.members)))  # over the sample
+        self._models = ModelScores(runner.log, final.spec.sources.models, *shape)
 
     def add(self, checkpoint: Checkpoint, coming: list[Array | None], due: list[int], sampled: bool) -> None:
         """Add the forecasts made at one checkpoint, for the leads whose indices are `due`."""
@@ -97,18 +102,29 @@ class ScoreTable:
         included = set(BASELINES) <= set(model.members.components)
         reference, state = (model, checkpoint.state) if included else self._baselines.beside(checkpoint)
         rivals = [reference.members.components.index(name) for name in BASELINES]
-        members = range(len(model.members.components) if sampled and model.members.components == self.members else 0)
+        # Each component's column in the table. One that had not yet joined has abstained.
+        members = [self.members.index(name) for name in model.members.components if sampled]
 
         for piece, stack in model.forecasts(checkpoint.state, model.request(checkpoint.state, leads, future)):
             plain = stack if included else reference.forecast(state, reference.request(state, leads[piece]))
             for index, (column, lead) in enumerate(zip(due[piece], leads[piece], strict=True)):
                 field = model.spec.readings(coming[lead - 1])[: len(model.spec.variables)]
+                raw = self._models.raw(model, checkpoint.state.known, checkpoint.period, int(lead))
                 runs = (slice(start, start + SITES_AT_ONCE) for start in range(0, field.shape[1], SITES_AT_ONCE))
                 for sites in runs if self._sites is None else [self._sites[self._sites < field.shape[1]]]:
                     self._add_field(column, field[:, sites], index, stack.at(sites), members, plain.at(sites), rivals)
+                    said = {name: each[..., sites] for name, each in raw.items()}
+                    self._models.add(model, column, field[:, sites], stack.at(sites), index, said)
 
     def _add_field(
-        self, column: int, field: Array, lead: int, stack: Forecast, members: range, plain: Forecast, rivals: list[int]
+        self,
+        column: int,
+        field: Array,
+        lead: int,
+        stack: Forecast,
+        members: list[int],
+        plain: Forecast,
+        rivals: list[int],
     ) -> None:
         """Add one field's scores. `column` is the lead's index in the table, and `lead` its index in the forecasts."""
         for variable, values in enumerate(field):
@@ -119,14 +135,20 @@ class ScoreTable:
             compared = [own, *(read(plain.component(lead, variable, j)) for j in rivals)]
             self.whole[variable, column] += totals(values, *map(np.array, zip(*compared, strict=True)))
             if members:
-                compared = [own, *(read(stack.component(lead, variable, j)) for j in members)]
+                compared = [own, *(read(stack.component(lead, variable, j)) for j in range(len(members)))]
                 means, quantiles, densities = map(np.array, zip(*compared, strict=True))
                 # A member that abstains is scored where it did not, and takes no case from the others.
-                whole = np.r_[True, [stack.present is None or stack.present[lead, j, variable].all() for j in members]]
+                whole = np.r_[
+                    True,
+                    np.ones(len(members), bool) if stack.present is None else stack.present[lead, :, variable].all(-1),
+                ]
+                places = np.r_[-1, members] + 1
                 for rows in (whole, *np.flatnonzero(~whole)[:, None]):
-                    self.sample[variable, column, rows] += totals(values, means[rows], quantiles[rows], densities[rows])
+                    self.sample[variable, column, places[rows]] += totals(
+                        values, means[rows], quantiles[rows], densities[rows]
+                    )
                 cases = answered(values, means[whole], quantiles[whole])
-                self.weights[variable, column] += (stack.weights[lead, variable] * cases).sum(-1, where=cases)
+                self.weights[variable, column, members] += (stack.weights[lead, variable] * cases).sum(-1, where=cases)
 
     def dataset(self, schema: Schema, periods: range, notes: Sequence[str]) -> "xr.Dataset":
         import xarray as xr
@@ -162,7 +184,8 @@ class ScoreTable:
             "last": schema.calendar.label(periods[-1]),
             "comment": "\n".join(notes),
         }
-        return xr.Dataset(data, coords, attrs)
+        more, their_coords = self._models.parts()
+        return xr.Dataset(data | more, coords | their_coords, attrs)
 
 
 def _ratio(above: Array, below: Array) -> Array:
@@ -170,7 +193,9 @@ def _ratio(above: Array, below: Array) -> Array:
 
 
 def checked_leads(leads: Sequence[int] | None, log: StreamLog) -> Array:
-    given = np.atleast_1d(np.array(log.config.stacking.leads if leads is None else leads, object)).tolist()
+    """The leads to score. By default they are those of the config, and the furthest that each outside model reaches."""
+    usual = [*log.config.stacking.leads, *(reach[-1][1] for reach in log.models.values())]
+    given = np.atleast_1d(np.array(usual if leads is None else leads, object)).tolist()
     if not given:
         raise InputError("no lead was given; give one or more, such as 1")
     return np.unique([arguments.periods_ahead("lead", lead, log) for lead in given])
@@ -199,10 +224,13 @@ def score(
         periods = range(max(periods.start, log.first + round(WARM_UP_YEARS * year)), periods.stop)
         notes.append(f"The first {WARM_UP_YEARS} years are left out, since the model was still young.")
     origins = range(max(log.first, periods.start - leads[-1]), periods.stop - leads[0])
-    epoch, final = next(view.runner.member_epochs(view.spec.plan, origins[-1]))
+    epochs = view.runner.member_epochs(view.spec.plan, origins[-1])
+    epoch, final = next(epochs)
+    for earlier, _ in takewhile(lambda each: _standing(each[1]) == _standing(final), epochs):
+        epoch = earlier
     numbers = len(log.schema.names) * log.schema.domain.size * (leads[-1] + 8 * len(final.members.components))
     check_memory(numbers, "ask for fewer or shorter leads")
-    # Members are compared on the same forecasts, so only from when the last one joined.
+    # Members are compared on the same forecasts, so only from when the last one joined, outside inputs apart.
     effects = [(each.model, each.effect) for each in log.attempts[::-1] if each.effect is not None]
     since = {name: effect for name, effect in effects if effect < origins.stop}
     shared = range(max(origins.start, epoch.start, *since.values()), origins.stop)
@@ -216,6 +244,11 @@ def score(
             table.add(checkpoint, coming, due, checkpoint.period in sampled)
     scored = table.dataset(log.schema, periods, notes)
     return scored.drop_sel(member=[entry.model for entry in log.config.retrain if entry.model not in since])
+
+
+def _standing(model: Model) -> tuple[str, ...]:
+    """The components that never abstain."""
+    return model.members.components[: len(model.members.components) - model.members.late]
 
 
 def _with_coming_fields(

@@ -10,11 +10,13 @@ from streamst.engine.fitting import schedule
 from streamst.engine.state import edit_requests
 from streamst.engine.state.alert_records import failure_note
 from streamst.engine.state.log import HISTORY, StreamLog
+from streamst.engine.state.outside_inputs import PREDICTORS, RUNS
 from streamst.engine.state.runner import StreamView
 from streamst.maths.arrays import Array
 from streamst.online.anomalies.transforms import ROOTS
 from streamst.online.leads import NEXT
 from streamst.online.members.dynbps.tiled import Tiled
+from streamst.online.members.runs.bias import ERROR
 from streamst.online.model import Model
 from streamst.online.planning import variogram_grid
 
@@ -68,6 +70,35 @@ def _quality(log: StreamLog) -> dict[str, Any]:
     }
 
 
+def _outside(view: StreamView) -> dict[str, Any]:
+    """The outside models and the predictors, if there are any."""
+    log, label, found = view.log, view.log.schema.calendar.label, dict[str, Any]()
+    for name, reach in sorted(log.models.items()):
+        inits, variables = log.periods_of(RUNS + name), {}
+        if name in view.spec.sources.models:
+            state, members = view.state.members, view.model.members
+            bias = members.state_of("forecasts", state).biases[view.spec.sources.models.index(name)]
+            weights = view.model.mean_weights(view.state, np.arange(1, len(bias.count) + 1))
+            for row, variable in enumerate(view.spec.variables):
+                if verified := np.flatnonzero(bias.count[:, row].any(-1))[:1].tolist():
+                    cell, cases = (verified[0], row), bias.count[verified[0], row]
+                    variables[variable] = {
+                        "lead": verified[0] + 1,
+                        "bias": -float(np.average(bias.coefficients[cell][:, ERROR, 0], weights=cases)),
+                        "error_sd": float(
+                            np.sqrt(np.average(np.square(bias.sd[cell][:, 0], dtype=float), weights=cases))
+                        ),
+                        "weight": float(weights[cell][members.components.index(name)]),
+                    }
+        runs = {"runs": len(inits), "first": label(min(inits)), "last": label(max(inits)), "leads": reach[-1][1]}
+        found.setdefault("models", {})[name] = runs | {"variables": variables}
+    for name, each in sorted(log.predictors.items()):
+        last = max(log.periods_of(PREDICTORS + name))
+        about = {"series": len(each["series"]), "first": label(each["first"]), "last": label(last)}
+        found.setdefault("predictors", {})[name] = about
+    return found
+
+
 def status(view: StreamView) -> dict[str, Any]:
     """What `streamst status --json` prints."""
     log, model = view.log, view.model
@@ -100,6 +131,7 @@ def status(view: StreamView) -> dict[str, Any]:
         **_backend(model, filters),
         **_variogram(view),
         "quality": _quality(log),
+        **_outside(view),
         "retraining": schedule.summary(log),
         "config": log.config.model_dump(mode="json"),
     }
@@ -124,9 +156,10 @@ def weight_history(view: StreamView) -> "xr.Dataset":
     for epoch, each in runner.member_epochs(view.spec.plan, view.period):
         own = slice(bisect_left(periods, epoch.start), bisect_left(periods, epoch.stop))
         # A row that another version of the model wrote, for other members, says nothing of these.
-        unknown = np.full((*rows[-1].shape[:2], len(each.members.components)), np.nan)
+        unknown = np.full((len(each.spec.leads), len(each.spec.variables), len(each.members.components)), np.nan)
         known = [row if row.shape == unknown.shape else unknown for row in rows[own]]
         weights = np.reshape(known, (-1, *unknown.shape))
+        weights = each.spec.leads.between(weights.swapaxes(0, 1), view.spec.leads.values).swapaxes(0, 1)
         epochs.append((own, [columns.setdefault(name, len(columns)) for name in each.members.components], weights))
         if each.members.dynbps:
             found[own] = estimates(each, weights[:, 0])

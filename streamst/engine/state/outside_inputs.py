@@ -36,7 +36,7 @@ def logged_run(log: StreamLog, model: str, init: int) -> Run | None:
     return Run(model, init, row["leads"], row["mean"], row["spread"]) if row else None
 
 
-def runs_from(log: StreamLog, start: int, stop: float) -> Iterator[Run]:
+def runs_from(log: StreamLog, start: int, stop: int) -> Iterator[Run]:
     """The runs whose inits are from `start` up to `stop`, by model and then in order."""
     for model in sorted(log.models):
         inits = log.periods_of(RUNS + model)

@@ -14,6 +14,7 @@ from streamst.engine.state.outside_inputs import predictors_at, runs_from, sourc
 from streamst.engine.state.snapshots import Checkpoint, restore
 from streamst.maths.arrays import Array
 from streamst.online.events import Event
+from streamst.online.member import ForecastRequest
 from streamst.online.members import candidates_of
 from streamst.online.members.dynbps.tiled import TileExecutor
 from streamst.online.model import Model, State
@@ -191,7 +192,7 @@ class Runner:
     def member_epochs(self, plan: Plan, last: int) -> Iterator[tuple[range, Model]]:
         """The runs of periods up to `last` in which the components stayed the same, latest first, each with a model.
 
-        They change when the variogram chooses its grid, and may when stations or outside inputs join. `plan` is the latest.
+        They change when the variogram chooses its grid, and may when stations or inputs join. `plan` is the latest.
         """
         log, grid = self.log, plan.grid
         changes = {log.first, *(since for since, _ in log.joined), *([grid.since] if grid else [])}
@@ -236,3 +237,8 @@ class StreamView:
     @property
     def period(self) -> int:
         return self.state.period
+
+    def request(self, leads: Array, future: list[Array | None] | None = None) -> ForecastRequest:
+        """The request for a forecast from now, with any runs that have come since the last field."""
+        runs = tuple(runs_from(self.log, self.period + 1, self.period + int(leads[-1])))
+        return replace(self.model.request(self.state, leads, future), runs=runs)

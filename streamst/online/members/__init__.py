@@ -12,10 +12,12 @@ from streamst.maths.variogram import DEFAULT_ALPHAS
 from streamst.online.member import ForecastRequest, Observation, Predictive, StackMember
 from streamst.online.members import outside
 from streamst.online.members.baselines import Climatology, Persistence
+from streamst.online.members.covariates import Covariates
 from streamst.online.members.dynbps.member import Dynbps, candidate_grid
 from streamst.online.members.dynbps.tiled import Tiled, TileExecutor
 from streamst.online.members.fitted import PendingMember
 from streamst.online.members.modes import Modes
+from streamst.online.members.predictors import Predictors
 from streamst.online.members.runs.member import OutsideModels
 from streamst.online.plan import Specification
 from streamst.online.settings import ModelSettings
@@ -39,7 +41,13 @@ def build_dynbps(spec: Specification, executor: TileExecutor | None = None) -> D
 
 
 # To add one, write its file and list it here. DYNBPS, which has several back ends, is built by `build_dynbps`.
-BUILT_IN: dict[str, Any] = {"climatology": Climatology, "persistence": Persistence, "modes": Modes, "dynbps": Dynbps}
+BUILT_IN: dict[str, Any] = {
+    "climatology": Climatology,
+    "persistence": Persistence,
+    "modes": Modes,
+    "dynbps": Dynbps,
+    "covariates": Covariates,
+}
 
 
 def member_versions(settings: ModelSettings) -> dict[str, int]:
@@ -72,7 +80,7 @@ class Members:
     """
 
     def __init__(self, spec: Specification, executor: TileExecutor | None = None) -> None:
-        names = [name for name in spec.settings.in_stack if spec.spatial or name != "dynbps"]
+        names = [name for name in spec.settings.in_stack if name != "covariates" and (spec.spatial or name != "dynbps")]
         self.dynbps: Dynbps | Tiled | None = build_dynbps(spec, executor) if "dynbps" in names else None
         self.named: dict[str, StackMember] = {
             name: self.dynbps if name == "dynbps" and self.dynbps else BUILT_IN[name](spec)
@@ -84,7 +92,12 @@ class Members:
         }
         late |= {entry.model: PendingMember(entry.model, spec) for entry in spec.settings.retrain}
         calibrated: dict[str, StackMember] = {}
-        if spec.plan.sources.models and not spec.settings.dynbps_alone:
+        self.covariates = Covariates(spec) if spec.covariates and "covariates" in spec.settings.in_stack else None
+        if self.covariates:
+            calibrated["covariates"] = self.covariates
+        if spec.sources.predictors:
+            late["predictors"] = Predictors(spec)
+        if spec.sources.models:
             calibrated["forecasts"] = OutsideModels(spec)
         self.named |= late | calibrated
         self.calibrated = sum(len(member.components) for member in calibrated.values())

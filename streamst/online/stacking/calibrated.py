@@ -37,10 +37,10 @@ from streamst.online.stacking.weights import (
 
 WEIGHT_YEARS = 15.0
 # One of several outside models is already in their joint member, and must gain this much CRPS to count by itself.
-SINGLE_HANDICAP = 0.3
+SINGLE_HANDICAP = 0.5
 # A member with outside inputs also knows the latest values, so a mixture with the standing members mostly widens it.
 # This share of its lead over them is counted twice, which lets their weight reach zero.
-CREDIT = 0.2
+CREDIT = 0.3
 SKILL_PERIODS = 100.0
 
 
@@ -112,7 +112,7 @@ class CalibratedStacking:
     ) -> tuple[CalibratedState, Array]:
         sample = self._spec.sample.sites
         at_sample = observation.at(sample)
-        due, squares, weights, innovation = self._verify(state, at(values, sample), at_sample)
+        due, squares, weights, innovation = self._verify(state, members, at(values, sample), at_sample)
         calibration = self._calibration.learn(state.calibration, due, squares, weights, at_sample)
         sampled = state.sampled
         if self._sampled and sampled:
@@ -121,12 +121,14 @@ class CalibratedStacking:
         return CalibratedState(state.pending, weigher, calibration, sampled, self._crps(state, due)), innovation
 
     def _verify(
-        self, state: CalibratedState, values: Array, observation: Observation
+        self, state: CalibratedState, members: tuple[Any, ...], values: Array, observation: Observation
     ) -> tuple[Verification, Array, Array, Array]:
         """What fell due; its squared errors over its scales; the weights at each site; and the one-step errors."""
         forecasts, cycles, present = state.pending.due()
         mean, sd = cycles.swapaxes(0, 1)
         values = standardise(values - mean, sd)
+        if self._members.covariates and self._spec.needs_future:
+            present = self._with_covariates(forecasts, present, members, values - observation.target, observation)
         scored = (observation.weight > 0) & np.isfinite(values) & (sd > 0)
         censored = np.zeros(values.shape[1:], bool) if observation.censored is None else observation.censored
         densities, squares = likelihoods(forecasts, values, censored, scored)
@@ -145,6 +147,21 @@ class CalibratedStacking:
         due = Verification(forecasts, values, variances, scored, share, densities, present, preferred)
         innovation = np.where(scored[0], (values[0] - location[0]) / scale[0], np.nan) * np.sqrt(1 - 2 / DOF)
         return due, squares, weights, innovation
+
+    def _with_covariates(
+        self, forecasts: Array, present: Array | None, members: tuple[Any, ...], moved: Array, observation: Observation
+    ) -> Array:
+        """Enter the forecasts that awaited this period's covariates, and give the new mask of those that are present.
+
+        `moved` is what takes an anomaly of the latest cycle to one of the cycle that each lead was issued with.
+        """
+        assert self._members.covariates and present is not None
+        (column,) = self._members.components_of("covariates")
+        location, scale = self._members.covariates.due(self._members.state_of("covariates", members), observation)
+        present[:, :, column] = known = np.isfinite(location + moved)
+        np.copyto(forecasts[:, 0, :, column], location + moved, where=known)
+        np.copyto(forecasts[:, 1, :, column], scale, where=known)
+        return present
 
     def _crps(self, state: CalibratedState, due: Verification) -> Array:
         crps, q = (1 - 1 / SKILL_PERIODS) * state.crps, self._shape[0]
@@ -233,7 +250,7 @@ def _weigher_for(spec: Specification, members: Members) -> Weigher:
         return LogScoreWeights(
             spec.settings.weighting, spec.settings.stacking.window, (problems, count, spec.sample.size)
         )
-    memory, models = WEIGHT_YEARS * spec.schema.calendar.per_year, spec.plan.sources.models
+    memory, models = WEIGHT_YEARS * spec.schema.calendar.per_year, spec.sources.models
     if not 0 < late < count:
         return CrpsWeights(memory, (problems, count))
     single = np.isin(members.components[-late:], models) & (len(models) > 1)

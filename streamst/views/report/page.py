@@ -4,6 +4,7 @@ import os
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
+from itertools import product
 
 import numpy as np
 
@@ -92,6 +93,7 @@ def _page(found: Findings, names: list[str]) -> str:
         notes=notes_on(log.config, log.schema),
         undrawn=len(found.spec.variables) - len(names),
         sections=sections,
+        model_table=_model_table(found, names),
         alerts=Gallery(found, Subject(names[0])).add("alerts", "alert-map") if regional else None,
         alert_table=_alert_table(regional),
         alert_count=len(regional),
@@ -100,6 +102,21 @@ def _page(found: Findings, names: list[str]) -> str:
         fits=[(model, each, _fit_table(each["attempts"])) for model, each in fits.items()],
         coast=CREDIT if found.domain.geographic and found.domain.size > 1 else "",
     )
+
+
+def _model_table(found: Findings, names: list[str]) -> Table:
+    """The CRPS of each outside model as it comes, once calibrated, and in the blend, at each lead that it has."""
+    rows: Table = []
+    with suppress(InputError):
+        for name, model in product(names, found.scores["model"].values.tolist() if found.spec.sources.models else ()):
+            own = found.scores.sel(variable=name, model=model)
+            for lead, counts, crps in zip(
+                own["lead"].values, own["model_count"].values, own["model_crps"].values, strict=True
+            ):
+                rows += [(name, model, str(lead), *(f"{each:.3g}" for each in crps), f"{counts[0]:,}")] * bool(
+                    counts[0]
+                )
+    return rows
 
 
 def _extent(found: Findings) -> str:

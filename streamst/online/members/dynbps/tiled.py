@@ -61,8 +61,8 @@ class TileGroupState:
 
 def observed_at(observation: Observation, sites: Array) -> Observation:
     """What DYNBPS reads of an observation, at some sites."""
-    parts = (observation.anomaly, observation.covariates, observation.target, observation.weight)
-    return Observation(observation.period, *(part.take(sites, 1) for part in parts))
+    parts = {name: getattr(observation, name).take(sites, 1) for name in ("anomaly", "covariates", "target", "weight")}
+    return Observation(observation.period, **parts)
 
 
 @dataclass(frozen=True, eq=False)

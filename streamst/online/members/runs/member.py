@@ -5,9 +5,9 @@ For a period h on, the newest run that reaches it is freed of its bias. Then, fo
     y − m = βᵀf + e        log var e = log s² + γᵀg
 
 where m is the stream's seasonal mean and s the size of the site's past errors. f holds the run's anomaly, the latest
-observed anomalies and the model's latest errors; g the ensemble's spread and the season. β and γ are Bayesian regressions
-that all sites share, with one set for a fresh run and one for an older. The multi-model member does the same with the
-mean of the models, and has each one's departure from it in f. A dry period counts as a value below the floor.
+observed anomalies and the model's latest errors; g the ensemble's spread and the season. β and γ are Bayesian
+regressions that all sites share, with one set for a fresh run and one for an older. The multi-model member does the
+same with the mean of the models, and has each one's departure from it in f. A dry period is a value below the floor.
 """
 
 from dataclasses import dataclass, replace
@@ -304,7 +304,7 @@ class OutsideModels:
         fresh, old = np.moveaxis(
             regression.coefficients[np.searchsorted(self._leads, leads, "right") - 1] @ features, 3, 0
         )
-        return np.where(older, old, fresh)
+        return np.asarray(np.where(older, old, fresh))
 
     def predict(self, state: RunsState, request: ForecastRequest) -> Predictive:
         assert request.cycle

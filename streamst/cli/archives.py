@@ -5,7 +5,7 @@ import re
 import shlex
 from itertools import chain
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 from typer import Option
 
@@ -21,13 +21,18 @@ def inspect(
     archives: options.Archives,
     variables: options.Variables = None,
     *,
+    dating: options.Dating = None,
     reading: options.Reading,
     as_json: options.Json = False,
 ) -> None:
-    """Show what is understood of an archive."""
+    """Show what is understood of an archive, or how a file of forecasts is dated."""
     from streamst.archives import ReadOptions, open_archive, summarise
+    from streamst.archives.runs.summary import holds_forecasts, summarise_forecasts
 
-    with open_archive(archives, variables, options=ReadOptions.of(**reading)) as archive:
+    hints = ReadOptions.of(**reading)
+    if dating or (not (hints.select or hints.aggregate) and holds_forecasts(archives, hints)):
+        return _show_forecasts(summarise_forecasts(archives, variables, dating, hints), archives, dating, as_json)
+    with open_archive(archives, variables, options=hints) as archive:
         summary = summarise(archive)
     if as_json:
         say_json(summary | {"notes": archive.notes})
@@ -39,6 +44,28 @@ def inspect(
     say(*archive.notes, f"{counted(summary['sites'], 'site')} with data", "")
     say(*table([("variable", "mean", "values"), *rows]), "")
     say(suggestion(*_replay_of(archives, variables, reading)))
+
+
+def _show_forecasts(summary: dict[str, Any], paths: list[str], dating: str | None, as_json: bool) -> None:
+    if as_json:
+        say_json(summary)
+        return
+    names = ", ".join(with_units(name, each["units"]) for name, each in summary["variables"].items())
+    say(
+        *summary["notes"],
+        f"Forecasts of {names} at {counted(summary['sites'], 'site')}, read as {summary['frequency']}.",
+    )
+    say(*(f"Dating: {each}." for each in summary["dating"]), "")
+    rows = [("model", "runs", "first init", "last init", "leads", "the first run is for")]
+    for name, each in summary["models"].items():
+        spans = (
+            " to ".join(map(str, dict.fromkeys([ends[0], ends[-1]])))
+            for ends in (each["leads"], each["first_run"]["periods"])
+        )
+        rows.append((name, f"{each['runs']:,}", each["first"], each["last"], next(spans), next(spans)))
+    say(*table(rows), "", "A run's init is the last period of which it may have seen any part.")
+    flags = [*(("--forecasts", path) for path in paths), *([("--dating", dating)] if dating else [])]
+    say(suggestion("replay", "OBSERVED", *chain(*flags), "--store", "stream.store"))
 
 
 @options.with_reading_flags

@@ -29,7 +29,7 @@ _DAY = 86400
 _TIME = {"standard_name": "time", "units": "seconds since 1970-01-01", "bounds": "time_bnds"}
 
 
-class _GribMessage(NamedTuple):
+class GribMessage(NamedTuple):
     """What one GRIB message holds, and where it lies in its file."""
 
     offset: Any
@@ -44,9 +44,12 @@ class _GribMessage(NamedTuple):
     member: int
     version: str
     attrs: dict[str, str]
+    issued: int  # when its forecast started
+    indexed: int  # the nominal start of a lagged ensemble, or else the same
+    maker: str
 
 
-class _GribGrid(NamedTuple):
+class GribGrid(NamedTuple):
     """The points of a message, as xarray's dimensions and coordinates."""
 
     dims: tuple[str, ...]
@@ -56,7 +59,7 @@ class _GribGrid(NamedTuple):
 
 def open_grib(path: Path, wanted: Sequence[str] | None, options: ReadOptions) -> Iterator[tuple[xr.Dataset, list[str]]]:
     """Open each variable as a Dataset, with notes on it. Nothing is written beside the file."""
-    messages, grids = _scan(path)
+    messages, grids = scan(path)
     kinds = defaultdict(list)
     for message in messages:
         kinds[message.name, message.surface, message.statistic, message.grid].append(message)
@@ -80,7 +83,7 @@ def open_grib(path: Path, wanted: Sequence[str] | None, options: ReadOptions) ->
         yield _dataset(path, name, group, grids[grid], "step" in options.select, notes), notes
 
 
-def _one_lead(name: str, group: list[_GribMessage], step: str | None) -> list[_GribMessage]:
+def _one_lead(name: str, group: list[GribMessage], step: str | None) -> list[GribMessage]:
     """The messages of one lead, where forecasts from several starts, or running totals, cover a time twice."""
     leads = sorted({each.lead for each in group})
     if step is not None:
@@ -97,7 +100,7 @@ def _one_lead(name: str, group: list[_GribMessage], step: str | None) -> list[_G
 
 
 def _dataset(
-    path: Path, name: str, group: list[_GribMessage], grid: _GribGrid, stepped: bool, notes: list[str]
+    path: Path, name: str, group: list[GribMessage], grid: GribGrid, stepped: bool, notes: list[str]
 ) -> xr.Dataset:
     first = group[0]
     keys = [((each.start, each.end, each.version), each.member, each.level) for each in group]
@@ -140,11 +143,11 @@ class _Fields(xr.backends.BackendArray):
         with self._path.open("rb") as file:
             for field, offset in zip(fields, offsets.flat, strict=True):
                 if offset is not None:
-                    field[...] = _read_values(file, offset).reshape(self._grid)
+                    field[...] = read_values(file, offset).reshape(self._grid)
         return fields.reshape(*offsets.shape, *self._grid)[(..., *key[3:])]
 
 
-def _scan(path: Path) -> tuple[list[_GribMessage], dict[str, _GribGrid]]:
+def scan(path: Path) -> tuple[list[GribMessage], dict[str, GribGrid]]:
     messages, grids, described = [], {}, dict[str, dict[str, str]]()
     stream = _library().FileStream(str(path), errors="raise")
     with decoding(), _quiet():
@@ -156,7 +159,7 @@ def _scan(path: Path) -> tuple[list[_GribMessage], dict[str, _GribGrid]]:
                 described[name] = {ours: str(raw.get(theirs, "")) for ours, theirs in keys.items()}
             kind = (name, raw.get("typeOfLevel", "level"), raw["stepType"], grid)
             which = (raw.get("level:float", 0.0), raw.get("number:int", 0), raw.get("expver:str", "0001"))
-            messages.append(_GribMessage(offset, *kind, *_times(raw), *which, described[name]))
+            messages.append(GribMessage(offset, *kind, *_times(raw), *which, described[name], *_run(raw)))
     # The library passes over a last message that is cut within its first bytes.
     with path.open("rb") as file:
         file.seek(max(0, path.stat().st_size - 4096))
@@ -165,7 +168,7 @@ def _scan(path: Path) -> tuple[list[_GribMessage], dict[str, _GribGrid]]:
     return messages, grids
 
 
-def _read_values(file: BinaryIO, offset: Any) -> Array:
+def read_values(file: BinaryIO, offset: Any) -> Array:
     file.seek(0)
     with _quiet():
         message = _library().Message.from_file(file, offset=offset)
@@ -224,7 +227,15 @@ def _times(raw: Any) -> tuple[int, int, float]:
     return min(start, end), end, (end - issued) / 3600
 
 
-def _grid(raw: Any) -> _GribGrid:
+def _run(raw: Any) -> tuple[int, int, str]:
+    """A forecast's own start and its nominal one, and the centre that made it, with its seasonal system if any."""
+    issued, nominal = _seconds(raw["dataDate"], raw["dataTime"]), raw.get("indexingDate:int", 0)
+    indexed = _seconds(nominal, raw.get("indexingTime:int", 0)) if 1e7 < nominal < 1e8 else issued
+    system = raw.get("system:int", 0)
+    return issued, indexed, str(raw.get("centre:str", "")) + f"-{system}" * (0 < system < 65535)
+
+
+def _grid(raw: Any) -> GribGrid:
     if raw["gridType"] == "sh" or raw.get("alternativeRowScanning:int"):
         raise InputError("is spectral, or its rows run in alternate directions; save it on a plain grid, as with CDO")
     check_size("", 1, raw["numberOfPoints"], 1)
@@ -232,12 +243,12 @@ def _grid(raw: Any) -> _GribGrid:
     north, east = {"units": "degrees_north"}, {"units": "degrees_east"}
     shape, dims = (raw.get("Nj:int", 0), raw.get("Ni:int", 0)), ("y", "x")
     if shape[0] * shape[1] != lat.size:
-        return _GribGrid(("cell",), lat.shape, {"latitude": ("cell", lat, north), "longitude": ("cell", lon, east)})
+        return GribGrid(("cell",), lat.shape, {"latitude": ("cell", lat, north), "longitude": ("cell", lon, east)})
     if by_column := raw.get("jPointsAreConsecutive:int"):
         shape, dims = shape[::-1], dims[::-1]
     lat, lon = lat.reshape(shape), lon.reshape(shape)
     rows, columns = (lat.T, lon.T) if by_column else (lat, lon)
     if np.ptp(rows, axis=1).max() > 1e-9 or np.ptp(columns, axis=0).max() > 1e-9:
-        return _GribGrid(dims, shape, {"latitude": (dims, lat, north), "longitude": (dims, lon, east)})
+        return GribGrid(dims, shape, {"latitude": (dims, lat, north), "longitude": (dims, lon, east)})
     axes = {"latitude": ("latitude", rows[:, 0], north), "longitude": ("longitude", columns[0], east)}
-    return _GribGrid(tuple(axes)[:: -1 if by_column else 1], shape, axes)
+    return GribGrid(tuple(axes)[:: -1 if by_column else 1], shape, axes)

@@ -53,7 +53,7 @@ def dataset_variables(
         raise InputError("one of its dimensions is empty; check the selection that made it")
     one = dataset.isel({dim: 0 for dim in dims if dim}).drop_vars([each for each in roles if each], errors="ignore")
     domain = _domain(one, fields, notes)
-    models = labels(dataset, roles[1]) if roles[1] else [None]
+    models: list[str | None] = [*labels(dataset, roles[1])] if roles[1] else [None]
     members = labels(dataset, member) if member else [""]
     maker = next((str(dataset.attrs[key]) for key in _MAKERS if dataset.attrs.get(key)), None)
     for name in fields:

@@ -19,15 +19,24 @@ if TYPE_CHECKING:
 
 Dating = Literal["plain", "start", "end"]
 
-_STARTS = ("init", "indexing_time", "indexingdate", "forecast_reference_time", "reftime", "reference_time", "s")
-_STARTS_TOO = ("init_time", "initial_time", "start_date", "issue_time", "issue_date")
-_LEADS = ("forecastmonth", "leadtime_month", "lead", "step", "forecast_period", "l", "lead_time", "leadtime")
+_STARTS: tuple[str, ...] = (
+    "init",
+    "indexing_time",
+    "indexingdate",
+    "forecast_reference_time",
+    "reftime",
+    "reference_time",
+    "s",
+)
+_STARTS += ("init_time", "initial_time", "start_date", "issue_time", "issue_date")
+_LEADS: tuple[str, ...] = ("forecastmonth", "leadtime_month", "lead", "step", "forecast_period", "l")
+_LEADS += (
+    "lead_time",
+    "leadtime",
+    "prediction_timedelta",
+)
 _MINUTES = {"day": DAY, "d": DAY, "hour": 60, "hr": 60, "h": 60, "minute": 1, "min": 1, "second": 1 / 60, "": 1 / 60}
 _MINUTES |= {"nanosecond": 1e-9 / 60}
-
-
-class NotForecasts(InputError):
-    """The error that a file has no starts and leads."""
 
 
 class Spans(NamedTuple):
@@ -51,6 +60,7 @@ class RunAxes:
     unit: Literal["minutes", "months", "periods"]
     edges: Array | None
     plain: bool  # its starts are called `init`, and nothing says that they are the moments at which runs began
+    observed: bool  # they are described as the last periods observed, which no option overrules
 
     @property
     def frequency(self) -> Frequency:
@@ -65,8 +75,8 @@ def check_dating(dating: object) -> None:
         raise InputError(f"{option('dating')} is {dating!r}; give plain, start or end")
 
 
-def find_run_axes(dataset: "xr.Dataset") -> RunAxes:
-    import xarray as xr
+def run_axis_names(dataset: "xr.Dataset") -> tuple[str, str]:
+    """The coordinates that hold the starts and the leads."""
 
     def named(names: tuple[str, ...], standard_name: str) -> str | None:
         axes = {str(key): each for key, each in dataset.variables.items() if each.ndim <= 1}
@@ -74,14 +84,21 @@ def find_run_axes(dataset: "xr.Dataset") -> RunAxes:
         found += [key for key, each in axes.items() if each.attrs.get("standard_name") == standard_name]
         return min(found, key=lambda key: key not in dataset.dims, default=None)
 
-    start, lead = named(_STARTS + _STARTS_TOO, "forecast_reference_time"), named(_LEADS, "forecast_period")
-    if start is None and lead and {"time", "valid_time"} <= dataset.variables.keys():
+    start, lead = named(_STARTS, "forecast_reference_time"), named(_LEADS, "forecast_period")
+    if start is None and "time" in dataset.variables and (lead == "prediction_timedelta" or "valid_time" in dataset):
         start = "time"
     if start is None or lead is None:
-        raise NotForecasts(
+        raise InputError(
             f"it has no {'leads' if start else 'dates of runs'} (dimensions: {', '.join(map(str, dataset.dims))}); "
             "give forecasts the coordinates init and lead, or forecast_reference_time and forecast_period"
         )
+    return start, lead
+
+
+def find_run_axes(dataset: "xr.Dataset") -> RunAxes:
+    import xarray as xr
+
+    start, lead = run_axis_names(dataset)
     leads, unit, edges = _leads(dataset, lead)
     dates = dataset.variables[start].to_base_variable().copy(deep=False)
     dates.attrs = {key: each for key, each in dates.attrs.items() if key != "bounds"}
@@ -90,7 +107,10 @@ def find_run_axes(dataset: "xr.Dataset") -> RunAxes:
     except InputError:
         raise InputError(f"'{start}' holds no dates; give it units such as 'days since 1970-01-01'") from None
     plain = start.lower() == "init" and dates.attrs.get("standard_name") != "forecast_reference_time"
-    return RunAxes(start, lead, time.calendar, np.round(time.days * DAY).astype(np.int64), leads, unit, edges, plain)
+    observed = plain and "last observed" in str(dates.attrs.get("long_name", "")).lower()
+    return RunAxes(
+        start, lead, time.calendar, np.round(time.days * DAY).astype(np.int64), leads, unit, edges, plain, observed
+    )
 
 
 def _leads(dataset: "xr.Dataset", name: str) -> tuple[Array, Literal["minutes", "months", "periods"], Array | None]:
@@ -129,7 +149,9 @@ def _leads(dataset: "xr.Dataset", name: str) -> tuple[Array, Literal["minutes", 
 def spans(
     axes: RunAxes, frequency: Frequency, dating: Dating | None, kind: str, accumulates: Callable[[], bool]
 ) -> Spans:
-    """Date each step. `kind` is what the variable says of itself: "instant", "interval", "month", "total" or nothing."""
+    """Date each step. `kind` is what the variable says that it is: "instant", "interval", "month", "total" or ""."""
+    if dating and axes.observed:
+        dating = "plain"
     if axes.unit == "periods" and not (axes.plain or dating):
         raise _ambiguous(axes, "have no units")
     if axes.unit == "periods":

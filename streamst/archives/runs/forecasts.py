@@ -143,6 +143,7 @@ class Forecasts:
         self._regridders: list[tuple[Domain, Regridder]] = []
         self._runs: dict[tuple[int, str], dict[object, _Members]] = defaultdict(dict)
         self._sources: dict[int, set[ForecastVariable]] = defaultdict(set)  # of each init
+        self.dated: list[str] = []  # each way in which runs were dated, in words
         self._told: set[str] = set()
         for name in dict.fromkeys(name for name, _ in found):
             sources = [each for given, each in found if given == name]
@@ -178,6 +179,7 @@ class Forecasts:
                 tracks, how = source.tracks(schema.calendar.frequency)
                 source.release()
                 self._note(source.file, how)
+                self.dated += [how] * (how not in self.dated)
                 self._add_tracks(name, route, tracks)
         return sum(each.variable.name in columns for each in held)
 
@@ -258,7 +260,7 @@ class Forecasts:
             if key[1] not in usable:
                 unit = "day" if self._schema.calendar.frequency == "daily" else "month"
                 raise InputError(
-                    f"{next(iter(self._runs[key].values())).route.source.file}: its steps make up no whole {unit} after "
+                    f"{next(iter(self._runs[key].values())).route.source.file}: its steps fill no {unit} after "
                     f"a run's start, and the stream is {self._schema.calendar.frequency}; give all the steps of a run "
                     f"together, none of them longer than a {unit}"
                 )

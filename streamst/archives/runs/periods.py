@@ -66,11 +66,10 @@ def _path(links: dict[int, list[tuple[int, Step]]], begin: int, end: int) -> Ter
 
 
 def _samples(instants: dict[int, Step], begin: int, end: int) -> list[Step]:
-    """The closest instants that are evenly spaced through a period, at least two to a day."""
-    if not (within := [moment for moment in instants if begin <= moment <= end]):
+    """Instants through the whole of a period at its widest spacing, if that gives at least two to a day."""
+    within = sorted(moment for moment in instants if begin <= moment <= end)
+    spacing = max(np.diff(within).tolist(), default=DAY)
+    if spacing > DAY // 2 or DAY % spacing:
         return []
-    for hours in (1, 2, 3, 4, 6, 8, 12):
-        moments = range(min(within), min(within) + end - begin, 60 * hours)
-        if moments[-1] <= end and all(moment in instants for moment in moments):
-            return [instants[moment] for moment in moments]
-    return []
+    moments = range(within[0], within[0] + end - begin, spacing)
+    return [instants[moment] for moment in moments] if set(moments) <= set(within) else []

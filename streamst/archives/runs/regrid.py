@@ -16,7 +16,7 @@ _ON_A_LINE = 1e-4  # of a cell, which covers coordinates that were rounded to fl
 
 @dataclass(frozen=True, eq=False)
 class Regridder:
-    """Each site's cells and their weights, (cells, sites), the nearest first. A site that is outside has NaN weights."""
+    """Each site's cells and their weights, (cells, sites), the nearest first. A site outside has NaN weights."""
 
     cells: Array
     weights: Array
@@ -122,7 +122,7 @@ def _bracket(line: Array, wanted: Array, circular: bool) -> tuple[Array, Array]:
 
 
 def _nearby(source: Domain, target: Domain) -> Regridder:
-    """Stations at the same places, or for cells that lie in no rows and columns, the nearest four by inverse distance."""
+    """Stations at the same places, or for a curved or reduced grid, the nearest four cells by inverse distance."""
     from scipy.spatial import KDTree
 
     tree = KDTree(source.positions)

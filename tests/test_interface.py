@@ -17,8 +17,9 @@ from tests.cli.commands import run
 
 # Parameters before the star may be given by position. One that ends in "=" may be left out.
 READING = "select= aggregate= sites= dates= decimal="
+OUTSIDE = "forecasts= predictors= dating="
 CALLS = {
-    "replay": f"archives store= * variables= {READING} until= patch= config= cluster= progress=",
+    "replay": f"archives= store= * {OUTSIDE} variables= {READING} until= patch= config= cluster= progress=",
     "open_stream": "store *",
     "fit": f"model archives * variables= {READING} start= until= config= at= knots= horizon= quantiles= workers= "
     "cluster= checkpoints= progress=",
@@ -30,7 +31,7 @@ CALLS = {
     "RiverForecaster": "frequency= start= config= store= *",
     "RiverForecaster.learn_one": "self y x= *",
     "RiverForecaster.forecast": "self horizon xs= *",
-    "Stream.update": f"self fields * {READING} patch=",
+    "Stream.update": f"self fields= * {OUTSIDE} {READING} patch=",
     "Stream.forecast": "self horizon= * at= region= quantiles= draws= seed= future= member=",
     "Stream.smooth": "self start= end= * at= region= noise= quantiles= draws= seed= candidate= include= progress=",
     "Stream.hindcast": "self lead= * start= end= quantiles= member= progress=",
@@ -55,9 +56,10 @@ FLAGS = "--select --aggregate --sites --dates --decimal"
 OUT = "-o --output"
 COMMANDS = {
     "": "--version",
-    "inspect": f"--var {FLAGS} --json",
+    "inspect": f"--var --dating {FLAGS} --json",
     "explore": f"--var {FLAGS} --until {OUT}",
-    "replay": f"--store --stores --var {FLAGS} --until --patch --config --set --cluster",
+    "replay": f"--store --stores --forecasts --predictors --dating --var {FLAGS} --until --patch --config "
+    "--set --cluster",
     "rebuild": "--store --config --set",
     "status": "--store --verify --json",
     "forecast": f"--store --horizon --at --region --quantiles --draws --seed --future --member {OUT}",
@@ -76,7 +78,7 @@ COMMANDS = {
     "retrain": "--store --model",
     "simulate": f"--sites --periods --variables --frequency --grid --missing --seed {OUT}",
     "publish": f"--bootstrap --topic --stream --var {FLAGS} --from --until --pace --form --frequency --partitions "
-    "--patch --kafka",
+    "--patch --kafka --forecasts --predictors --dating --like",
     "consume": "--bootstrap --topic --stores --group --config --set --exit-when-idle --wait --alerts-topic "
     "--dead-letter-topic --webhook --metrics-port --kafka",
     "serve": "--stores --host --port",

@@ -7,7 +7,7 @@ import typer
 from pydantic import BaseModel
 
 from streamst.engine.config import Config
-from streamst.service.messages.schemas import AlertMessage, DomainMessage, ShardMessage
+from streamst.service.messages.schemas import AlertMessage, DomainMessage, PredictorsMessage, RunMessage, ShardMessage
 from streamst.store import Manifest
 
 MODELS: dict[str, type[BaseModel]] = {
@@ -15,6 +15,8 @@ MODELS: dict[str, type[BaseModel]] = {
     "manifest": Manifest,
     "domain": DomainMessage,
     "shard": ShardMessage,
+    "run": RunMessage,
+    "predictors": PredictorsMessage,
     "alert": AlertMessage,
 }
 

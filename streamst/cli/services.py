@@ -6,7 +6,7 @@ import os
 import signal
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Annotated, Literal
 
@@ -32,12 +32,19 @@ Client = Annotated[
 
 @options.with_reading_flags
 def publish(
-    archives: options.Archives,
+    archives: options.OptionalArchives = None,
+    *,
     bootstrap: Bootstrap,
     topic: Topic,
     stream: Annotated[str, Option(metavar="NAME", help="The stream's name, and its store's.")] = "default",
     variables: options.Variables = None,
-    *,
+    forecasts: options.Forecasts = None,
+    predictors: options.Predictors = None,
+    dating: options.Dating = None,
+    like: Annotated[
+        str | None,
+        Option(metavar="PATH", help="With no archive: the stream's store, or a file of its fields, to regrid runs to."),
+    ] = None,
     reading: options.Reading,
     start: options.From = None,
     until: options.Until = None,
@@ -50,23 +57,48 @@ def publish(
     partitions: Annotated[int, Option(metavar="N", min=1, help="For a topic that is made.")] = 4,
     client: Client = None,
 ) -> None:
-    """Send the fields of an archive to a Kafka topic.
+    """Send an archive's fields, and any forecasts and predictors, to a Kafka topic.
 
     The topic is made if it is missing. Sending a field twice does no harm.
     """
-    from streamst.archives import ReadOptions, open_archive
+    from streamst.archives import Archive, ReadOptions, open_archive
+    from streamst.engine.ingest.outside import OutsideSources
+    from streamst.engine.stream import log_of, open_stream
+    from streamst.fields import Schema
     from streamst.service.kafka.clients import Cluster
     from streamst.service.kafka.producer import publish_archive
+    from streamst.store import is_store
 
     _check_seconds({"--pace": pace})
     cluster = Cluster.of(bootstrap, client or [], os.environ)
     hints = ReadOptions.of(**reading)
-    archive = open_archive(archives, variables or None, frequency=frequency, options=hints)
-    with archive, progress_bar("Sending") as progress:
-        sent = publish_archive(archive, cluster, topic, stream, (start, until), form, pace, partitions, progress, patch)
+    outside = OutsideSources(forecasts, predictors, dating)
+    if archives and like:
+        raise InputError("--like stands in the place of an archive; give only one of them")
+    if not (archives or (like and outside)):
+        raise InputError(
+            "no archive was given; name one, or to send only --forecasts or --predictors, give the stream's store "
+            "or a file of its fields as --like"
+        )
+    with ExitStack() as stack:
+        source: Archive | Schema
+        if like and is_store(Path(os.path.expanduser(like))):
+            source, notes = log_of(open_stream(like)).schema, []
+        else:
+            archive = open_archive(archives or [str(like)], variables or None, frequency=frequency, options=hints)
+            stack.enter_context(archive)
+            source, notes = archive.schema if like else archive, archive.notes
+        progress = stack.enter_context(progress_bar("Sending"))
+        sent = publish_archive(
+            source, cluster, topic, stream, (start, until), form, pace, partitions, progress, patch, outside, hints
+        )
+    parts = [f"{counted(sent.fields, 'field')}, {sent.first} to {sent.last}"] if sent.fields else []
+    parts += [counted(sent.runs, "run")] if forecasts else []
+    parts += [f"{counted(sent.predictor_periods, 'period')} of predictors"] if predictors else []
     say(
-        *archive.notes,
-        f"Sent {counted(sent.fields, 'field')}, {sent.first} to {sent.last}, to {topic} as the stream '{stream}' "
+        *notes,
+        *sent.notes,
+        f"Sent {', and '.join(parts)}, to {topic} as the stream '{stream}' "
         f"({counted(sent.messages, 'message')}, {sent.size / 1e6:,.2f} MB).",
         suggestion("consume", "--bootstrap", bootstrap, "--topic", topic, "--stores", "stores"),
     )
@@ -103,7 +135,7 @@ def consume(
     ] = None,
     client: Client = None,
 ) -> None:
-    """Learn from the fields on a Kafka topic, until stopped.
+    """Learn from the fields, forecasts and predictors on a Kafka topic, until stopped.
 
     Each stream is kept in ROOT/NAME. After a stop or a crash, the same command carries on.
     """

@@ -10,7 +10,7 @@ from typing import IO, NamedTuple, Self
 import numpy as np
 
 from streamst.archives import ReadOptions
-from streamst.archives.errors import scratch_space
+from streamst.archives.errors import reading, scratch_space
 from streamst.archives.runs.dating import Dating, check_dating
 from streamst.archives.runs.forecasts import Forecasts, open_forecasts
 from streamst.archives.runs.predictors import read_predictors
@@ -19,7 +19,7 @@ from streamst.engine.config import Config
 from streamst.engine.state.log import StreamLog
 from streamst.engine.state.outside_inputs import RUNS, add_predictors, add_run
 from streamst.errors import InputError
-from streamst.fields import Run, Schema
+from streamst.fields import Calendar, Run, Schema
 from streamst.fields.limits import LONGEST_GAP_YEARS
 from streamst.maths.arrays import Array
 from streamst.online.members import BUILT_IN
@@ -59,10 +59,27 @@ def period_of(item: Run | PredictorRow) -> int:
     return item.init if isinstance(item, Run) else item.period
 
 
+def check_not_far_ahead(item: Run | PredictorRow, calendar: Calendar, last: int) -> None:
+    _check_ahead("its date", period_of(item), calendar, last)
+
+
+def _check_ahead(what: str, period: float, calendar: Calendar, last: int) -> None:
+    if period - last > LONGEST_GAP_YEARS * calendar.per_year:
+        raise InputError(
+            f"{what}, {calendar.label(int(period))}, is more than {LONGEST_GAP_YEARS} years ahead of the stream's "
+            f"{calendar.label(last)}; check the year"
+        )
+
+
 def log_input(log: StreamLog, item: Run | PredictorRow) -> str:
     """Log a run or a period of predictors, and name the count of an `Intake` that it adds to."""
     if isinstance(item, PredictorRow):
         return "predictor_periods" if add_predictors(log, *item) else ""
+    # Stations that have been declared have no lasting index until they join with a field.
+    mean, spread = item.mean[:, :, : log.schema.domain.size], item.spread[:, :, : log.schema.domain.size]
+    if not (held := np.isfinite(mean).any((1, 2))).any():
+        return "skipped_runs"
+    item = Run(item.model, item.init, item.leads[held], mean[held], spread[held])
     known = item.init in log.periods_of(RUNS + item.model)
     return "skipped_runs" if not add_run(log, item) else "revised_runs" if known else "new_runs"
 
@@ -101,7 +118,8 @@ class OutsideInputs:
             self.close()
             raise
         self._spool.seek(0)
-        self._waiting = heapq.merge(self._runs(), *map(self._rows, range(len(self._predictors))), key=period_of)
+        kinds: list[Iterator[Run | PredictorRow]] = [self._runs(), *map(self._rows, range(len(self._predictors)))]
+        self._waiting = heapq.merge(*kinds, key=period_of)
         self._next = next(self._waiting, None)
 
     def check_predictors(self, known: dict[str, list[str]]) -> None:
@@ -117,13 +135,12 @@ class OutsideInputs:
                 )
 
     def check_dates(self, last: int) -> None:
-        """Refuse a run so far past the stream's last period that its year must be mistyped."""
-        if self._inits and self._inits[-1][0] - last > LONGEST_GAP_YEARS * self._calendar.per_year:
-            init, model = self._inits[-1]
-            raise InputError(
-                f"the run of '{model}' from {self._calendar.label(init)} is more than {LONGEST_GAP_YEARS} years "
-                f"ahead of the stream's {self._calendar.label(last)}; check the date"
-            )
+        """Refuse inputs that are far past the stream's last period."""
+        for each in self._predictors:
+            with reading(each.file):
+                _check_ahead("its last period", min(int(each.periods[-1]), self._span[1]), self._calendar, last)
+        for init, model in self._inits[-1:]:
+            _check_ahead(f"the last run of '{model}'", init, self._calendar, last)
 
     def until(self, period: float) -> Iterator[Run | PredictorRow]:
         """Hand over what has not yet been taken, up to and including a period."""

@@ -1,8 +1,9 @@
 """The domains that producers have declared, and where each one's sites and variables lie in the stream."""
 
 import base64
+import math
 import zlib
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -10,20 +11,22 @@ from typing import Any
 import numpy as np
 
 from streamst.archives.combine.merge import join_schema
+from streamst.engine.ingest.outside import PredictorRow
 from streamst.engine.ingest.writer import StreamWriter
 from streamst.engine.resources import check_memory
 from streamst.errors import InputError
-from streamst.fields import Schema
+from streamst.fields import Calendar, Run, Schema
 from streamst.maths.arrays import Array
 from streamst.service.ingest.offsets import MessageId
 from streamst.service.ingest.shard_buffer import PlacedShard
-from streamst.service.messages.schemas import DomainMessage, ShardMessage
+from streamst.service.messages.schemas import DomainMessage, PredictorsMessage, RunMessage, ShardMessage
 
 MAX_DOMAINS = 64
 MAX_UNUSED_DOMAINS = 16
 # The model squares values, and works partly in single precision.
 LARGEST_VALUE = float(np.finfo(np.float32).max)
 _NUMBERS_TO_MATCH = 40  # for each site
+_COPIES_OF_A_RUN = 4  # as it is laid over the logged one
 
 
 @dataclass(frozen=True)
@@ -105,28 +108,57 @@ class DomainRegistry:
 
     def place(self, shard: ShardMessage) -> tuple[PlacedShard, tuple[Array, ...], Schema]:
         """A shard in the stream's terms, the cells of its whole domain, and a schema that has them."""
-        if (placement := self._placements.get(shard.domain)) is None:
-            raise InputError(f"domain '{shard.domain}' has not been declared; send the domain before its shards")
-        if unknown := [name for name in shard.values if name not in placement.variables]:
-            raise InputError(f"domain '{shard.domain}' has no '{unknown[0]}', only {', '.join(placement.variables)}")
-        if shard.stop > len(placement.sites):
-            raise InputError(
-                f"the shard has sites {shard.start:,} to {shard.stop - 1:,}, but domain '{shard.domain}' has only "
-                f"{len(placement.sites):,} sites, counted from 0"
-            )
-        schema = self.schema_for(placement.reach)
-        calendar, names = schema.calendar, schema.names
-        if shard.period.count("-") != (1 if calendar.frequency == "monthly" else 2):
-            example = "1991-06" if calendar.frequency == "monthly" else "1991-06-15"
-            raise InputError(f"the stream is {calendar.frequency}; write its periods as {example}, not {shard.period}")
-        values = np.column_stack(list(shard.values.values()))
-        if (np.abs(values) > LARGEST_VALUE).any():
-            raise InputError(f"the shard has a value beyond ±{LARGEST_VALUE:.2g}; mark such values as missing")
+        placement, schema = self._placement(shard.domain, "shard", shard.values, range(shard.start, shard.stop))
+        period, names = _period(schema.calendar, shard.period), schema.names
+        values = _checked("shard", np.column_stack(list(shard.values.values())))
         cells = np.ix_(
             placement.sites[shard.start : shard.stop], np.array([names.index(name) for name in shard.values])
         )
         whole = np.ix_(placement.sites, np.array([names.index(name) for name in placement.variables]))
-        return PlacedShard(calendar.parse(shard.period), cells, values, shard.patch, shard.preliminary), whole, schema
+        return PlacedShard(period, cells, values, shard.patch, shard.preliminary), whole, schema
+
+    def place_run(self, message: RunMessage) -> Run:
+        """A part of a run on the stream's sites, with NaN at those that it leaves out."""
+        placement, schema = self._placement(message.domain, "run", message.mean, range(message.start, message.stop))
+        shape = (len(message.leads), len(schema.variables), schema.domain.size)
+        check_memory(_COPIES_OF_A_RUN * math.prod(shape), "send fewer leads")
+        mean, spread = np.full((2, *shape), np.nan, np.float32)
+        for name, values in message.mean.items():
+            cells = np.s_[:, schema.names.index(name), placement.sites[message.start : message.stop]]
+            given = np.nan_to_num(message.spread.get(name, np.zeros(len(values))))
+            mean[cells] = _checked("run", values).reshape(shape[0], -1)
+            spread[cells] = np.where(np.isnan(values), np.nan, _checked("run", given)).reshape(shape[0], -1)
+        return Run(message.model, _period(schema.calendar, message.init), np.array(message.leads), mean, spread)
+
+    def place_predictors(self, message: PredictorsMessage) -> PredictorRow:
+        period = _period(self._placement(message.domain, "predictor", (), range(0))[1].calendar, message.period)
+        return PredictorRow(message.name, period, tuple(message.series), _checked("message", message.values))
+
+    def _placement(self, domain: str, kind: str, variables: Iterable[str], sites: range) -> tuple[Placement, Schema]:
+        """A declared domain that has these variables and sites, and a schema that holds it."""
+        if (placement := self._placements.get(domain)) is None:
+            raise InputError(f"domain '{domain}' has not been declared; send the domain before its {kind}s")
+        if unknown := [name for name in variables if name not in placement.variables]:
+            raise InputError(f"domain '{domain}' has no '{unknown[0]}', only {', '.join(placement.variables)}")
+        if sites.stop > len(placement.sites):
+            raise InputError(
+                f"the {kind} has sites {sites.start:,} to {sites.stop - 1:,}, but domain '{domain}' has only "
+                f"{len(placement.sites):,} sites, counted from 0"
+            )
+        return placement, self.schema_for(placement.reach)
 
     def used(self, name: str) -> None:
         self._placements[name] = self._placements.pop(name)
+
+
+def _period(calendar: Calendar, text: str) -> int:
+    if text.count("-") != (1 if calendar.frequency == "monthly" else 2):
+        example = "1991-06" if calendar.frequency == "monthly" else "1991-06-15"
+        raise InputError(f"the stream is {calendar.frequency}; write its periods as {example}, not {text}")
+    return calendar.parse(text)
+
+
+def _checked(kind: str, values: Array) -> Array:
+    if (np.abs(values) > LARGEST_VALUE).any():
+        raise InputError(f"the {kind} has a value beyond ±{LARGEST_VALUE:.2g}; mark such values as missing")
+    return values

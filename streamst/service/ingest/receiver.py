@@ -7,19 +7,23 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from streamst.engine.config import notes_on
 from streamst.engine.ingest.edits import take_requests
+from streamst.engine.ingest.outside import PredictorRow, check_not_far_ahead, log_input, reserved_names
 from streamst.engine.ingest.revision import final_variables, padded, revise
 from streamst.engine.ingest.writer import StreamWriter
 from streamst.engine.state.alert_records import Alert
 from streamst.errors import InputError
-from streamst.fields import Calendar, Field
+from streamst.fields import Calendar, Field, Run
 from streamst.service.ingest.domain_registry import DomainRegistry
 from streamst.service.ingest.offsets import MessageId, OffsetTracker
 from streamst.service.ingest.shard_buffer import LoggedField, ShardBuffer
+from streamst.service.ingest.waiting_inputs import WaitingInputs
 from streamst.service.messages.codec import decode
 from streamst.service.messages.framing import BadMessage
-from streamst.service.messages.schemas import DomainMessage, ShardMessage
+from streamst.service.messages.schemas import DomainMessage, PredictorsMessage, RunMessage, ShardMessage
 
 logger = logging.getLogger("streamst")
 
@@ -27,7 +31,7 @@ MAX_PENDING_BYTES = 64 * 2**20
 
 
 class Receiver:
-    """Turns messages into fields for its `writer`, and commits them with their offsets.
+    """Turns messages into fields, runs and predictors for its `writer`, and commits them with their offsets.
 
     It holds the store's lock until `close`. The store comes to exist at the first commit that has a field.
     A source, such as "topic/3", must deliver in order of offset. `now` is in seconds, on any one clock.
@@ -47,6 +51,7 @@ class Receiver:
         self._offsets = OffsetTracker(writer.committed.offsets, saved.get("sources", {}))
         self._domains = DomainRegistry(writer, saved.get("domains", {}))
         self._shards = ShardBuffer(wait_seconds, max_pending_bytes)
+        self._waiting = WaitingInputs()
         self._sent: set[str] = set(saved.get("sent", []))
         self._changed = False
 
@@ -77,8 +82,10 @@ class Receiver:
             if isinstance(message, DomainMessage):
                 self._domains.declare(message, (source, offset))
                 self._offsets.took_effect([(source, offset)])
-            else:
+            elif isinstance(message, ShardMessage):
                 self._add_shard(message, (source, offset), now, again)
+            else:
+                self._add_outside(message, (source, offset), again)
         except InputError as error:
             self._handled(source, offset)
             raise (error if isinstance(error, BadMessage) else BadMessage(str(error))) from None
@@ -116,6 +123,7 @@ class Receiver:
     def close(self) -> None:
         """Release the lock. What is not committed is forgotten, as after a crash."""
         self.writer.close()
+        self._waiting.close()
         if self.writer.log and self.writer.log.commit:
             self.writer.log.commit.close()
 
@@ -124,7 +132,7 @@ class Receiver:
         self._changed = True
 
     def _unfinished(self) -> list[MessageId]:
-        return [*self._shards.message_ids, *self._domains.message_ids]
+        return [*self._shards.message_ids, *self._domains.message_ids, *self._waiting.message_ids]
 
     def _add_shard(self, shard: ShardMessage, message_id: MessageId, now: float, accepted_before: bool) -> None:
         placed, whole, schema = self._domains.place(shard)
@@ -137,6 +145,34 @@ class Receiver:
             self._log(placed.period)
         elif self._shards.overfull:
             self._log_incomplete(self._shards.overdue())
+
+    def _add_outside(
+        self, message: RunMessage | PredictorsMessage, message_id: MessageId, accepted_before: bool
+    ) -> None:
+        item: Run | PredictorRow
+        if isinstance(message, PredictorsMessage):
+            item = self._domains.place_predictors(message)
+        elif message.model.lower() in reserved_names(self.writer.config):
+            raise InputError(f"'{message.model}' is the name of one of streamst's own members; give the model another")
+        else:
+            item = self._domains.place_run(message)
+        if (log := self.writer.log) and not accepted_before:
+            check_not_far_ahead(item, log.schema.calendar, log.last)
+        self._domains.used(message.domain)
+        # What an unfinished message says of the stream's own sites is committed, and may since have been revised.
+        self._log_outside(item, message_id, self.writer.sites if accepted_before else 0)
+
+    def _log_outside(self, item: Run | PredictorRow, message_id: MessageId, logged_sites: int) -> None:
+        """Log an input, but for a run's first `logged_sites`. What the stream has no place for yet waits."""
+        if (log := self.writer.log) is None:
+            self._waiting.add(item, message_id)
+            return
+        if isinstance(item, Run):
+            item.mean[:, :, :logged_sites] = np.nan
+            if np.isfinite(item.mean[:, :, self.writer.sites :]).any():
+                self._waiting.add(item, message_id)
+        log_input(log, item)
+        self._offsets.took_effect([message_id])
 
     def _logged(self, period: int) -> LoggedField | None:
         if (log := self.writer.log) is None or period not in self.writer:
@@ -159,10 +195,15 @@ class Receiver:
             revision = revise(self.writer.log, Field(period, padded(partial.values, schema.domain.size)))
             if revision.field:
                 self._warn(period, revision.blanked, schema.calendar)
+            sites = self.writer.sites
             self.writer.add(
                 period, replace(revision, preliminary=partial.preliminary), schema, lambda _: partial.covered
             )
             self._offsets.took_effect([*partial.message_ids, *self._domains.pop_joined()])
+            if self.writer.sites > sites:
+                waited, self._waiting = self._waiting, WaitingInputs()
+                for item, message_id in waited.drain():
+                    self._log_outside(item, message_id, sites)
 
     def _warn(self, period: int, blanked: int, calendar: Calendar) -> None:
         """Warn of what a producer may not have meant by a field that is about to be logged."""

@@ -1,4 +1,4 @@
-"""Sending an archive to a topic."""
+"""Sending an archive, and outside forecasts and predictors, to a topic."""
 
 import time
 from collections import deque
@@ -6,13 +6,18 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any, Literal
 
+import numpy as np
 from kafka.errors import KafkaError
 
-from streamst.archives import Archive
+from streamst.archives import Archive, ReadOptions
+from streamst.engine.config import Config
+from streamst.engine.ingest.outside import OutsideInputs, OutsideSources
 from streamst.errors import InputError, WriteError
+from streamst.fields import Field, Run, Schema
 from streamst.fields.limits import check_periods
+from streamst.maths.arrays import Array
 from streamst.service.kafka.clients import Cluster, check_topic, quiet_clients
-from streamst.service.messages.codec import encode_domain, encode_field, stream_name
+from streamst.service.messages.codec import encode_domain, encode_field, encode_predictors, encode_run, stream_name
 from streamst.service.messages.framing import BadMessage
 
 # The producer has no limit of its own on what it holds.
@@ -26,10 +31,13 @@ class Sent:
     fields: int = 0
     messages: int = 0
     size: int = 0
+    runs: int = 0
+    predictor_periods: int = 0
+    notes: tuple[str, ...] = ()
 
 
 def publish_archive(
-    archive: Archive,
+    archive: Archive | Schema,
     cluster: Cluster,
     topic: str,
     stream: str = "default",
@@ -39,36 +47,72 @@ def publish_archive(
     partitions: int = 4,
     progress: Callable[[int, int], None] | None = None,
     patch: bool = False,
+    outside: OutsideSources | None = None,
+    options: ReadOptions | None = None,
 ) -> Sent:
-    """Send the domain and then the fields within `span`, and return once the broker has acknowledged them all."""
+    """Send the domain and then all that is within `span`, and return once the broker has acknowledged it.
+
+    With a schema in the archive's place there are no fields, and it gives the sites and units for the runs.
+    """
     check_topic(topic)
-    schema, periods = archive.schema, archive.periods
+    schema = archive if isinstance(archive, Schema) else archive.schema
     calendar, (start, until) = schema.calendar, span
-    periods = periods if start is None else periods[periods >= calendar.parse(start)]
-    periods = periods if until is None else periods[periods <= calendar.parse(until, end=True)]
-    if not periods.size:
-        first, last = (calendar.label(int(period)) for period in archive.periods[[0, -1]])
-        raise InputError(f"{archive.name} runs from {first} to {last}, and has no field in the periods asked for")
-    check_periods(archive.name, calendar, periods)
+    bounds = (
+        -np.inf if start is None else calendar.parse(start),
+        np.inf if until is None else calendar.parse(until, end=True),
+    )
+    periods = np.empty(0, int) if isinstance(archive, Schema) else _periods(archive, *bounds)
     try:
         key, domain = stream_name(stream.encode(errors="replace")).encode(), encode_domain(schema, form, patch=patch)
     except BadMessage as error:
         raise InputError(str(error)) from None
-    # A message cannot be taken back, so a fault late in the archive must show before the first is sent.
-    deque(archive.fields(periods), maxlen=0)
-    sent = Sent(calendar.label(int(periods[0])), calendar.label(int(periods[-1])))
+    sent = Sent(calendar.label(int(periods[0])), calendar.label(int(periods[-1]))) if periods.size else Sent("", "")
 
-    def messages() -> Iterator[bytes]:
+    def fields() -> Iterator[tuple[Field, frozenset[int]]]:
+        if not isinstance(archive, Schema):
+            yield from ((field, archive.preliminary(field.period)) for field in archive.fields(periods))
+
+    def others(inputs: OutsideInputs, last: float) -> Iterator[bytes]:
+        for item in inputs.until(last):
+            if isinstance(item, Run):
+                yield from encode_run(schema, item, form)
+                sent.runs += 1
+            else:
+                yield encode_predictors(schema, *item, form)
+                sent.predictor_periods += 1
+
+    def messages(inputs: OutsideInputs) -> Iterator[bytes]:
         yield domain
         began = time.monotonic()
-        for field in archive.fields(periods):
+        for field, preliminary in fields():
             if pace:
                 time.sleep(max(0.0, began + sent.fields * pace - time.monotonic()))
-            yield from encode_field(schema, field, form, patch=patch, preliminary=archive.preliminary(field.period))
+            # Before their period's field, so that its step is taken once. The first field must make the log for them.
+            yield from others(inputs, field.period if sent.fields else -np.inf)
+            yield from encode_field(schema, field, form, patch=patch, preliminary=preliminary)
             sent.fields += 1
             if progress:
                 progress(sent.fields, periods.size)
+        yield from others(inputs, np.inf)
 
+    # A message cannot be taken back, so a fault late in a file must show before the first is sent.
+    deque(fields(), maxlen=0)
+    with OutsideInputs(outside or OutsideSources(), schema, Config(), options or ReadOptions(), bounds) as inputs:
+        sent.notes = tuple(dict.fromkeys(inputs.notes))
+        _publish(cluster, topic, partitions, key, messages(inputs), sent)
+    return sent
+
+
+def _periods(archive: Archive, start: float, until: float) -> Array:
+    calendar, periods = archive.schema.calendar, archive.periods
+    if not (periods := periods[(periods >= start) & (periods <= until)]).size:
+        first, last = (calendar.label(int(period)) for period in archive.periods[[0, -1]])
+        raise InputError(f"{archive.name} runs from {first} to {last}, and has no field in the periods asked for")
+    check_periods(archive.name, calendar, periods)
+    return periods
+
+
+def _publish(cluster: Cluster, topic: str, partitions: int, key: bytes, messages: Iterator[bytes], sent: Sent) -> None:
     with quiet_clients():
         try:
             cluster.ensure_topics({topic: partitions})
@@ -76,7 +120,7 @@ def publish_archive(
         except (KafkaError, OSError) as error:
             raise WriteError(f"{cluster.why_unreachable(error)}; nothing was sent") from None
         try:
-            _send(producer, topic, key, messages(), sent)
+            _send(producer, topic, key, messages, sent)
         except KafkaError as error:
             raise WriteError(
                 f"the broker at {cluster.bootstrap} took {sent.messages:,} messages and then failed "
@@ -84,7 +128,6 @@ def publish_archive(
             ) from None
         finally:
             producer.close(timeout=1)
-    return sent
 
 
 def _send(producer: Any, topic: str, key: bytes, messages: Iterator[bytes], sent: Sent) -> None:

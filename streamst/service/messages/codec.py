@@ -1,4 +1,4 @@
-"""Records to messages, whatever they hold, and domains, fields and alerts to records."""
+"""Records to messages, whatever they hold, and domains, fields, runs, predictors and alerts to records."""
 
 import hashlib
 import json
@@ -12,15 +12,21 @@ import numpy as np
 from pydantic import ValidationError
 
 from streamst.errors import InputError
-from streamst.fields import Coordinate, Field, Schema
+from streamst.fields import Coordinate, Field, Run, Schema
 from streamst.maths.arrays import Array
 from streamst.service.messages.framing import MAX_JSON_BYTES, BadMessage, from_bytes, to_binary, to_json
-from streamst.service.messages.schemas import DomainMessage, ShardMessage
+from streamst.service.messages.schemas import DomainMessage, PredictorsMessage, RunMessage, ShardMessage
 
 VERSION = 1
 
 _STREAM_NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9._-]{0,127}")
-_MODELS: dict[str, type[DomainMessage | ShardMessage]] = {"domain": DomainMessage, "shard": ShardMessage}
+Message = DomainMessage | ShardMessage | RunMessage | PredictorsMessage
+_MODELS: dict[str, type[Message]] = {
+    "domain": DomainMessage,
+    "shard": ShardMessage,
+    "run": RunMessage,
+    "predictors": PredictorsMessage,
+}
 Form = Literal["binary", "json"]
 _WRITERS = {"binary": to_binary, "json": to_json}
 # So many values stay within every limit, however long their digits are and however well they compress.
@@ -29,7 +35,7 @@ _SHARD_VALUES = MAX_JSON_BYTES // 32
 _ids: dict[int, str] = {}
 
 
-def decode(value: bytes | None) -> DomainMessage | ShardMessage:
+def decode(value: bytes | None) -> Message:
     """A message in either form. Any other bytes raise `BadMessage`."""
     if not value:
         raise BadMessage("the message is empty")
@@ -41,7 +47,7 @@ def decode(value: bytes | None) -> DomainMessage | ShardMessage:
         found = f"version {version} is not known" if type(version) is int else 'it has no whole number as its "version"'
         raise BadMessage(f"{found}; this streamst reads version {VERSION}")
     if not isinstance(kind, str) or kind not in _MODELS:
-        raise BadMessage('its "type" is neither "domain" nor "shard"')
+        raise BadMessage('its "type" is neither "domain" nor "shard", "run" or "predictors"')
     try:
         return _MODELS[kind].model_validate(document)
     except ValidationError as error:
@@ -108,6 +114,42 @@ def encode_field(
 
     kinds = ([column for column in range(len(names)) if (column in preliminary) == early] for early in (False, True))
     return [message for columns in kinds if columns for message in shards(range(len(values)), columns)]
+
+
+def encode_run(schema: Schema, run: Run, form: Form = "binary", max_bytes: int = 900_000) -> list[bytes]:
+    """A run as messages of at most `max_bytes` each, split by lead, variable and site. Empty parts are left out."""
+    head = {"type": "run", "version": VERSION, "domain": _id_of(schema), "model": run.model}
+    head["init"] = schema.calendar.label(run.init)
+
+    def parts(*box: range) -> Iterator[bytes]:
+        leads, columns, sites = (slice(each.start, each.stop) for each in box)
+        mean, spread = run.mean[leads, columns, sites], run.spread[leads, columns, sites]
+        held = {name: at for at, name in enumerate(schema.names[columns]) if np.isfinite(mean[:, at]).any()}
+        if not held:
+            return
+        pieces = math.ceil(2 * mean.size / _SHARD_VALUES)
+        if pieces == 1:
+            means = {name: mean[:, at].ravel() for name, at in held.items()}
+            spreads = {name: spread[:, at].ravel() for name, at in held.items() if (spread[:, at] > 0).any()}
+            body = {"leads": run.leads[leads].tolist(), "start": sites.start, "mean": means, "spread": spreads}
+            if len(message := _WRITERS[form](head | body)) <= max_bytes:
+                yield message
+                return
+            if mean.size == 1:
+                raise InputError(f"a run of one value takes {len(message)} bytes; allow more than {max_bytes}")
+            pieces = math.ceil(1.02 * len(message) / max(max_bytes, 1))
+        axis = next(at for at, each in enumerate(box) if len(each) > 1)
+        for part in _split(box[axis], pieces):
+            yield from parts(*box[:axis], part, *box[axis + 1 :])
+
+    return list(parts(*map(range, run.mean.shape)))
+
+
+def encode_predictors(
+    schema: Schema, name: str, period: int, series: Sequence[str], values: Array, form: Form = "binary"
+) -> bytes:
+    head = {"type": "predictors", "version": VERSION, "domain": _id_of(schema), "name": name}
+    return _WRITERS[form](head | {"period": schema.calendar.label(period), "series": list(series), "values": values})
 
 
 def encode_alert(stream: str, alert: dict[str, Any]) -> bytes:

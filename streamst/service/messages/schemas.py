@@ -1,4 +1,4 @@
-"""The three messages: a domain, the shards that carry its values in, and the alerts that come out."""
+"""The messages: a domain, the shards, runs and predictors that carry values in, and the alerts that come out."""
 
 import math
 from functools import cached_property
@@ -17,10 +17,13 @@ from pydantic import (
     model_validator,
 )
 
+from streamst.archives.runs.predictors import MOST_SERIES
+from streamst.archives.runs.sources import NAME
 from streamst.fields import Calendar, Coordinate, Domain, Schema, Variable
 from streamst.fields.domain import kilometres_per
 from streamst.fields.limits import MAX_SITES, MAX_VARIABLES
 from streamst.fields.names import axis_of
+from streamst.fields.runs import LONGEST_LEAD
 from streamst.fields.schema import valid_range_of
 from streamst.maths.arrays import Array
 from streamst.service.messages.framing import MAX_COORDINATES, MAX_LIST, MAX_UNPACKED_BYTES, as_list
@@ -77,6 +80,7 @@ Name = Annotated[str, StringConstraints(min_length=1, max_length=256, pattern=r"
 Text = Annotated[str, StringConstraints(max_length=65_536)]
 DomainId = Annotated[str, StringConstraints(pattern=r"^[A-Za-z0-9._:-]{1,64}$")]
 Period = Annotated[str, Field(pattern=r"^[0-9]{4,5}-[0-9]{2}(-[0-9]{2})?$")]
+SourceName = Annotated[str, StringConstraints(pattern=f"^{NAME}$")]
 Axis = Literal["lat", "lon", "x", "y"]
 
 _AXIS_ATTRS = {
@@ -282,6 +286,63 @@ class ShardMessage(Strict):
     def _one_length(self) -> Self:
         if len({len(each) for each in self.values.values()}) > 1:
             raise ValueError("its lists of values differ in length; send each range of sites in a shard of its own")
+        return self
+
+
+class RunMessage(Strict):
+    """Some leads of one run of an outside model, at consecutive sites of a declared domain, and in its units."""
+
+    type: Literal["run"]
+    version: Literal[1]
+    domain: DomainId
+    model: SourceName
+    init: Period
+    """The last period of which the run may have seen any part. A value is for the period `init` + lead."""
+    leads: list[Annotated[int, Field(ge=1, le=LONGEST_LEAD)]] = Field(min_length=1, max_length=LONGEST_LEAD)
+    """In ascending order."""
+    start: int = Field(0, ge=0, lt=MAX_SITES)
+    """The index in the domain of the first site, from 0."""
+    mean: dict[Name, Numbers] = Field(min_length=1, max_length=MAX_VARIABLES)
+    """For each variable, the ensemble's mean at each lead and site, with sites running fastest. A null says nothing.
+    For an amount such as rain it is the square of the mean of the members' square roots."""
+    spread: dict[Name, Numbers] = Field({}, max_length=MAX_VARIABLES)
+    """The members' sd, or for rain that of their square roots. Leave it out for a single run."""
+
+    @property
+    def stop(self) -> int:
+        return self.start + len(next(iter(self.mean.values()))) // len(self.leads)
+
+    @model_validator(mode="after")
+    def _usable(self) -> Self:
+        if self.leads != sorted(set(self.leads)):
+            raise ValueError("its leads are not in ascending order")
+        lengths = {len(each) for each in (*self.mean.values(), *self.spread.values())}
+        if len(lengths) > 1 or lengths.pop() % len(self.leads):
+            raise ValueError("each of its lists needs one value for each lead at each of the same sites")
+        if self.spread.keys() - self.mean.keys() or any((each < 0).any() for each in self.spread.values()):
+            raise ValueError("a spread needs a mean of the same variable, and cannot be negative")
+        return self
+
+
+class PredictorsMessage(Strict):
+    """One period of a named set of series, such as climate indices."""
+
+    type: Literal["predictors"]
+    version: Literal[1]
+    domain: DomainId
+    """Any declared domain of the stream, which gives the calendar."""
+    name: SourceName
+    period: Period
+    """The period by whose end the values were known."""
+    series: list[Name] = Field(min_length=1, max_length=MOST_SERIES)
+    """The same, and in the same order, in every message of this name."""
+    values: Numbers
+    """A value or null for each series. A null leaves any logged value as it is."""
+
+    @model_validator(mode="after")
+    def _usable(self) -> Self:
+        if not len(self.values) == len(self.series) == len(set(self.series)):
+            raise ValueError("it needs distinct series, and one value for each")
         return self
 
 

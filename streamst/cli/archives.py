@@ -3,6 +3,7 @@
 import os
 import re
 import shlex
+from contextlib import suppress
 from itertools import chain
 from pathlib import Path
 from typing import Annotated, Any, Literal
@@ -30,12 +31,23 @@ def inspect(
     from streamst.archives.runs.summary import holds_forecasts, summarise_forecasts
 
     hints = ReadOptions.of(**reading)
-    if dating or (not (hints.select or hints.aggregate) and holds_forecasts(archives, hints)):
+    verdict = "yes" if dating else "no" if hints.select or hints.aggregate else holds_forecasts(archives, hints)
+    summary, runs = None, None
+    if verdict != "yes":
+        with (
+            suppress(*[InputError] * (verdict == "perhaps")),
+            open_archive(archives, variables, options=hints) as archive,
+        ):
+            summary = summarise(archive)
+    if summary is None:
         return _show_forecasts(summarise_forecasts(archives, variables, dating, hints), archives, dating, as_json)
-    with open_archive(archives, variables, options=hints) as archive:
-        summary = summarise(archive)
+    if verdict == "perhaps":
+        with suppress(InputError):
+            runs = summarise_forecasts(archives, variables, None, hints)
     if as_json:
-        say_json(summary | {"notes": archive.notes})
+        say_json(
+            summary | {"notes": archive.notes} | ({key: runs[key] for key in ("dating", "models")} if runs else {})
+        )
         return
     rows = [
         (with_units(name, each["units"]), "-" if each["mean"] is None else f"{each['mean']:.6g}", f"{each['finite']:,}")
@@ -44,6 +56,9 @@ def inspect(
     say(*archive.notes, f"{counted(summary['sites'], 'site')} with data", "")
     say(*table([("variable", "mean", "values"), *rows]), "")
     say(suggestion(*_replay_of(archives, variables, reading)))
+    if runs:
+        say("", "It can also be read as forecasts.")
+        _show_forecasts(runs, archives, None, as_json=False)
 
 
 def _show_forecasts(summary: dict[str, Any], paths: list[str], dating: str | None, as_json: bool) -> None:

@@ -22,7 +22,7 @@ from streamst.archives.runs.sources import NamedSources, as_name, named_sources
 from streamst.archives.runs.tracks import DAY, ForecastVariable, Step, Track
 from streamst.archives.runs.units import Conversion, conversion, is_anomaly, is_depth
 from streamst.archives.runs.variables import match_variables
-from streamst.errors import InputError, dialect
+from streamst.errors import InputError, dialect, option
 from streamst.fields import Calendar, Domain, Run, Schema
 from streamst.fields.runs import LONGEST_LEAD
 from streamst.maths.arrays import Array
@@ -219,7 +219,7 @@ class Forecasts:
             if members is None or (members.route.regrid, members.route.units) != (route.regrid, route.units):
                 members = _Members(route, track.start, track.members)
             if key in run and (track.steps[0][:2] in run[key].steps) and name is None:
-                cure = dialect(python="a mapping of names to files", shell="--forecasts NAME=PATH")
+                cure = dialect(python="a mapping of names to files", shell=option("forecasts", "NAME=PATH"))
                 self._note(
                     route.source.file,
                     f"it repeats runs of '{models[track.model]}', and the later file is used; "

@@ -4,7 +4,7 @@ import os
 from collections import defaultdict
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import xarray as xr
@@ -19,33 +19,28 @@ from streamst.errors import InputError
 from streamst.fields import Calendar, Schema
 
 
-def holds_forecasts(sources: Sequence[str], options: ReadOptions) -> bool:
-    """Whether the first file is of forecasts. An archive may have starts and steps too, which span under a day."""
+def holds_forecasts(sources: Sequence[str], options: ReadOptions) -> Literal["yes", "perhaps", "no"]:
+    """Whether the first file is of forecasts. Steps that run on for days from a start may be an archive's too."""
     try:
-        item = str(list_sources(sources, options, [])[0])
-        path = Path(os.path.expanduser(item))
+        path = Path(os.path.expanduser(str(list_sources(sources, options, [])[0])))
         if (kind := kind_of(path)) == "text":
             from streamst.archives.runs.table import has_issue_dates
 
-            return path.is_file() and has_issue_dates(path)
+            return "yes" if path.is_file() and has_issue_dates(path) else "no"
         if kind == "grib":
             from streamst.archives.files.grib import scan
 
-            messages = scan(path)[0]
-            return _several_leads(
-                {
-                    (each.name, max(each.issued, each.indexed), each.end)
-                    for each in messages
-                    if each.lead or each.end > each.start
-                }
-            )
+            ahead = (each for each in scan(path)[0] if each.lead or each.end > each.start)
+            steps = {(each.name, max(each.issued, each.indexed), each.end) for each in ahead}
+            return "perhaps" if _several_leads(steps) else "no"
         with opened(path) as dataset:
             start, lead = run_axis_names(dataset)
-            return start in ("init", "S") or (
-                dataset[lead].size > 1 and dataset[start].dims != dataset[lead].dims and _spans_days(dataset)
-            )
+            if start in ("init", "S"):
+                return "yes"
+            several = dataset[lead].size > 1 and dataset[start].dims != dataset[lead].dims
+            return "perhaps" if several and _spans_days(dataset) else "no"
     except InputError:
-        return False
+        return "no"
 
 
 def _spans_days(dataset: xr.Dataset) -> bool:

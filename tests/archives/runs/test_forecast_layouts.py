@@ -188,3 +188,12 @@ def test_seasons_and_years_are_refused(reference_data, name, words):
             path,
             observed("MS", name="prec", units="").assign_coords(lat=("station", [0, 1]), lon=("station", [70, 71])),
         )
+
+
+def test_a_single_run_is_shown_both_as_an_archive_and_as_forecasts(tmp_path):
+    from tests.archives.files.test_grib import total, write
+
+    path = write(tmp_path / "run.grib", [(1, total(20200101, "0-24")), (2, total(20200101, "24-48"))])
+    found = json.loads(run("inspect", path, "--json").out)
+    assert (found["first"], found["models"]["ecmf"]["first"]) == ("2020-01-01", "2019-12-31")
+    assert "also be read as forecasts" in run("inspect", path).out

@@ -86,7 +86,7 @@ def test_stations_keep_their_ids_and_covariates():
 def test_the_examples_in_the_manual_are_valid():
     manual = (ROOT / "docs/messages.md").read_text(encoding="utf-8")
     examples = re.findall(r"```json\n(.*?)```", manual, re.DOTALL)
-    assert {validate(each)["type"] for each in examples} == {"domain", "shard", "alert"}
+    assert {validate(each)["type"] for each in examples} == {"domain", "shard", "run", "predictors", "alert"}
     for each in examples:
         assert json.loads(each)["type"] == "alert" or decode(each.encode())
     made = {}

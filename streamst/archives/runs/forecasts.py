@@ -22,7 +22,7 @@ from streamst.archives.runs.sources import NamedSources, as_name, named_sources
 from streamst.archives.runs.tracks import DAY, ForecastVariable, Step, Track
 from streamst.archives.runs.units import Conversion, conversion, is_anomaly, is_depth
 from streamst.archives.runs.variables import match_variables
-from streamst.errors import InputError, dialect
+from streamst.errors import InputError, dialect, option
 from streamst.fields import Calendar, Domain, Run, Schema
 from streamst.fields.runs import LONGEST_LEAD
 from streamst.maths.arrays import Array
@@ -143,6 +143,7 @@ class Forecasts:
         self._regridders: list[tuple[Domain, Regridder]] = []
         self._runs: dict[tuple[int, str], dict[object, _Members]] = defaultdict(dict)
         self._sources: dict[int, set[ForecastVariable]] = defaultdict(set)  # of each init
+        self.dated: list[str] = []  # each way in which runs were dated, in words
         self._told: set[str] = set()
         for name in dict.fromkeys(name for name, _ in found):
             sources = [each for given, each in found if given == name]
@@ -178,6 +179,7 @@ class Forecasts:
                 tracks, how = source.tracks(schema.calendar.frequency)
                 source.release()
                 self._note(source.file, how)
+                self.dated += [how] * (how not in self.dated)
                 self._add_tracks(name, route, tracks)
         return sum(each.variable.name in columns for each in held)
 
@@ -217,7 +219,7 @@ class Forecasts:
             if members is None or (members.route.regrid, members.route.units) != (route.regrid, route.units):
                 members = _Members(route, track.start, track.members)
             if key in run and (track.steps[0][:2] in run[key].steps) and name is None:
-                cure = dialect(python="a mapping of names to files", shell="--forecasts NAME=PATH")
+                cure = dialect(python="a mapping of names to files", shell=option("forecasts", "NAME=PATH"))
                 self._note(
                     route.source.file,
                     f"it repeats runs of '{models[track.model]}', and the later file is used; "
@@ -258,7 +260,7 @@ class Forecasts:
             if key[1] not in usable:
                 unit = "day" if self._schema.calendar.frequency == "daily" else "month"
                 raise InputError(
-                    f"{next(iter(self._runs[key].values())).route.source.file}: its steps make up no whole {unit} after "
+                    f"{next(iter(self._runs[key].values())).route.source.file}: its steps fill no {unit} after "
                     f"a run's start, and the stream is {self._schema.calendar.frequency}; give all the steps of a run "
                     f"together, none of them longer than a {unit}"
                 )

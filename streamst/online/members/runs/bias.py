@@ -14,6 +14,8 @@ ERROR, ANOMALY, NORMAL = range(3)
 # In units of an error's variance: the prior variances of the mean, and of each harmonic's two coefficients. A day's
 # error is much like the last one's, and so says less.
 PRIORS = {"monthly": (1e4, 0.15, 0.15, 0.04, 0.04), "daily": (1e4, 0.02, 0.02, 0.005, 0.005)}
+# Past this many sites there is one harmonic, which takes under half the memory.
+MANY_SITES = 6000
 # Models are upgraded, so the coefficients wander: enough to forget over about this many years.
 MEMORY_YEARS = {"monthly": 20.0, "daily": 4.0}
 # But never over fewer cases than the first, and the latest errors are so many.
@@ -37,7 +39,8 @@ class SeasonalBias:
     def __init__(self, calendar: Calendar, shape: tuple[int, int, int]) -> None:
         """`shape` is the leads, from 1, the variables and the sites."""
         self._calendar, self._shape = calendar, shape
-        self._prior = np.array(PRIORS[calendar.frequency])
+        self._order = 2 if shape[2] <= MANY_SITES else 1
+        self._prior = np.array(PRIORS[calendar.frequency][: 1 + 2 * self._order])
         self._memory = MEMORY_YEARS[calendar.frequency] * calendar.per_year
 
     def start(self) -> BiasState:
@@ -52,7 +55,7 @@ class SeasonalBias:
         )
 
     def _features(self, periods: Array) -> Array:
-        return np.c_[np.ones(len(periods)), harmonics(self._calendar, periods, 2)]
+        return np.c_[np.ones(len(periods)), harmonics(self._calendar, periods, self._order)]
 
     def learn(self, state: BiasState, period: int, due: dict[int, Array], values: Array, normal: Array) -> BiasState:
         """Learn from what the runs said of this period, (q, n) by the index of their lead."""
@@ -67,7 +70,8 @@ class SeasonalBias:
 
     def expected(self, state: BiasState, init: int, leads: Array) -> Array:
         """What each filter expects at these leads of a run, (leads, q, n, 3)."""
-        return np.einsum("lqnak,lk->lqna", state.coefficients[leads - 1], self._features(init + leads))
+        own, features = state.coefficients[leads - 1], self._features(init + leads).astype(np.float32)
+        return (own.reshape(len(leads), -1, own.shape[-1]) @ features[..., None]).reshape(own.shape[:-1])
 
 
 @njit(cache=True, error_model="numpy")

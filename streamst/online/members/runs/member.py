@@ -143,8 +143,8 @@ class OutsideModels:
             request = ForecastRequest(
                 period, self._leads[reached], cycle=inputs.ahead[reached], sites=self._spec.sample.sites
             )
-            for index, *parts in zip(reached, *self._forecast(state, request), strict=True):
-                issued[index] = Issued(*parts)
+            for index, mean, variance, parts in zip(reached, *self._forecast(state, request), strict=True):
+                issued[index] = Issued(mean.astype(np.float32), variance.astype(np.float32), parts)
         return replace(state, pending=tuple(map(pushed, state.pending, issued)))
 
     def _regressed(self, state: RunsState, observation: Observation) -> RunsState:

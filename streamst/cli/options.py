@@ -140,3 +140,17 @@ def with_reading_flags(command: Callable[..., None]) -> Callable[..., None]:
     shown = (each for name in own for each in (flags.values() if name == "reading" else [own[name]]))
     run.__signature__ = Signature([each.replace(kind=each.KEYWORD_ONLY) for each in shown])  # type: ignore[attr-defined]
     return run
+
+
+Over = Annotated[
+    str | None,
+    Option(metavar="N[:mean|sum]", help="Windows of N periods: totals of rain and means of the rest, unless it says."),
+]
+Terciles = Annotated[bool, Option("--terciles", help="The chance of below, near and above normal.")]
+Normal = Annotated[
+    str | None,
+    Option(metavar="YEARS", help="The years of the normal, as 1991-2020. By default the latest such thirty."),
+]
+Above = Annotated[list[str] | None, Option(metavar="V=X", help="The chance that V is above X; may be repeated.")]
+Below = Annotated[list[str] | None, Option(metavar="V=X", help="The chance that V is below X; may be repeated.")]
+Index = Annotated[Literal["spi"] | None, Option(help="The standardised precipitation index over the window.")]

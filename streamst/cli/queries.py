@@ -29,21 +29,35 @@ def forecast(
         Option(metavar="ARCHIVE", help="Future values of the variables that are covariates; may be repeated."),
     ] = None,
     member: options.Member = None,
+    over: options.Over = None,
+    terciles: options.Terciles = False,
+    normal: options.Normal = None,
+    above: options.Above = None,
+    below: options.Below = None,
+    index: options.Index = None,
 ) -> None:
     """Forecast the periods after the last one in a store."""
     levels = options.probabilities(quantiles)
     check_destination(output, *(future or []), at, *_mask_files(regions))
     stream = streamst.open_stream(store)
-    result = stream.forecast(
-        horizon,
-        at=at,
-        region=regions or None,
-        quantiles=levels,
-        draws=draws,
-        seed=seed,
-        future=future or None,
-        member=member,
-    )
+    with progress_bar("Recalling past errors") as progress:
+        result = stream.forecast(
+            horizon,
+            at=at,
+            region=regions or None,
+            quantiles=levels,
+            draws=draws,
+            seed=seed,
+            future=future or None,
+            member=member,
+            over=over,
+            terciles=terciles,
+            normal=normal,
+            above=above,
+            below=below,
+            index=index,
+            progress=progress,
+        )
     write_result(result, output)
 
 
@@ -55,13 +69,38 @@ def hindcast(
     end: options.To = None,
     quantiles: options.Quantiles = options.USUAL_QUANTILES,
     member: options.Member = None,
+    regions: options.Regions = None,
+    draws: options.Draws = 0,
+    seed: options.Seed = None,
+    over: options.Over = None,
+    terciles: options.Terciles = False,
+    normal: options.Normal = None,
+    above: options.Above = None,
+    below: options.Below = None,
+    index: options.Index = None,
 ) -> None:
     """Write the forecast that stood before each past period."""
     levels = options.probabilities(quantiles)
-    check_destination(output)
+    check_destination(output, *_mask_files(regions))
     stream = streamst.open_stream(store)
     with progress_bar("Hindcasting") as progress:
-        result = stream.hindcast(lead, start=start, end=end, quantiles=levels, member=member, progress=progress)
+        result = stream.hindcast(
+            lead,
+            start=start,
+            end=end,
+            quantiles=levels,
+            member=member,
+            region=regions or None,
+            draws=draws,
+            seed=seed,
+            over=over,
+            terciles=terciles,
+            normal=normal,
+            above=above,
+            below=below,
+            index=index,
+            progress=progress,
+        )
     write_result(result, output)
 
 

@@ -20,8 +20,10 @@ from streamst.engine.ingest.outside import OutsideSources
 from streamst.engine.ingest.replay import Intake, rebuild, relearn, take_in
 from streamst.engine.ingest.writer import StreamWriter, current
 from streamst.engine.queries import forecast, score, status, values
+from streamst.engine.queries.hindcast import hindcast
+from streamst.engine.queries.product import Over, Thresholds, Years, product_of
 from streamst.engine.queries.smooth import PARTS, smooth
-from streamst.engine.queries.targets import locate
+from streamst.engine.queries.targets import locate, own_sites
 from streamst.engine.resources import threads_for
 from streamst.engine.state.edit_requests import EditRequest
 from streamst.engine.state.log import StreamLog
@@ -135,12 +137,23 @@ class Stream:
         seed: int | None = None,
         future: "Sources | None" = None,
         member: str | None = None,
+        over: Over = None,
+        terciles: bool = False,
+        normal: Years = None,
+        above: Thresholds = None,
+        below: Thresholds = None,
+        index: Literal["spi"] | None = None,
+        progress: Progress | None = None,
     ) -> "xr.Dataset":
         """What an instrument will read in each of the next `horizon` periods.
 
         `at` names other places, and `region` asks for area means. `draws` adds joint paths over sites, variables
         and leads. `future` holds the coming values of any variables that serve as covariates. `member` gives one
         member's own forecast, as the stack has calibrated it.
+
+        With `over`, as 3 or "3:mean", each result is for that many periods from its own on. `terciles` gives the chance
+        of each third of the climate of the years `normal`, as "1991-2020". `above` and `below` give the chances of
+        thresholds, as {"tmax": [30, 35]}, and `index="spi"` the standardised precipitation index.
 
         >>> import streamst
         >>> stream = streamst.replay(streamst.simulate(sites=4, periods=30))
@@ -152,7 +165,8 @@ class Stream:
         with self._session.reading() as view:
             elsewhere = at is not None or region is not None
             targets = locate(view, at, region, silent=False) if elsewhere else None
-            return forecast.forecast(view, targets, horizon, *asked, future, member)
+            product = product_of(view, over, terciles, normal, above, below, index)
+            return forecast.forecast(view, targets, product, horizon, *asked, future, member, progress)
 
     def smooth(
         self,
@@ -194,13 +208,25 @@ class Stream:
         end: str | None = None,
         quantiles: Sequence[float] = QUANTILES,
         member: str | None = None,
+        region: "RegionsLike | None" = None,
+        draws: int = 0,
+        seed: int | None = None,
+        over: Over = None,
+        terciles: bool = False,
+        normal: Years = None,
+        above: Thresholds = None,
+        below: Thresholds = None,
+        index: Literal["spi"] | None = None,
         progress: Progress | None = None,
     ) -> "xr.Dataset":
-        """For each period from `start` to `end`, the stack's or one member's forecast of `lead` periods earlier."""
+        """For each period from `start` to `end`, the forecast of `lead` periods earlier. See `forecast` too."""
+        asked = (arguments.levels(quantiles), arguments.whole_number("draws", draws, 0), arguments.generator(seed))
         with self._session.reading() as view:
             lead = arguments.periods_ahead("lead", lead, view.log)
             periods = arguments.span(view.log, start, end, lead)
-            return forecast.hindcast(view, lead, periods, arguments.levels(quantiles), member, progress)
+            targets = own_sites(view) if region is None else locate(view, None, region, silent=False)
+            product = product_of(view, over, terciles, normal, above, below, index)
+            return hindcast(view, targets, product, lead, periods, *asked, member, progress)
 
     def score(
         self,

@@ -1,6 +1,7 @@
 """Mixtures of Student t distributions, one for each site."""
 
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 from numba import njit
@@ -12,6 +13,18 @@ from streamst.maths.student import lookup
 
 # A bound further from the mean than this many sds is left out of the moments.
 _REACH = 4.0
+
+
+class Marginal(Protocol):
+    """A distribution at each of n sites."""
+
+    def moments(self) -> tuple[Array, Array]: ...
+
+    def quantiles(self, levels: Array) -> Array:
+        """(k, n), at levels (k,) or (k, n)."""
+
+    def cdf(self, values: Array, inclusive: bool = True) -> Array:
+        """The chance of being at most each of the values (k, n), or else of being less."""
 
 
 @dataclass(frozen=True)
@@ -53,6 +66,19 @@ class Mixture:
         top = np.where(self.weights > 0, each, -np.inf).max(0)
         return top + np.log((self.weights * np.exp(np.minimum(each - top, 0.0))).sum(0))
 
+    def cdf(self, values: Array, inclusive: bool = True) -> Array:
+        rooted = np.maximum(values, 0.0) ** (1 / self.root) if self.root else values
+        distance = rooted[:, None] - self.location
+        # With no spread, all the chance lies on the location.
+        point = np.where((distance > 0) | (inclusive & (distance == 0)), np.inf, -np.inf) + 0 * distance
+        standardised = np.divide(distance, self.scale, out=point, where=self.scale > 0)
+        found = (
+            self.weights * (student.cdf(np.clip(np.nan_to_num(standardised), -1e12, 1e12), self.dof) + 0 * distance)
+        ).sum(1)
+        return (
+            np.minimum(found, 1.0) * (values >= 0 if inclusive else values > 0) if self.root else np.minimum(found, 1.0)
+        )
+
     def _arrays(self) -> tuple[Array, Array, Array, Array, Array]:
         """What the compiled loops need: the parameters, the table, and the sites that have a distribution."""
         weights = np.empty(self.location.shape)
@@ -87,6 +113,9 @@ class Sample:
     def quantiles(self, levels: Array) -> Array:
         return np.quantile(self.draws, levels, axis=0)
 
+    def cdf(self, values: Array, inclusive: bool = True) -> Array:
+        return (np.less_equal if inclusive else np.less)(self.draws, values[:, None]).mean(1) + 0 * (values + self.mean)
+
 
 @dataclass(frozen=True)
 class Bounded:
@@ -95,7 +124,7 @@ class Bounded:
     Where a bound is within reach, the moments come from a hundred quantiles, which is within 1% of an sd.
     """
 
-    inner: Mixture | Sample
+    inner: Marginal
     floor: float
     ceiling: float
 
@@ -109,8 +138,55 @@ class Bounded:
     def quantiles(self, levels: Array) -> Array:
         return np.clip(self.inner.quantiles(levels), self.floor, self.ceiling)
 
+    def cdf(self, values: Array, inclusive: bool = True) -> Array:
+        found = self.inner.cdf(values, inclusive)
+        under, over = (
+            (values < self.floor, values >= self.ceiling)
+            if inclusive
+            else (values <= self.floor, values > self.ceiling)
+        )
+        return np.where(under | over, over + 0 * found, found)
 
-def within(inner: Mixture | Sample, bounds: Array | None) -> Mixture | Sample | Bounded:
+
+@dataclass(frozen=True)
+class Shifted:
+    """A distribution with a known amount added, such as the part of a season that has been observed."""
+
+    inner: Marginal
+    offset: Array
+
+    def moments(self) -> tuple[Array, Array]:
+        mean, sd = self.inner.moments()
+        return mean + self.offset, sd + 0 * self.offset
+
+    def quantiles(self, levels: Array) -> Array:
+        return self.inner.quantiles(levels) + self.offset
+
+    def cdf(self, values: Array, inclusive: bool = True) -> Array:
+        return self.inner.cdf(values - self.offset, inclusive)
+
+
+class Padded:
+    """A distribution at the first of so many sites, with NaN at the rest: those that had not yet joined."""
+
+    def __init__(self, inner: Marginal, size: int) -> None:
+        self._inner, self._size, self._moments = inner, size, inner.moments()
+
+    def _padded(self, values: Array) -> Array:
+        missing = self._size - values.shape[-1]
+        return np.concatenate([values, np.full((*values.shape[:-1], missing), np.nan)], -1) if missing else values
+
+    def moments(self) -> tuple[Array, Array]:
+        return self._padded(self._moments[0]), self._padded(self._moments[1])
+
+    def quantiles(self, levels: Array) -> Array:
+        return self._padded(self._inner.quantiles(levels[..., : len(self._moments[0])] if levels.ndim > 1 else levels))
+
+    def cdf(self, values: Array, inclusive: bool = True) -> Array:
+        return self._padded(self._inner.cdf(values[:, : len(self._moments[0])], inclusive))
+
+
+def within(inner: Marginal, bounds: Array | None) -> Marginal:
     """A distribution kept to a floor and a ceiling, if it has any that a transform does not already keep."""
     floor, ceiling = (-np.inf, np.inf) if bounds is None else bounds.tolist()
     if isinstance(inner, Mixture) and inner.root and floor <= 0:

@@ -25,6 +25,19 @@ class Forecast:
         location, scale = self.location[lead, :, variable], self.scale[lead, :, variable]
         return Mixture(self.weights[lead, variable], location, scale, float(self.dof[variable]), self.roots[variable])
 
+    def moments(self) -> Array:
+        """The means and sds of all the marginals, (2, leads, q, n)."""
+        (leads, count, q, n), weights = self.location.shape, self.weights.swapaxes(1, 2)
+        parts = [
+            each.transpose(2, 1, 0, 3).reshape(q, count, -1)
+            for each in np.broadcast_arrays(weights, self.location, self.scale)
+        ]
+        each = (
+            Mixture(a, b, c, float(dof), root).moments()
+            for a, b, c, dof, root in zip(*parts, self.dof, self.roots, strict=True)
+        )
+        return np.array(list(each)).reshape(q, 2, leads, n).transpose(1, 2, 0, 3)
+
     def component(self, lead: int, variable: int, index: int) -> Mixture:
         """One component's own distribution, which is NaN where it abstains."""
         whole, cell = self.marginal(lead, variable), (lead, [index], variable)

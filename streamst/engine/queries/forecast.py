@@ -1,6 +1,6 @@
-"""Forecasts from the latest state, and from those of the past."""
+"""Forecasts from the latest state: at sites, at other places and over regions, of single periods or of windows."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import cache, partial
 from typing import TYPE_CHECKING
@@ -9,22 +9,26 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from streamst.archives import ReadOptions, Sources, aggregate_of, open_archive
+from streamst.engine.queries import walk
+from streamst.engine.queries.chances import Outlook, values_at
+from streamst.engine.queries.product import Product
 from streamst.engine.queries.smooth import anomalies_around, left_out_weights, series_around, tiles_around
-from streamst.engine.queries.targets import Results, Targets
+from streamst.engine.queries.targets import Results, Targets, own_sites
 from streamst.engine.resources import check_memory
 from streamst.engine.state.runner import Progress, StreamView
 from streamst.errors import InputError, option
 from streamst.inference import area_means, dynbps_posterior, new_places, tiled
 from streamst.inference.dynbps.copula import FEW_PLACES, Copula, candidate_weights, dynbps_copula
+from streamst.inference.outlooks.past_errors import PastErrors
+from streamst.inference.outlooks.windows import Windows, with_moments
 from streamst.inference.subdomain import Subdomain, best
 from streamst.inference.tiled import QueryTiles
 from streamst.maths.arrays import Array, Generator
 from streamst.maths.dynbps import zonal_operator
-from streamst.maths.mixture import Sample
+from streamst.maths.mixture import Marginal, Sample, Shifted
 from streamst.online.covariates import Places
 from streamst.online.forecast import Forecast
 from streamst.online.member import ForecastRequest
-from streamst.online.model import Model
 from streamst.online.plan import Specification
 
 if TYPE_CHECKING:
@@ -33,43 +37,106 @@ if TYPE_CHECKING:
 
 # A region's distribution comes from this many joint draws.
 REGION_DRAWS = 4000
+# With fewer past forecasts than this, regions and joint draws rest on DYNBPS's dependence and not on past errors.
+FEWEST_ORIGINS = 48
+# The share of a new place's error that is taken to be that of the nearest site.
+NEW_SHARE = 0.6
 
 
 def forecast(
     view: StreamView,
     targets: Targets | None,
+    product: Product,
     horizon: int,
     levels: Array,
     draws: int,
     rng: Generator,
     future: "Sources | None",
     member: str | None,
+    progress: Progress | None,
 ) -> "xr.Dataset":
     """The forecast of the next periods, at the stream's own sites or at the targets, by the stack or by one member."""
-    periods, chosen = range(view.period + 1, view.period + 1 + horizon), _chosen(view.model, member)
-    tiling = tiles_around(view, range(view.period, view.period + 1)) if targets else None
-    numbers = _footprint(view, targets, tiling, horizon, len(levels), draws)
+    now, reach, own = view.period, horizon + product.length - 1, targets or own_sites(view)
+    chosen = walk.chosen(view.model, member)
+    tiling = tiles_around(view, range(now, now + 1)) if targets else None
+    numbers = _footprint(view, targets, tiling, reach, len(levels) + 16 * product.has_chances, draws)
     check_memory(numbers, "ask for a shorter horizon, or fewer draws or places")
-    request = view.request(np.arange(1, horizon + 1), future_covariates(view.spec, future, periods))
-    results = Results(view, targets.schema if targets else view.log.schema, periods, levels)
+    request = view.request(
+        np.arange(1, reach + 1), future_covariates(view.spec, future, range(now + 1, now + 1 + reach))
+    )
+    # The precipitation index also has the windows that began in the observed past.
+    periods = range(now + 1 - (product.length - 1) * bool(product.spi), now + 1 + horizon)
+    starts = np.array(periods) - now - 1
+    windows = Windows(np.maximum(starts, 0), starts + product.length, product.totals, own.regions)
+    results = Outlook(view, own, product, periods, levels)
     copula_at = partial(tiled.copula, tiling, request) if tiling else partial(_copula, view, request)
+    learned = not view.spec.settings.dynbps_alone and min(walk.memory(view), now - view.log.first) >= FEWEST_ORIGINS
 
-    if targets is None:
-        results.draws = _copula(view, request, None)(draws, rng) if draws else None
-        for piece, stacked in view.model.forecasts(view.state, request):
-            results.put_forecast(periods[piece], chosen(stacked))
-        results.blank(_retired(view))
-    else:
+    def pieces() -> Iterator[tuple[slice, Forecast]]:
+        if targets is None:
+            return ((piece, chosen(stacked)) for piece, stacked in view.model.forecasts(view.state, request))
         places = targets.places
-        stacked = chosen(tiled.forecast(tiling, request, places) if tiling else _at_places(view, request, places))
-        if targets.regions is not None:
-            _over_regions(results, stacked, targets, copula_at, tiling, draws, rng)
-        else:
-            results.draws = copula_at(places)(draws, rng) if draws else None
-            results.put_forecast(periods, stacked)
-            results.blank(~targets.wanted)
-    origin = view.log.schema.calendar.label(view.period)
-    return results.dataset(f"Forecast{f' by {member}' if member else ''} from {origin}")
+        stacked = tiled.forecast(tiling, request, places) if tiling else _at_places(view, request, places)
+        return iter([(slice(None), chosen(stacked))])
+
+    if product.length > 1 or (own.regions is not None and learned):
+        past = walk.errors_until_now(view, own, windows, member, False, progress)
+        moments = np.concatenate([stacked.moments() for _, stacked in pieces()], 1)
+        _over_windows(results, view, own, windows, moments, past, draws, rng, member)
+    elif own.regions is not None:
+        _over_regions(results, next(pieces())[1], own, copula_at, tiling, draws, rng)
+    else:
+        if draws:
+            results.draws = (copula_at(own.places) if targets else _copula(view, request, None))(draws, rng)
+        if draws and learned:
+            past = walk.errors_until_now(view, own, windows, member, True, progress)
+            results.draws = past.uniforms(
+                now, results.draws, draws, rng, np.where(own.places.sites < 0, NEW_SHARE, 1.0)
+            )
+        for piece, stacked in pieces():
+            results.put_forecast(periods[piece], stacked)
+    if own.regions is None:
+        results.blank(~own.wanted if targets else _retired(view))
+    return results.dataset(f"Forecast{f' by {member}' if member else ''} from {view.log.schema.calendar.label(now)}")
+
+
+def _over_windows(
+    results: Outlook,
+    view: StreamView,
+    targets: Targets,
+    windows: Windows,
+    moments: Array,
+    past: PastErrors,
+    draws: int,
+    rng: Generator,
+    member: str | None,
+) -> None:
+    """Totals or means, from the `moments` of each lead and place. Their spread follows their own past errors."""
+    product, wanted = results.product, targets.wanted[:, : moments.shape[-1]]
+    lacking = ((0, 0),) * 3 + ((0, len(targets.places) - moments.shape[-1]),)
+    mean, sd = np.pad(np.where(wanted, moments, np.nan), lacking, constant_values=np.nan)
+    centre, as_one = windows.of_forecast(mean, sd)
+    if member and targets.regions is not None:
+        # One member's forecast may lack a part of an area.
+        centre[:, (np.isnan(mean).any(0) & targets.wanted) @ targets.regions.T > 0] = np.nan
+    # Of a window that began in the past, the share that is still to come, and what has been observed.
+    left = (windows.stops - windows.starts)[:, None, None] / product.length
+    whole = np.where(product.totals[:, None], 1.0, left)
+    begun = range(results.periods.start, view.period + 1)
+    ends = np.full(len(begun), len(begun))
+    so_far = Windows(np.arange(len(begun)), ends, product.totals, targets.regions).of_values(
+        values_at(view, targets, begun)
+    )
+    so_far = so_far * np.where(product.totals[:, None], 1.0, 1 - left[: len(begun)])
+    if results.bounds is not None:
+        results.bounds = results.bounds * np.where(product.totals[:, None], product.length, 1)
+    uniforms = results.draws = past.uniforms(view.period, None, draws, rng) if draws else None
+    spread = past.factor() * as_one * whole
+    for index, period in enumerate(results.periods):
+        found: list[Marginal] = list(map(with_moments, (centre * whole)[index], spread[index], view.spec.plan.roots))
+        if period in begun:
+            found = list(map(Shifted, found, so_far[index]))
+        results.put_all(period, found, None if uniforms is None else uniforms[:, index])
 
 
 def _retired(view: StreamView) -> Array:
@@ -78,16 +145,6 @@ def _retired(view: StreamView) -> Array:
     for (site, variable), since in view.log.retired.items():
         mask[variable, site] = since <= view.period + 1
     return mask[view.spec.order[: len(view.spec.variables)]]
-
-
-def _chosen(model: Model, member: str | None) -> Callable[[Forecast], Forecast]:
-    """What takes a member's own forecast from the stack's, if one is named."""
-    if member is None:
-        return lambda stacked: stacked
-    if not (components := model.members.components_of(member)):
-        names = "; ".join(dict.fromkeys([*model.members.named, *model.members.components]))
-        raise InputError(f"the stream has no member {member!r}; choose among {names}")
-    return lambda stacked: stacked.only(components)
 
 
 def _footprint(
@@ -184,24 +241,3 @@ def future_covariates(spec: Specification, future: "Sources | None", periods: ra
                     f"{archive.name} has no field for {schema.calendar.label(period)}; shorten the horizon"
                 )
     return [found.get(period) for period in periods]
-
-
-def hindcast(
-    view: StreamView, lead: int, periods: range, levels: Array, member: str | None, progress: Progress | None
-) -> "xr.Dataset":
-    """The forecasts that stood `lead` periods before each of some periods. The stream is run again from a snapshot."""
-    log, runner = view.log, view.runner
-    _chosen(view.model, member)
-    cells = len(periods) * len(view.spec.variables) * log.schema.domain.size
-    advice = f"ask for fewer periods with {option('start')} and {option('end')}, or fewer quantiles"
-    check_memory(1.3 * cells * (len(levels) + 2), advice)
-    results = Results(view, log.schema, periods, levels)
-    for checkpoint in runner.through(periods.start - lead, periods[-1] - lead, progress):
-        model, origin, results.bounds = runner.model(checkpoint.plan), checkpoint.period, runner.bounds(checkpoint)
-        # A candidate of DYNBPS may have joined the stack only later.
-        if member is None or model.members.components_of(member):
-            future = list(log.fields(origin + 1, origin + 1 + lead)) if model.spec.needs_future else None
-            stacked = model.forecast(checkpoint.state, model.request(checkpoint.state, np.array([lead]), future))
-            results.put_forecast(range(origin + lead, origin + lead + 1), _chosen(model, member)(stacked))
-    title = f"Forecasts made{f' by {member}' if member else ''} {lead} period{'s' * (lead > 1)} earlier"
-    return results.dataset(title).assign_attrs(lead=lead)

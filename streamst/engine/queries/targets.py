@@ -1,5 +1,6 @@
 """Where a query's answers lie (at the stream's sites, at other places, or over regions), and the arrays they fill."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
@@ -10,9 +11,10 @@ from streamst.engine.state.runner import StreamView
 from streamst.errors import InputError
 from streamst.fields import Domain, Schema, to_dataset
 from streamst.maths.arrays import Array
-from streamst.maths.mixture import Mixture, Sample, within
+from streamst.maths.mixture import Marginal, within
 from streamst.online.covariates import Places
 from streamst.online.forecast import Forecast
+from streamst.online.quality.limits import ordered
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -32,6 +34,12 @@ class Targets:
         assert self.regions is not None
         weights = self.regions * self.wanted[variable]
         return weights / np.where(weights.any(1), weights.sum(1), np.nan)[:, None]
+
+
+def own_sites(view: StreamView) -> Targets:
+    """All the stream's own sites, with data or not."""
+    domain = view.log.schema.domain
+    return Targets(view.log.schema, Places.own(domain), np.ones((len(view.spec.variables), domain.size), bool))
 
 
 def _with_covariates(view: StreamView, domain: Domain, places: Places) -> Places:
@@ -81,15 +89,29 @@ class Results:
     def __init__(self, view: StreamView, schema: Schema, periods: range, levels: Array) -> None:
         self.schema, self.variables, self.periods, self.levels = schema, view.spec.variables, periods, levels
         self.bounds = view.bounds
+        # Draws keep the order of a minimum, its mean and its maximum. The paper's model keeps its exact paths.
+        forecast = [view.log.schema.variables[row] for row in view.spec.order[: len(self.variables)]]
+        self._ordered = [] if view.spec.settings.dynbps_alone else ordered(forecast)
         self.values = np.full((len(self.variables), 2 + len(levels), len(periods), schema.domain.size), np.nan)
         self.draws: Array | None = None  # (count, periods, q, n)
 
-    def put(self, period: int, variable: int, marginal: Mixture | Sample, sites: Array | None = None) -> None:
+    def put(self, period: int, variable: int, marginal: Marginal, sites: Array | None = None) -> None:
         """Enter one marginal. `sites` masks those that it covers, if they are not the first."""
-        bounded = within(marginal, None if self.bounds is None else self.bounds[variable])
+        bounded = self.bounded(variable, marginal)
         found = np.vstack([*bounded.moments(), bounded.quantiles(self.levels)])
         covered = slice(found.shape[1]) if sites is None else sites
         self.values[variable, :, period - self.periods.start][:, covered] = found
+
+    def bounded(self, variable: int, marginal: Marginal) -> Marginal:
+        return within(marginal, None if self.bounds is None else self.bounds[variable])
+
+    def put_all(self, period: int, marginals: Sequence[Marginal], uniforms: Array | None) -> None:
+        """Enter each variable's marginal, and a copula's draws (count, q, k) mapped onto them."""
+        for variable, marginal in enumerate(marginals):
+            self.put(period, variable, marginal)
+            if uniforms is not None and self.draws is not None:
+                levels = np.clip(uniforms[:, variable], 1e-9, 1 - 1e-9)
+                self.draws[:, period - self.periods.start, variable] = marginal.quantiles(levels)
 
     def put_forecast(self, periods: range, stacked: Forecast) -> None:
         """The marginals of a forecast of some periods. Any draws must be a copula's, and are mapped onto them."""
@@ -106,6 +128,10 @@ class Results:
 
     def dataset(self, title: str) -> "xr.Dataset":
         named = {}
+        for chain in self._ordered if self.draws is not None else ():
+            assert self.draws is not None
+            own = self.draws[:, :, chain]
+            self.draws[:, :, chain] = np.where(np.isfinite(own).all(2, keepdims=True), np.sort(own, 2), own)
         if self.draws is not None and self.bounds is not None:
             np.clip(self.draws, self.bounds[:, :1], self.bounds[:, 1:], out=self.draws)
         for index, (name, values) in enumerate(zip(self.variables, self.values, strict=True)):

@@ -32,6 +32,7 @@ _ALOFT = r"hpa|level|stratos|tropop|skin|land surface|soil|ground"
 _RAIN = r"precip|rain|snowfall|\b(pr|ppt|prcp|tp|rr|pcp|pre)\b"
 _SHARE = r"humidity|cloud|\bice\b|fraction|cover|albedo|\b(rh|hurs?|clt|tcc|sic\w*)\b"
 _AT_SEA_LEVEL = r"sea.level pressure|pressure at.*sea.level|\b(m?slp|psl|msl)\b"
+_MEANS = (("min", "mean"), ("min", "avg"), ("min", ""), ("tn", "tg"), ("mn2t", "t2m"), ("mn2t", "2t"))
 _EXTREMES = (("min", "max"), ("mn", "mx"), ("tn", "tx"))
 
 
@@ -103,3 +104,17 @@ def extreme_pairs(variables: Sequence[Variable]) -> list[tuple[int, int]]:
     }
     named = ((index, plain.get(name.replace(*ends), index)) for name, index in plain.items() for ends in _EXTREMES)
     return sorted({(low, high) for low, high in named if low != high and variables[low].units == variables[high].units})
+
+
+def ordered(variables: Sequence[Variable]) -> list[list[int]]:
+    """The indices of each minimum, any mean that goes with it, and its maximum.
+
+    >>> ordered([Variable("tasmax"), Variable("tas"), Variable("tasmin")])
+    [[2, 1, 0]]
+    """
+    names, chains = [each.name.lower() for each in variables], []
+    for low, high in extreme_pairs(variables):
+        means = {names[low].replace(end, word).strip("_") for end, word in _MEANS} - {names[low]}
+        middle = [at for at, name in enumerate(names) if name in means and variables[at].units == variables[low].units]
+        chains.append([low, *middle[:1], high])
+    return chains

@@ -16,6 +16,7 @@ MAX_QUANTILES = 99
 MAX_PLACES = 2000
 MAX_COLUMNS = 32
 MAX_REGIONS = 32
+MAX_THRESHOLDS = 32
 MAX_TEXT = 200  # characters in a name
 MAX_ANSWER_VALUES = {"json": 2_000_000, "netcdf": 10_000_000}
 # A forecast at the stream's own sites is quick up to about this many values.
@@ -75,7 +76,27 @@ class AtPlaces(Query):
     )
 
 
-class Forecast(Joint):
+class Outlook(Query):
+    over: Annotated[str, StringConstraints(pattern=r"^\d{1,3}(:(mean|sum))?$"), BeforeValidator(str)] | None = Field(
+        None, description="Windows of so many periods, as 3, 3:mean or 3:sum."
+    )
+    terciles: bool = Field(False, description="The chance of below, near and above normal.")
+    normal: Text | None = Field(None, description="The years of the normal, as 1991-2020.")
+    above: list[Text] = Field([], max_length=MAX_THRESHOLDS, description="The chance of being above, as tmax=30.")
+    below: list[Text] = Field([], max_length=MAX_THRESHOLDS, description="The chance of being below, as tmin=0.")
+
+    @property
+    def chances(self) -> int:
+        """About how many numbers these add to each period, place and variable."""
+        thresholds = sum(text.count(",") + 1 for text in (*self.above, *self.below))
+        return thresholds + 7 * bool(self.terciles or self.normal)
+
+
+class Indexed(Outlook):
+    index: Literal["spi"] | None = Field(None, description="The standardised precipitation index over the window.")
+
+
+class Forecast(Joint, Indexed):
     horizon: Lead = 1
     member: Member = None
 
@@ -92,7 +113,7 @@ class SmoothAt(Smooth, AtPlaces):
     pass
 
 
-class Hindcast(Marginals, Span):
+class Hindcast(Joint, Indexed, Span):
     lead: Lead = 1
     member: Member = None
 
@@ -136,7 +157,8 @@ def _regions(specs: list[str]) -> dict[str, str | tuple[float, ...]]:
 def pool_for(query: Query, log: StreamLog) -> str:
     """The pool for a query, by the size of its answer. One that is too large is refused before it waits its turn."""
     if isinstance(query, Forecast):
-        periods = query.horizon
+        # A window's periods are all forecast, and the index adds the windows that have begun.
+        periods = query.horizon + int((query.over or "1").partition(":")[0]) - 1
     else:
         assert isinstance(query, Span)
         periods = len(arguments.span(log, query.start, query.end, query.lead if isinstance(query, Hindcast) else 0))
@@ -149,10 +171,15 @@ def pool_for(query: Query, log: StreamLog) -> str:
     regions, draws = (len(query.region), query.draws) if isinstance(query, Joint) else (0, 0)
     places = regions or (max(map(len, at.values())) if at else log.schema.domain.size)
     variables, each = len(log.schema.variables), 2 + len(arguments.levels(query.quantiles)) + draws
+    each += query.chances + 12 * bool(query.index) if isinstance(query, Indexed) else 0
     values = _checked_size(query, periods, places, variables, each, "periods, places, quantiles or draws")
     if not isinstance(query, Forecast):
         return "past"
-    return "forecasts" if at or regions or draws or values > _QUICK_VALUES else "quick"
+    return (
+        "forecasts"
+        if at or regions or draws or query.over or query.chances or query.index or values > _QUICK_VALUES
+        else "quick"
+    )
 
 
 def _checked_size(query: Query, periods: int, places: int, variables: int, each: int, fewer: str) -> int:

@@ -180,7 +180,8 @@ def notes_on(config: ModelSettings, schema: Schema) -> list[str]:
         unnamed = domain.size > 1 and not domain.id_name
         by_order = ", and with no ids later files must list them in this order" * unnamed
         notes.append(f"{cause}, so the spatial members (dynbps and modes) are left out{by_order}")
-    if config.covariates and set(config.in_stack) <= {"climatology", "persistence", "modes"}:
+    from_the_past = {"climatology", "persistence", "modes", "seasonal-lim", "cross-site"}
+    if config.covariates and set(config.in_stack) <= from_the_past:
         notes.append("no member of this stack uses `covariates`, and those variables are not forecast")
     if "dynbps" not in config.in_stack:
         notes += [

@@ -44,6 +44,8 @@ class Observation:
     weight: Array  # (q, n) in [0, 1]: little while a site's seasonal cycle is young, and 0 in a gap
     floor: Array | None = None  # (q, n): a dry day's zero as a target, which is only an upper bound; NaN elsewhere
     loss_weight: Array | float = 1.0  # (q, n), how much an error of one sd matters there, against the average site
+    mean: Array | float = 0.0  # (q, n), of the cycle that `anomaly` is measured against
+    sd: Array | float = 1.0
 
     @classmethod
     def plain(cls, period: int, values: Array, covariates: Array) -> "Observation":

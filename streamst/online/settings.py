@@ -70,7 +70,7 @@ class RetrainSettings(Settings):
         return first if last < first else first + ((last - first) // every + 1) * every
 
 
-BUILT_IN_MEMBERS = ("climatology", "persistence", "modes", "dynbps")
+BUILT_IN_MEMBERS = ("climatology", "persistence", "modes", "seasonal-lim", "cross-site", "dynbps")
 # The members of a new stream whose config names none. A store records them, so a change here alters no store.
 DEFAULT_MEMBERS = BUILT_IN_MEMBERS
 Weighting = Literal["online", "site", "global", "consensus", "pooled"]
@@ -176,8 +176,8 @@ class ModelSettings(Settings):
     anomalies: Literal["seasonal", "none"] = "seasonal"
     """Whether members see standardised departures from each site's seasonal cycle, or the values as they are."""
     members: Annotated[list[str], *_OneOrMore] | None = None
-    """The models in the stack: any of "climatology", "persistence", "modes" and "dynbps", which are the default, and
-    any that has been registered or installed."""
+    """The models in the stack: any of "climatology", "persistence", "modes", "seasonal-lim", "cross-site" and
+    "dynbps", which are the default, and any that has been registered or installed."""
     covariates: _Names = Field(default=[])
     """Variables that every member is given, and that are not forecast."""
     covariate_lag: Literal[0, 1] | None = None

@@ -190,6 +190,7 @@ class Preprocessor:
         anomaly = _bounded(cycle[0].anomalies(new.latent))
         anomaly[~self.seasons.established(seasons)] = np.nan
         observation = replace(new.observation, anomaly=anomaly[:q], covariates=anomaly[q:])
+        observation = replace(observation, mean=cycle.mean[0, :q], sd=cycle.sd[0, :q])
         if self._sample is None:
             return baseline, observation, Cycles(cycle[1:, :q])
         ahead = self.cycle(baseline, period, self._spec.leads.values, self._sample)

@@ -12,10 +12,12 @@ from streamst.maths.variogram import DEFAULT_ALPHAS
 from streamst.online.member import ForecastRequest, Observation, Predictive, StackMember
 from streamst.online.members import outside
 from streamst.online.members.baselines import Climatology, Persistence
+from streamst.online.members.cross_site import CrossSite
 from streamst.online.members.dynbps.member import Dynbps, candidate_grid
 from streamst.online.members.dynbps.tiled import Tiled, TileExecutor
 from streamst.online.members.fitted import PendingMember
 from streamst.online.members.modes import Modes
+from streamst.online.members.seasonal_lim import SeasonalLim
 from streamst.online.plan import Specification
 from streamst.online.settings import ModelSettings
 
@@ -38,7 +40,14 @@ def build_dynbps(spec: Specification, executor: TileExecutor | None = None) -> D
 
 
 # To add one, write its file and list it here. DYNBPS, which has several back ends, is built by `build_dynbps`.
-BUILT_IN: dict[str, Any] = {"climatology": Climatology, "persistence": Persistence, "modes": Modes, "dynbps": Dynbps}
+BUILT_IN: dict[str, Any] = {
+    "climatology": Climatology,
+    "persistence": Persistence,
+    "modes": Modes,
+    "seasonal-lim": SeasonalLim,
+    "cross-site": CrossSite,
+    "dynbps": Dynbps,
+}
 
 
 def member_versions(settings: ModelSettings) -> dict[str, int]:
@@ -79,7 +88,9 @@ class Members:
             name: outside.OutsideMember(outside.find(name), spec.context) for name in names if name not in BUILT_IN
         }
         late |= {entry.model: PendingMember(entry.model, spec) for entry in spec.settings.retrain}
-        self.named |= late
+        # A member with no components has stood down. If all have, the forecast is the seasonal cycle.
+        self.named = {name: member for name, member in self.named.items() if member.components} | late
+        self.named = self.named or {"climatology": Climatology(spec)}
         self.late, self._shape = len(late), spec.shape
         self.components = tuple(name for member in self.named.values() for name in member.components)
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from numbers import Real
+from itertools import cycle
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -148,7 +149,7 @@ def weights(axes: Axes, found: Findings, subject: Subject) -> Caption:
         bands, colours = _leading(shares), list(PALETTE)
         reading += " The members are DYNBPS's candidates."
     else:
-        bands, spare = _by_family(shares), iter(PALETTE[4:])
+        bands, spare = _by_family(shares), cycle(PALETTE[4:])
         colours = [_COLOURS.get(name) or next(spare) for name in bands]
         reading += " DYNBPS's candidates are summed." * ("dynbps" in bands)
 

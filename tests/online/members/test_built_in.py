@@ -22,7 +22,8 @@ from tests.archives_made import stations
 
 def built(name):
     values = np.random.default_rng(1).normal(size=(731 if name == "harmonics" else 24, 2, 9))
-    schema, fewer = (open_archive(stations(values, frequency="D").isel(station=slice(n))).schema for n in (9, 8))
+    archive = stations(values, frequency="MS" if name == "seasonal-lim" else "D")
+    schema, fewer = (open_archive(archive.isel(station=slice(n))).schema for n in (9, 8))
     fitted = name in get_args(BatchModel)
     settings = ModelSettings(retrain=[{"model": name}] * fitted)
     plan = first_plan(settings, schema, 9)

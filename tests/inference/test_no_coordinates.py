@@ -50,7 +50,7 @@ def test_every_command_works_and_the_user_is_told_what_is_left_out(tmp_path, dat
     for said in (run("replay", saved(data, tmp_path / "in.nc"), *store).out, run("status", *store).out):
         assert cause in said
         assert "spatial members (dynbps and modes) are left out" in said
-    assert streamst.open_stream(store[1]).status()["members"] == ["climatology", "persistence", "local"]
+    assert streamst.open_stream(store[1]).status()["members"] == ["climatology", "persistence", "local", "seasonal-lim"]
     run("forecast", *store, "--horizon", 2, "--draws", 3, "-o", tmp_path / "forecast.csv")
     run("forecast", *store, "--region", "all", "-o", tmp_path / "region.nc")
     run("smooth", *store, "--draws", 2, "-o", tmp_path / "smooth.nc")

@@ -89,7 +89,8 @@ def test_skill_and_calibration_are_those_that_score_gives(stream):
 
 def test_the_weights_fill_the_chart_with_dynbps_as_one_band(stream):
     axes = drawn(stream, "weights")
-    assert [band.get_label() for band in axes.collections] == ["climatology", "persistence", "local", "modes", "dynbps"]
+    labels = [band.get_label() for band in axes.collections]
+    assert labels == ["climatology", "persistence", "local", "modes", "seasonal-lim", "dynbps"]
     assert axes.collections[-1].get_paths()[0].vertices[:, 1].max() == pytest.approx(1)
 
 

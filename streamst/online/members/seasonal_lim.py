@@ -30,8 +30,8 @@ MONTHS = 12
 # A solve grows as the fourth power of the series, and a record of decades cannot fit more than these.
 MOST_SERIES = 30
 SOLVE_EVERY = 3
-# The ridges, in months of data, on A₀, A_c and A_s: for a series' own past, and for another's. On ten climate indices,
-# halving or doubling them moves the errors by under 1%.
+# The ridges, in months of data, on A₀, A_c and A_s: for a series' own past, and for another's. They were chosen on
+# ten climate indices, whose errors move by about 1% for cross ridges from 0.6 to 1.6 times these.
 OWN_RIDGES, CROSS_RIDGES = (0.05, 5.0, 5.0), (50.0, 70.0, 70.0)
 # The cycle counts once it varies by this many times the variance of its own error.
 CYCLE_DOUBT = 2.0

@@ -1,8 +1,8 @@
 """The charts of one variable: a site's fan, skill and calibration by lead, and the history of the weights."""
 
 from collections.abc import Mapping
-from numbers import Real
 from itertools import cycle
+from numbers import Real
 from typing import TYPE_CHECKING
 
 import numpy as np

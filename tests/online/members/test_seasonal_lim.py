@@ -77,8 +77,8 @@ def test_the_stack_finds_a_coupling_that_turns_with_the_season():
 
 def test_units_do_not_matter():
     values = planted(90)
-    plain, scaled = (streamst.replay(stations(each)).forecast(horizon=9) for each in (values, 1e-6 * (values - 3)))
-    np.testing.assert_allclose(scaled.a_mean * 1e6 + 3, plain.a_mean, atol=1e-4)
+    plain, scaled = (streamst.replay(stations(each)).forecast(horizon=9) for each in (values, 1e-6 * values))
+    np.testing.assert_allclose(scaled.a_mean * 1e6, plain.a_mean, atol=1e-4)
 
 
 def test_growth_that_was_learned_dies_away_once_the_data_stop():

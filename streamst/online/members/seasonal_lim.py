@@ -28,7 +28,7 @@ from streamst.online.site_sample import at
 
 MONTHS = 12
 # A solve grows as the fourth power of the series, and a record of decades cannot fit more than these.
-MOST_SERIES = 30
+MOST_SERIES = 20
 SOLVE_EVERY = 3
 # The ridges, in months of data, on A₀, A_c and A_s: for a series' own past, and for another's. They were chosen on
 # ten climate indices, whose errors move by about 1% for cross ridges from 0.6 to 1.6 times these.
@@ -137,7 +137,8 @@ class SeasonalLim:
     def _solved(self, gram: Array, moment: Array) -> Array:
         """The operator of each month, damped if need be so that every anomaly dies away over the years."""
         k = self._size
-        ridges = np.where(np.eye(k, dtype=bool)[:, None], np.c_[list(OWN_RIDGES)], np.c_[list(CROSS_RIDGES)])
+        own, cross = np.array([OWN_RIDGES, CROSS_RIDGES])[..., None]
+        ridges = cross + np.eye(k)[:, None] * (own - cross)
         rows = np.linalg.solve(gram + ridges.reshape(k, -1, 1) * np.eye(3 * k), moment[..., None])
         operators = np.einsum("mh,ihj->mij", self._seasons, rows.reshape(k, 3, k), order="C")
         gain = np.abs(np.linalg.eigvals(reduce(np.matmul, operators[::-1]))).max()

@@ -36,7 +36,6 @@ class Inputs:
     runs: tuple[Run, ...]  # those that have just come, oldest first
     predictors: Array  # the period's anomaly of each series; NaN where it is not known
     values: Array  # (q, n): the field, transformed, with each censored zero replaced by its expectation
-    normal: Array  # (q, n), the seasonal mean that now stands
     ahead: Cycle  # at the stack's leads, for the sites of its sample
 
 
@@ -55,6 +54,8 @@ class Observation:
     weight: Array  # (q, n) in [0, 1]: little while a site's seasonal cycle is young, and 0 in a gap
     floor: Array | None = None  # (q, n): a dry day's zero as a target, which is only an upper bound; NaN elsewhere
     loss_weight: Array | float = 1.0  # (q, n), how much an error of one sd matters there, against the average site
+    mean: Array | float = 0.0  # (q, n), of the cycle that `anomaly` is measured against
+    sd: Array | float = 1.0
     inputs: Inputs | None = None
 
     @classmethod

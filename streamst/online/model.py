@@ -113,7 +113,7 @@ class Model:
         if self._predictors and series:
             series, predictors = self._predictors.step(series, period, predictors)
         if cycles and self.spec.sources != Sources():
-            inputs = Inputs(runs, predictors, new.latent[: len(new.values)], cycles.now.mean, cycles.at_leads)
+            inputs = Inputs(runs, predictors, new.latent[: len(new.values)], cycles.at_leads)
             observation = replace(observation, inputs=inputs)
         members, stack, failures = self._step_members(state, stack, observation, cycles)
         monitor = self.monitor.also(monitor, renewals)

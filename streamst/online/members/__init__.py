@@ -13,12 +13,14 @@ from streamst.online.member import ForecastRequest, Observation, Predictive, Sta
 from streamst.online.members import outside
 from streamst.online.members.baselines import Climatology, Persistence
 from streamst.online.members.covariates import Covariates
+from streamst.online.members.cross_site import CrossSite
 from streamst.online.members.dynbps.member import Dynbps, candidate_grid
 from streamst.online.members.dynbps.tiled import Tiled, TileExecutor
 from streamst.online.members.fitted import PendingMember
 from streamst.online.members.modes import Modes
 from streamst.online.members.predictors import Predictors
 from streamst.online.members.runs.member import OutsideModels
+from streamst.online.members.seasonal_lim import SeasonalLim
 from streamst.online.plan import Specification
 from streamst.online.settings import ModelSettings
 
@@ -45,6 +47,8 @@ BUILT_IN: dict[str, Any] = {
     "climatology": Climatology,
     "persistence": Persistence,
     "modes": Modes,
+    "seasonal-lim": SeasonalLim,
+    "cross-site": CrossSite,
     "dynbps": Dynbps,
     "covariates": Covariates,
 }
@@ -99,9 +103,11 @@ class Members:
             late["predictors"] = Predictors(spec)
         if spec.sources.models:
             calibrated["forecasts"] = OutsideModels(spec)
-        self.named |= late | calibrated
         self.calibrated = sum(len(member.components) for member in calibrated.values())
         self.late, self._shape = len(late) + self.calibrated, spec.shape
+        # A member with no components has stood down. If all have, the forecast is the seasonal cycle.
+        self.named = {name: member for name, member in self.named.items() if member.components} | late | calibrated
+        self.named = self.named or {"climatology": Climatology(spec)}
         self.components = tuple(name for member in self.named.values() for name in member.components)
 
     def start(self) -> tuple[Any, ...]:

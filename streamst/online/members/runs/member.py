@@ -22,7 +22,7 @@ from streamst.maths.student import below
 from streamst.online.covariates import harmonics
 from streamst.online.cycle import Cycle, standardise
 from streamst.online.leads import OVERLAP_POWER, pushed
-from streamst.online.member import ForecastRequest, Inputs, Observation, Predictive
+from streamst.online.member import ForecastRequest, Observation, Predictive
 from streamst.online.members.runs.bias import ANOMALY, ERROR, NORMAL, BiasState, SeasonalBias
 from streamst.online.plan import Specification
 from streamst.online.site_sample import at
@@ -137,7 +137,11 @@ class OutsideModels:
     def step(self, state: RunsState, observation: Observation) -> RunsState:
         inputs, period = observation.inputs, observation.period
         assert inputs
-        state = self._taken(self._verified(self._regressed(state, observation), period, inputs), period, inputs.runs)
+        state = self._taken(
+            self._verified(self._regressed(state, observation), period, inputs.values, np.asarray(observation.mean)),
+            period,
+            inputs.runs,
+        )
         issued: list[Issued | None] = [None] * len(self._leads)
         if (reached := np.flatnonzero(np.isfinite(state.newest[:, self._leads - 1, VALUE]).any((0, 2, 3)))).size:
             request = ForecastRequest(
@@ -187,13 +191,13 @@ class OutsideModels:
             learn_by_class(new.gram, new.coefficients, rows, *given, prior)
         return replace(state, mean=fitted["mean"], variance=fitted["variance"])
 
-    def _verified(self, state: RunsState, period: int, inputs: Inputs) -> RunsState:
+    def _verified(self, state: RunsState, period: int, values: Array, normal: Array) -> RunsState:
         """The state one period on, with the biases, the errors and the anomalies up to date."""
-        values, biases, waiting = inputs.values, list(state.biases), []
+        biases, waiting = list(state.biases), []
         for model, runs in enumerate(state.waiting):
             if runs and np.isfinite(values).any():
                 due = {period - init - 1: ahead[0] for init, ahead in runs}
-                biases[model] = self._bias.learn(biases[model], period, due, values, inputs.normal)
+                biases[model] = self._bias.learn(biases[model], period, due, values, normal)
             waiting.append(tuple((init, ahead[1:]) for init, ahead in runs if len(ahead) > 1))
         now = state.newest[:, 0]
         reach = 5 * np.where(now[:, COUNT] > 5, now[:, SD], np.inf)
@@ -201,7 +205,7 @@ class OutsideModels:
         # Where nothing was verified, what was known fades as if an error of half its size had come.
         errors = state.errors + (np.where(np.isfinite(error), error, 0.5 * state.errors) - state.errors) / ERROR_SPANS
         latest, _, slow = state.anomalies
-        anomaly = np.where(np.isfinite(values - inputs.normal), values - inputs.normal, 0.5 * latest)
+        anomaly = np.where(np.isfinite(values - normal), values - normal, 0.5 * latest)
         anomalies = np.array([anomaly, latest, slow + (anomaly - slow) / SLOW_SPAN])
         newest = np.concatenate([state.newest[:, 1:], np.full_like(state.newest[:, :1], np.nan)], 1)
         newest[:, :, AGE] += 1

@@ -48,7 +48,10 @@ def stood(
     walk.chosen(view.model, member)
     windows = Windows(np.array([0]), np.array([product.length]), product.totals, targets.regions)
     summed, leads = product.length > 1 or targets.regions is not None, lead + np.arange(product.length)
-    past, memory = PastErrors(windows, lead, log.schema.calendar, (q, size)), walk.memory(view) * (summed or joint)
+    past, memory = (
+        PastErrors(windows, lead, log.schema.calendar, log.first, (q, size)),
+        walk.memory(view) * (summed or joint),
+    )
     origins = range(max(log.first, periods.start - lead - max(memory - 1, 0)), periods.stop - lead)
     waiting: deque[tuple[int, Array]] = deque()
     sites = targets.places.sites if memory else targets.places.sites[:0]

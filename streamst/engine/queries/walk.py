@@ -99,7 +99,10 @@ def errors_until_now(
     log, now, calendar = view.log, view.period, view.log.schema.calendar
     sites, leads = stand_ins(view, targets), np.arange(1, windows.stops[-1] + 1)
     shape = (len(view.spec.variables), len(sites if windows.regions is None else windows.regions))
-    past, origins = PastErrors(windows, 1, calendar, shape), range(max(log.first, now + 1 - memory(view)), now)
+    past, origins = (
+        PastErrors(windows, 1, calendar, log.first, shape),
+        range(max(log.first, now + 1 - memory(view)), now),
+    )
     wanted = None
     if seasonal:
         # A first year's errors are mostly those of the young seasonal cycle.

@@ -18,7 +18,11 @@ from streamst.online.leads import OVERLAP_POWER
 # What κ is taken to be before any error: from this correlation of successive periods, and of a region's places.
 IN_TIME, IN_SPACE = {"monthly": 0.5, "daily": 0.75}, 0.55
 # That is worth so many independent errors, and all the sites together are worth so many of one site's own.
-PRIOR_CASES, POOLED_CASES = 3.0, 25.0
+PRIOR_CASES, POOLED_CASES = 2.0, 25.0
+# The mean absolute value of the stack's Student t, over its sd.
+MEAN_SIZE = 0.776
+# A stream's first errors are mostly those of its seasonal cycle, and count for less until it is so many years old.
+YOUNG_YEARS = 4.0
 # An error counts as no more than this many times the sum of its parts' sds.
 CLIP = 4.0
 # Errors count for the dependence by a von Mises kernel in the time of year, and not at all below a weight.
@@ -31,10 +35,14 @@ AT_ONCE = 4e6
 class PastErrors:
     """The errors of the forecasts from the latest origins, each (windows, q, k) and over the sum of its parts' sds."""
 
-    def __init__(self, windows: Windows, first_lead: int, calendar: Calendar, shape: tuple[int, ...]) -> None:
+    def __init__(
+        self, windows: Windows, first_lead: int, calendar: Calendar, first: int, shape: tuple[int, ...]
+    ) -> None:
+        """`first` is the stream's first period, and `shape` is (q, k)."""
+        self._first = first
         self._calendar, self._regional = calendar, windows.regions is not None
         self._errors: deque[tuple[int, Array]] = deque()
-        self._sums = np.zeros((2, len(windows.starts), *shape))
+        self._sums = np.zeros((3, len(windows.starts), *shape))
         self._overlap = (windows.stops + first_lead - 1.0)[:, None, None] ** OVERLAP_POWER
         lengths, rho = windows.stops - windows.starts, IN_TIME[calendar.frequency]
         shares = (1 + rho) / (1 - rho) / lengths - 2 * rho * (1 - rho**lengths) / (lengths * (1 - rho)) ** 2
@@ -48,23 +56,29 @@ class PastErrors:
 
     def add(self, origin: int, errors: Array) -> None:
         self._errors.append((origin, kept := np.clip(errors, -CLIP, CLIP).astype(np.float32)))
-        self._sums += _moments(kept)
+        self._sums += self._terms(origin, kept)
 
     def forget_before(self, origin: int) -> None:
         while self._errors and self._errors[0][0] < origin:
-            self._sums -= _moments(self._errors.popleft()[1])
+            self._sums -= self._terms(*self._errors.popleft())
+
+    def _terms(self, origin: int, errors: Array) -> Array:
+        """The errors' weighted sizes, their weights, and their count."""
+        weight = min((origin + 1 - self._first) / (YOUNG_YEARS * self._calendar.per_year), 1.0) ** 2
+        seen = np.isfinite(errors)
+        return np.array([weight * np.abs(np.where(seen, errors, 0), dtype=float), weight * seen, seen])
 
     def factor(self) -> Array:
-        """κ, (windows, q, k). It is a little larger while it rests on few errors."""
-        squares, cases = self._sums / self._overlap
-        if self._regional:
-            return np.sqrt(
-                (squares + PRIOR_CASES * self._prior) / (cases + PRIOR_CASES) * (1 + 1 / (cases + PRIOR_CASES))
-            )
-        sites = np.maximum((cases > 1e-9).sum(-1, keepdims=True), 1)
-        typical = cases.sum(-1, keepdims=True) / sites + PRIOR_CASES
-        pooled = (squares.sum(-1, keepdims=True) / sites + PRIOR_CASES * self._prior) / typical
-        return np.sqrt((squares + POOLED_CASES * pooled) / (cases + POOLED_CASES) * (1 + 1 / typical))
+        """κ, (windows, q, k), from the errors' mean size. It is a little larger while it rests on few of them."""
+        sizes, weights, cases = self._sums / self._overlap
+        sizes = sizes * np.divide(cases, weights, out=np.zeros(cases.shape), where=(cases > 0) & (weights > 0))
+        # A region is alone in its kind, but sites lean on one another.
+        sites = 1 if self._regional else np.maximum((cases > 1e-9).sum(-1, keepdims=True), 1)
+        total, typical = (each if self._regional else each.sum(-1, keepdims=True) / sites for each in (sizes, cases))
+        share = typical / (typical + PRIOR_CASES)
+        pooled = ((total + 1e-9) / (typical + 1e-9) / MEAN_SIZE) ** share * self._prior ** ((1 - share) / 2)
+        own = pooled if self._regional else (sizes / MEAN_SIZE + POOLED_CASES * pooled) / (cases + POOLED_CASES)
+        return own * np.sqrt(1 + 1 / (typical + PRIOR_CASES))
 
     def scores(self, origin: int) -> tuple[Array, Array]:
         """The errors of this time of year as weighted normal scores, (cases, windows, q, k), whose squares sum to one
@@ -105,8 +119,3 @@ def in_season(calendar: Calendar, origins: Array, origin: int) -> Array:
     """How much the errors from some origins count for the dependence at another."""
     weights = np.exp(CONCENTRATION * (np.cos(2 * np.pi * (origins - origin) / calendar.per_year) - 1))
     return weights * (weights >= LEAST_WEIGHT)
-
-
-def _moments(errors: Array) -> Array:
-    seen = np.isfinite(errors)
-    return np.array([np.square(np.where(seen, errors, 0), dtype=float), seen])

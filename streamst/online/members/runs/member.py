@@ -137,11 +137,8 @@ class OutsideModels:
     def step(self, state: RunsState, observation: Observation) -> RunsState:
         inputs, period = observation.inputs, observation.period
         assert inputs
-        state = self._taken(
-            self._verified(self._regressed(state, observation), period, inputs.values, np.asarray(observation.mean)),
-            period,
-            inputs.runs,
-        )
+        state = self._verified(self._regressed(state, observation), period, inputs.values, np.asarray(observation.mean))
+        state = self._taken(state, period, inputs.runs)
         issued: list[Issued | None] = [None] * len(self._leads)
         if (reached := np.flatnonzero(np.isfinite(state.newest[:, self._leads - 1, VALUE]).any((0, 2, 3)))).size:
             request = ForecastRequest(

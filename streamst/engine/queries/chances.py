@@ -22,34 +22,43 @@ if TYPE_CHECKING:
     import xarray as xr
 
 
-def values_at(view: StreamView, targets: Targets, periods: range) -> Array:
-    """The good values of some periods at the targets' places, (periods, q, places).
+# A new place's normal is taken from so many draws of its past.
+RECORDS = 8
 
-    At a new place, they are one draw of what an instrument there would have read.
+
+def values_at(view: StreamView, targets: Targets, periods: range) -> Array:
+    """The good values of some periods at the targets' places, (records, periods, q, places).
+
+    There is one record, unless some places are new. Each is then a draw of what instruments there would have read.
     """
     log, q, sites = view.log, len(view.spec.variables), targets.places.sites
-    check_memory(6 * len(periods) * q * len(sites), "ask for fewer years, or for regions")
-    out = np.full((len(periods), q, len(sites)), np.nan)
-    for row, field in zip(out, log.fields(periods.start, periods.stop), strict=True):
+    records = RECORDS if (sites < 0).any() else 1
+    check_memory(6 * records * len(periods) * q * len(sites), "ask for fewer years, or for regions")
+    out = np.full((records, len(periods), q, len(sites)), np.nan)
+    for row, field in zip(out.swapaxes(0, 1), log.fields(periods.start, periods.stop), strict=True):
         if field is not None:
             row[:] = view.spec.readings(field)[:q, sites]
     held = range(max(periods.start, log.first), min(periods.stop, log.last + 1))
     if (new := sites < 0).any() and held:
         places = targets.places[new]
         schema = replace(log.schema, domain=Domain(("place",), (len(places),), {}, {}))
-        request = SmoothingRequest(held, places, noise=True, draws=1, rng=np.random.default_rng(0))
+        request = SmoothingRequest(held, places, noise=True, draws=records, rng=np.random.default_rng(0))
         drawn = smooth(view, Targets(schema, places, targets.wanted[:, new]), request, np.array([0.5]), False, (), None)
-        found = np.stack([drawn[f"{name}_draws"].values[0] for name in view.spec.variables], 1)
-        out[held.start - periods.start : held.stop - periods.start][..., new] = found
+        found = np.stack([drawn[f"{name}_draws"].values for name in view.spec.variables], 2)
+        out[:, held.start - periods.start : held.stop - periods.start][..., new] = found
     return out
 
 
 def observed(view: StreamView, targets: Targets, product: Product, periods: range) -> Array:
     """What came in the window that begins in each of some periods, (periods, q, k). NaN if it has yet to end."""
+    return _records(view, targets, product, periods).mean(0)
+
+
+def _records(view: StreamView, targets: Targets, product: Product, periods: range) -> Array:
     starts = np.arange(len(periods))
     windows = Windows(starts, starts + product.length, product.totals, targets.regions)
     values = windows.of_values(values_at(view, targets, range(periods.start, periods.stop + product.length - 1)))
-    values[periods.start + starts + product.length - 1 > view.log.last] = np.nan
+    values[:, periods.start + starts + product.length - 1 > view.log.last] = np.nan
     return values
 
 
@@ -66,7 +75,7 @@ def climate_of(view: StreamView, targets: Targets, product: Product) -> Climate 
             f"a normal needs {FEWEST_YEARS} years of values, and the stream has fewer from {first} to {last}; "
             f"choose others with {option('normal')}, or ask for a threshold"
         )
-    return Climate(calendar, product.years, periods.start, observed(view, targets, product, periods))
+    return Climate(calendar, product.years, periods.start, _records(view, targets, product, periods))
 
 
 class Outlook(Results):

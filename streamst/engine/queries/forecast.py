@@ -125,7 +125,7 @@ def _over_windows(
     begun = range(results.periods.start, view.period + 1)
     ends = np.full(len(begun), len(begun))
     so_far = Windows(np.arange(len(begun)), ends, product.totals, targets.regions).of_values(
-        values_at(view, targets, begun)
+        values_at(view, targets, begun).mean(0)
     )
     so_far = so_far * np.where(product.totals[:, None], 1.0, 1 - left[: len(begun)])
     if results.bounds is not None:

@@ -111,8 +111,8 @@ class Climate:
     """The normals of the years from one to another, with no trend."""
 
     def __init__(self, calendar: Calendar, years: tuple[int, int], first: int, values: Array) -> None:
-        """`values` is (periods, q, k): those of the windows that begin in each period from `first` on."""
-        self.years, self._calendar, self._first, self._values = years, calendar, first, values
+        """`values` is (records, periods, q, k): those of the windows that begin in each period from `first` on."""
+        self.years, self._calendar, self._first, self._values = years, calendar, first, values.swapaxes(0, 1)
         self._normals: dict[tuple[int, int], Normal] = {}
 
     def at(self, period: int, variable: int) -> Normal:
@@ -123,9 +123,13 @@ class Climate:
             starts = np.rint(key[0] + year * np.arange(-1, len(self._values) / year + 1)).astype(int)
             around = DAYS_AROUND * (self._calendar.frequency == "daily")
             rows = (starts[:, None] + np.arange(-around, around + 1)).ravel()
-            sample = np.sort(self._values[rows[(rows >= 0) & (rows < len(self._values))], variable].astype(float), 0)
-            sample = sample if len(sample) else np.full((1, self._values.shape[2]), np.nan)
-            least = max(COMPLETE * len(sample), FEWEST_YEARS * (2 * around + 1) - 2 * around)
+            held, (_, records, _, size) = rows[(rows >= 0) & (rows < len(self._values))], self._values.shape
+            sample = (
+                np.sort(self._values[held, :, variable].reshape(-1, size), 0)
+                if len(held)
+                else np.full((1, size), np.nan)
+            )
+            least = max(COMPLETE * len(sample), records * (FEWEST_YEARS * (2 * around + 1) - 2 * around))
             sample[:, np.isfinite(sample).sum(0) < least] = np.nan
             self._normals[key] = Normal(sample)
         return self._normals[key]

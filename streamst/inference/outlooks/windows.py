@@ -56,7 +56,7 @@ class Windows:
         return np.divide(error, spread, out=np.full(error.shape, np.nan), where=enough)
 
     def of_values(self, values: Array) -> Array:
-        """The sums of observed values (periods, q, places), scaled up for any gaps. NaN if too few periods have one."""
+        """The sums of observed values (…, periods, q, places), scaled up for any gaps. NaN if too few have come."""
         if self.regions is not None:
             total, weight = np.where(np.isfinite(values), [values, np.ones(values.shape)], 0.0) @ self.regions.T
             values = total / np.where(weight > 0, weight, np.nan)
@@ -66,7 +66,7 @@ class Windows:
         )
         enough = count >= np.maximum(COMPLETE * (self.stops - self.starts), 1)[:, None, None]
         # Differences of running sums leave rounding where there should be a dry season's zero.
-        total[np.abs(total) < 1e-11 * np.abs(np.where(seen, values, 0.0)).sum(0)] = 0.0
+        total[np.abs(total) < 1e-11 * np.abs(np.where(seen, values, 0.0)).sum(-3, keepdims=True)] = 0.0
         return total * self.factors / np.where(enough, count, np.nan)
 
 

@@ -24,7 +24,7 @@ from streamst.archives.runs.units import Conversion, conversion, is_anomaly, is_
 from streamst.archives.runs.variables import match_variables
 from streamst.errors import InputError, dialect, option
 from streamst.fields import Calendar, Domain, Run, Schema
-from streamst.fields.runs import LONGEST_LEAD
+from streamst.fields.runs import FEWEST_PATHS, LONGEST_LEAD, MOST_PATHS, PATH_VALUES, as_paths
 from streamst.maths.arrays import Array
 
 NamedVariables = Sequence[tuple[str | None, ForecastVariable]]
@@ -269,18 +269,25 @@ class Forecasts:
         leads = sorted({lead for _, each in groups for lead in each})
         shape = (len(leads), len(self._schema.variables), self._schema.domain.size)
         mean, spread = np.full((2, *shape), np.nan, np.float32)
+        room = min(PATH_VALUES // max(mean.size, 1), MOST_PATHS)
+        paths = np.zeros((room * (room >= FEWEST_PATHS), *shape), np.int8)
         for column in sorted({members.route.column for members, _ in groups}):
-            moments = {lead: _Moments() for lead in leads}
+            moments = {lead: _Moments(len(paths)) for lead in leads}
             for members, terms in self._pooled([each for each in groups if each[0].route.column == column]):
                 with reading(members.route.source.file):
                     for lead, each in terms.items():
                         moments[lead].add(members.values(init + lead, each))
             for row, lead in enumerate(leads):
                 mean[row, column], spread[row, column] = moments[lead].result()
+                if own := moments[lead].members:
+                    sd = np.where(spread[row, column] > 0, spread[row, column], np.nan)
+                    paths[: len(own), row, column] = as_paths((np.array(own) - mean[row, column]) / sd)
             if self._rain[column]:
                 mean[:, column] **= 2
         kept = np.isfinite(mean).any((1, 2))
-        return Run(model, init, np.array(leads)[kept], mean[kept], spread[kept]) if kept.any() else None
+        count = int(np.flatnonzero(paths.any((1, 2, 3))).max(initial=-1)) + 1
+        run = Run(model, init, np.array(leads), mean, spread, paths[:count] if count >= FEWEST_PATHS else None)
+        return run.only(np.flatnonzero(kept), slice(None)) if kept.any() else None
 
     def _pooled(self, groups: list[tuple[_Members, dict[int, Terms]]]) -> list[tuple[_Members, dict[int, Terms]]]:
         """The members that count at each lead: the last copy of each, and of a day's starts only the latest."""
@@ -302,12 +309,15 @@ class Forecasts:
 class _Moments:
     """The running count, sum and sum of squares of an ensemble at each site, in double precision."""
 
-    def __init__(self) -> None:
+    def __init__(self, room: int) -> None:
+        """The first members, up to `room` of them, are kept too."""
+        self._room, self.members = room, list[Array]()
         self._count: Array | int = 0
         self._sum: Array | float = 0.0
         self._squares: Array | float = 0.0
 
     def add(self, values: Array) -> None:
+        self.members += list(values[: self._room - len(self.members)].copy())
         total, count = values.sum(0, dtype=float), np.array(len(values))
         if not np.isfinite(total).all():
             missing = np.isnan(values)

@@ -76,10 +76,10 @@ def log_input(log: StreamLog, item: Run | PredictorRow) -> str:
     if isinstance(item, PredictorRow):
         return "predictor_periods" if add_predictors(log, *item) else ""
     # Stations that have been declared have no lasting index until they join with a field.
-    mean, spread = item.mean[:, :, : log.schema.domain.size], item.spread[:, :, : log.schema.domain.size]
-    if not (held := np.isfinite(mean).any((1, 2))).any():
+    sites = slice(log.schema.domain.size)
+    if not (held := np.isfinite(item.mean[..., sites]).any((1, 2))).any():
         return "skipped_runs"
-    item = Run(item.model, item.init, item.leads[held], mean[held], spread[held])
+    item = item.only(np.flatnonzero(held), sites)
     known = item.init in log.periods_of(RUNS + item.model)
     return "skipped_runs" if not add_run(log, item) else "revised_runs" if known else "new_runs"
 

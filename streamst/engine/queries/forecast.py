@@ -11,6 +11,7 @@ from scipy.spatial import KDTree
 from streamst.archives import ReadOptions, Sources, aggregate_of, open_archive
 from streamst.engine.queries import walk
 from streamst.engine.queries.chances import Outlook, values_at
+from streamst.engine.queries.ensemble_coupling import couple_to_ensemble
 from streamst.engine.queries.product import Product
 from streamst.engine.queries.smooth import anomalies_around, left_out_weights, series_around, tiles_around
 from streamst.engine.queries.targets import Results, Targets, own_sites
@@ -93,6 +94,8 @@ def forecast(
             results.draws = past.uniforms(
                 now, results.draws, draws, rng, np.where(own.places.sites < 0, NEW_SHARE, 1.0)
             )
+        if results.draws is not None and view.spec.sources.models:
+            couple_to_ensemble(view, own, request, results.draws, rng)
         for piece, stacked in pieces():
             results.put_forecast(periods[piece], stacked)
     if own.regions is None:

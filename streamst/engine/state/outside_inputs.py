@@ -21,7 +21,7 @@ def add_run(log: StreamLog, run: Run) -> bool:
     run = run.over(before)
     if run.same_as(before) or not np.isfinite(run.mean).any():
         return False
-    log.add(RUNS + run.model, run.init, {"leads": run.leads.astype(np.int64), "mean": run.mean, "spread": run.spread})
+    log.add(RUNS + run.model, run.init, run.arrays())
     # The inits at which a model first went further ahead than before, with how far.
     reach: list[list[int]] = []
     for init, lead in sorted([*log.models.get(run.model, ()), [run.init, int(run.leads[-1])]]):
@@ -33,7 +33,7 @@ def add_run(log: StreamLog, run: Run) -> bool:
 
 def logged_run(log: StreamLog, model: str, init: int) -> Run | None:
     row = log.get(RUNS + model, init) if init in log.periods_of(RUNS + model) else None
-    return Run(model, init, row["leads"], row["mean"], row["spread"]) if row else None
+    return Run(model, init, **row) if row else None
 
 
 def runs_from(log: StreamLog, start: int, stop: int) -> Iterator[Run]:

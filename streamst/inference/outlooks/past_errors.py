@@ -107,12 +107,21 @@ class PastErrors:
         for, comes from `others`, which are such draws too and are overwritten; or else it is independent.
         """
         scores, reliance = self.scores(origin)
-        reliance, flat = reliance * shares, scores.reshape(len(scores), reliance.size)
-        out = rng.random((count, *reliance.shape)) if others is None else others
-        for part in np.array_split(out, int(out.size / AT_ONCE) + 1):
-            own = (rng.standard_normal((len(part), len(scores)), np.float32) @ flat).reshape(part.shape)
-            part[:] = ndtr(np.sqrt(reliance) * own + np.sqrt(1 - reliance) * ndtri(np.clip(part, 1e-9, 1 - 1e-9)))
-        return out
+        return coupled(
+            scores, reliance * shares, rng.random((count, *reliance.shape)) if others is None else others, rng
+        )
+
+
+def coupled(scores: Array, shares: Array, uniforms: Array, rng: Generator) -> Array:
+    """Joint draws, changed in place so that these shares of their variance have the dependence of some cases.
+
+    The `scores` of the cases are along a first axis, and their squares sum to one in each cell.
+    """
+    flat = scores.reshape(len(scores), shares.size)
+    for part in np.array_split(uniforms, int(uniforms.size / AT_ONCE) + 1):
+        own = (rng.standard_normal((len(part), len(scores)), np.float32) @ flat).reshape(part.shape)
+        part[:] = ndtr(np.sqrt(shares) * own + np.sqrt(1 - shares) * ndtri(np.clip(part, 1e-9, 1 - 1e-9)))
+    return uniforms
 
 
 def in_season(calendar: Calendar, origins: Array, origin: int) -> Array:

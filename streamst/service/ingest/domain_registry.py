@@ -16,6 +16,7 @@ from streamst.engine.ingest.writer import StreamWriter
 from streamst.engine.resources import check_memory
 from streamst.errors import InputError
 from streamst.fields import Calendar, Run, Schema
+from streamst.fields.runs import PATH_VALUES, as_paths
 from streamst.maths.arrays import Array
 from streamst.service.ingest.offsets import MessageId
 from streamst.service.ingest.shard_buffer import PlacedShard
@@ -123,12 +124,17 @@ class DomainRegistry:
         shape = (len(message.leads), len(schema.variables), schema.domain.size)
         check_memory(_COPIES_OF_A_RUN * math.prod(shape), "send fewer leads")
         mean, spread = np.full((2, *shape), np.nan, np.float32)
+        count = min(max(map(len, message.paths.values()), default=0), PATH_VALUES // mean.size)
+        paths = np.zeros((count, *shape), np.int8)
         for name, values in message.mean.items():
             cells = np.s_[:, schema.names.index(name), placement.sites[message.start : message.stop]]
             given = np.nan_to_num(message.spread.get(name, np.zeros(len(values))))
             mean[cells] = _checked("run", values).reshape(shape[0], -1)
             spread[cells] = np.where(np.isnan(values), np.nan, _checked("run", given)).reshape(shape[0], -1)
-        return Run(message.model, _period(schema.calendar, message.init), np.array(message.leads), mean, spread)
+            for path, own in zip(paths, message.paths.get(name, ()), strict=False):
+                path[cells] = as_paths(own).reshape(shape[0], -1)
+        init = _period(schema.calendar, message.init)
+        return Run(message.model, init, np.array(message.leads), mean, spread, paths if paths.any() else None)
 
     def place_predictors(self, message: PredictorsMessage) -> PredictorRow:
         period = _period(self._placement(message.domain, "predictor", (), range(0))[1].calendar, message.period)

@@ -13,6 +13,7 @@ from pydantic import ValidationError
 
 from streamst.errors import InputError
 from streamst.fields import Coordinate, Field, Run, Schema
+from streamst.fields.runs import PATH_STEP
 from streamst.maths.arrays import Array
 from streamst.service.messages.framing import MAX_JSON_BYTES, BadMessage, from_bytes, to_binary, to_json
 from streamst.service.messages.schemas import DomainMessage, PredictorsMessage, RunMessage, ShardMessage
@@ -127,11 +128,15 @@ def encode_run(schema: Schema, run: Run, form: Form = "binary", max_bytes: int =
         held = {name: at for at, name in enumerate(schema.names[columns]) if np.isfinite(mean[:, at]).any()}
         if not held:
             return
-        pieces = math.ceil(2 * mean.size / _SHARD_VALUES)
+        paths = np.empty((0, *mean.shape)) if run.paths is None else run.paths[:, leads, columns, sites] * PATH_STEP
+        pieces = math.ceil((2 * mean.size + paths.size) / _SHARD_VALUES)
         if pieces == 1:
             means = {name: mean[:, at].ravel() for name, at in held.items()}
             spreads = {name: spread[:, at].ravel() for name, at in held.items() if (spread[:, at] > 0).any()}
             body = {"leads": run.leads[leads].tolist(), "start": sites.start, "mean": means, "spread": spreads}
+            if paths.size:
+                flat = paths.astype(np.float32).swapaxes(1, 2).reshape(len(paths), mean.shape[1], -1)
+                body["paths"] = {name: list(flat[:, at]) for name, at in held.items()}
             if len(message := _WRITERS[form](head | body)) <= max_bytes:
                 yield message
                 return

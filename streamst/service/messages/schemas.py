@@ -2,6 +2,7 @@
 
 import math
 from functools import cached_property
+from itertools import chain
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
@@ -23,7 +24,7 @@ from streamst.fields import Calendar, Coordinate, Domain, Schema, Variable
 from streamst.fields.domain import kilometres_per
 from streamst.fields.limits import MAX_SITES, MAX_VARIABLES
 from streamst.fields.names import axis_of
-from streamst.fields.runs import LONGEST_LEAD
+from streamst.fields.runs import LONGEST_LEAD, MOST_PATHS
 from streamst.fields.schema import valid_range_of
 from streamst.maths.arrays import Array
 from streamst.service.messages.framing import MAX_COORDINATES, MAX_LIST, MAX_UNPACKED_BYTES, as_list
@@ -307,6 +308,8 @@ class RunMessage(Strict):
     For an amount such as rain it is the square of the mean of the members' square roots."""
     spread: dict[Name, Numbers] = Field({}, max_length=MAX_VARIABLES)
     """The members' sd, or for rain that of their square roots. Leave it out for a single run."""
+    paths: dict[Name, Annotated[list[Numbers], Field(max_length=MOST_PATHS)]] = Field({}, max_length=MAX_VARIABLES)
+    """For each of some members, its departures from the mean in sds, laid out as the mean is. Joint draws use them."""
 
     @property
     def stop(self) -> int:
@@ -316,11 +319,11 @@ class RunMessage(Strict):
     def _usable(self) -> Self:
         if self.leads != sorted(set(self.leads)):
             raise ValueError("its leads are not in ascending order")
-        lengths = {len(each) for each in (*self.mean.values(), *self.spread.values())}
+        lengths = {len(each) for each in (*self.mean.values(), *self.spread.values(), *chain(*self.paths.values()))}
         if len(lengths) > 1 or lengths.pop() % len(self.leads):
             raise ValueError("each of its lists needs one value for each lead at each of the same sites")
-        if self.spread.keys() - self.mean.keys() or any((each < 0).any() for each in self.spread.values()):
-            raise ValueError("a spread needs a mean of the same variable, and cannot be negative")
+        if {*self.spread, *self.paths} - self.mean.keys() or any((each < 0).any() for each in self.spread.values()):
+            raise ValueError("a spread needs a mean of the same variable, as paths do, and cannot be negative")
         return self
 
 

@@ -1,17 +1,21 @@
 """The members for outside forecasts, predictors and covariates."""
 
 import json
+from contextlib import closing
 
 import numpy as np
 import pytest
 import xarray as xr
 
 import streamst
-from streamst.fields import Calendar
+from streamst.engine.state.outside_inputs import logged_run
+from streamst.fields import Calendar, Field
 from streamst.maths.regression import learn_by_class
 from streamst.online.covariates import harmonics
 from streamst.online.members.runs.bias import ERROR, PRIORS, SeasonalBias
 from streamst.online.model import Model
+from streamst.service.ingest.receiver import Receiver
+from streamst.service.messages.codec import encode_domain, encode_field, encode_run
 from tests.archives_made import assert_same, stations, weather
 from tests.cli.commands import run
 
@@ -192,3 +196,24 @@ def test_the_regressions_by_class_are_the_dense_ones():
         )
         np.testing.assert_allclose(coefficients[1, 0, 0, which], dense)
     assert not coefficients[0].any()
+
+
+def test_draws_take_the_dependence_of_the_newest_ensemble_from_a_file_or_from_messages(tmp_path):
+    given = runs(members=40).isel(init=slice(140))
+    centre, signs = given.a.mean("member"), xr.DataArray(np.resize([1, -1], 10), dims="station")
+    given["a"] = centre + 3 * (given.a - centre)
+    # In the last run alone, each member has the sites err by one amount, with alternating signs.
+    given.a[-1] = centre[-1] + signs * (given.a - centre).isel(init=-1, station=0, drop=True)
+    stream = replay({"model": given}, OBSERVED.isel(time=slice(140)))
+    draws = stream.forecast(draws=1000, seed=0).a_draws[:, 0]
+    assert (np.corrcoef(draws.T)[0] * signs.values).min() > 0.5
+
+    log = stream._session.log
+    logged = logged_run(log, "model", log.last)
+    with closing(Receiver(tmp_path / "store", CHEAP)) as receiver:
+        messages = [encode_domain(log.schema), *encode_field(log.schema, Field(log.last, VALUES[139].T))]
+        for form in ("binary", "json"):
+            messages += encode_run(log.schema, logged, form, max_bytes=3000)[::-1]
+        for offset, message in enumerate(messages):
+            receiver.receive("topic/0", offset, message, 0.0)
+        assert logged.paths is not None and logged.same_as(logged_run(receiver.writer.log, "model", log.last))

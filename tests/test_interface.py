@@ -18,6 +18,7 @@ from tests.cli.commands import run
 # Parameters before the star may be given by position. One that ends in "=" may be left out.
 READING = "select= aggregate= sites= dates= decimal="
 OUTSIDE = "forecasts= predictors= dating="
+OUTLOOK = "over= terciles= normal= above= below="
 CALLS = {
     "replay": f"archives= store= * {OUTSIDE} variables= {READING} until= patch= config= cluster= progress=",
     "open_stream": "store *",
@@ -26,16 +27,16 @@ CALLS = {
     "amortise": f"archives * variables= {READING} until= config= window= quantiles= simulations= seed= progress=",
     "open_network": "path *",
     "simulate": "* sites= periods= variables= frequency= grid= missing= seed=",
-    "plot": "stream kind variable= * lead= site= ax=",
+    "plot": "stream kind variable= * lead= site= over= normal= above= below= region= ax=",
     "report": "stream path * variables= progress=",
     "RiverForecaster": "frequency= start= config= store= *",
     "RiverForecaster.learn_one": "self y x= *",
     "RiverForecaster.forecast": "self horizon xs= *",
     "Stream.update": f"self fields= * {OUTSIDE} {READING} patch=",
-    "Stream.forecast": "self horizon= * at= region= quantiles= draws= seed= future= member=",
+    "Stream.forecast": f"self horizon= * at= region= quantiles= draws= seed= future= member= {OUTLOOK} index= progress=",
     "Stream.smooth": "self start= end= * at= region= noise= quantiles= draws= seed= candidate= include= progress=",
-    "Stream.hindcast": "self lead= * start= end= quantiles= member= progress=",
-    "Stream.score": "self start= end= * leads= progress=",
+    "Stream.hindcast": f"self lead= * start= end= quantiles= member= region= draws= seed= {OUTLOOK} index= progress=",
+    "Stream.score": f"self start= end= * leads= region= {OUTLOOK} by= progress=",
     "Stream.flags": "self start= end= * progress=",
     "Stream.values": "self start= end= * filled= progress=",
     "Stream.drop": "self start end= * variables= sites= progress=",
@@ -54,6 +55,7 @@ CALLS = {
 
 FLAGS = "--select --aggregate --sites --dates --decimal"
 OUT = "-o --output"
+CHANCES = "--over --terciles --normal --above --below"
 COMMANDS = {
     "": "--version",
     "inspect": f"--var --dating {FLAGS} --json",
@@ -62,10 +64,11 @@ COMMANDS = {
     "--set --cluster",
     "rebuild": "--store --config --set",
     "status": "--store --verify --json",
-    "forecast": f"--store --horizon --at --region --quantiles --draws --seed --future --member {OUT}",
-    "hindcast": f"--store --lead --from --to --quantiles --member {OUT}",
+    "forecast": f"--store --horizon --at --region --quantiles --draws --seed --future --member {OUT} "
+    f"{CHANCES} --index --map",
+    "hindcast": f"--store --lead --from --to --quantiles --member {OUT} --region --draws --seed {CHANCES} --index",
     "smooth": f"--store --from --to --at --region --noise --quantiles --draws --seed --candidate --include {OUT}",
-    "score": "--store --from --to --lead --json",
+    "score": f"--store --from --to --lead --json {CHANCES} --region --by {OUT}",
     "alerts": "--store --json",
     "flags": f"--store --from --to --json {OUT}",
     "values": f"--store --from --to --filled {OUT}",

@@ -9,9 +9,9 @@ from typer import Argument, Option, Typer
 
 import streamst
 from streamst.cli import options
-from streamst.cli.results import check_destination, write_result
+from streamst.cli.results import check_destination, check_picture, write_picture, write_result
 from streamst.cli.terminal import progress_bar, say
-from streamst.errors import InputError, WriteError
+from streamst.errors import InputError
 from streamst.views.wording import counted, table
 
 if TYPE_CHECKING:
@@ -92,22 +92,15 @@ def _diagnostics(posterior: "xr.Dataset", seconds: float) -> list[str]:
 
 
 def _checked_picture(maps: str, model: str) -> Path:
-    path = Path(os.path.expanduser(maps))
     if model not in _DRAWN:
         raise InputError(f"--maps is for {' and '.join(_DRAWN)}, not {model}; leave it out")
-    if path.suffix.lower() not in (".png", ".svg", ".pdf") or path.is_dir() or not os.access(path.parent, os.W_OK):
-        raise InputError(f"{maps}: --maps needs a .png, .svg or .pdf file in a folder that can be written")
-    return path
+    return check_picture(maps, "--maps")
 
 
 def _draw(tree: "xr.DataTree", path: Path) -> None:
     from streamst.views.fits import draw
 
-    try:
-        draw(tree).savefig(path, dpi=130)
-    except OSError as error:
-        raise WriteError(f"{path}: cannot be written ({error.strerror}); check the disk's free space") from error
-    say(f"Drew {path}.")
+    write_picture(draw(tree), path)
 
 
 @amortise.command()

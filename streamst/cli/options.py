@@ -40,6 +40,9 @@ Variables = Annotated[
 Store = Annotated[str, Option("--store", metavar="DIR", help="The folder that holds the stream.")]
 Stores = Annotated[str, Option("--stores", metavar="ROOT", help="The folder with one store for each stream.")]
 Output = Annotated[str, Option("--output", "-o", metavar="OUT", help="The file to write: .nc, .zarr or .csv.")]
+OptionalOutput = Annotated[
+    str | None, Option("--output", "-o", metavar="OUT", help="The file to write: .nc, .zarr or .csv.")
+]
 Page = Annotated[str, Option("--output", "-o", metavar="REPORT.html", help="The page to write.")]
 Json = Annotated[bool, Option("--json", help="Print JSON.")]
 Cluster = Annotated[

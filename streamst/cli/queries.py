@@ -7,7 +7,7 @@ from typer import Option
 
 import streamst
 from streamst.cli import options
-from streamst.cli.results import check_destination, write_result
+from streamst.cli.results import check_destination, check_picture, write_picture, write_result
 from streamst.cli.terminal import progress_bar
 from streamst.errors import InputError
 
@@ -17,7 +17,7 @@ _FITS_A_TABLE = {"coefficients": False, "latent": True, "sigma": False}
 
 def forecast(
     store: options.Store,
-    output: options.Output,
+    output: options.OptionalOutput = None,
     horizon: Annotated[int, Option(metavar="K", help="The number of periods to forecast.")] = 1,
     at: options.At = None,
     regions: options.Regions = None,
@@ -35,10 +35,18 @@ def forecast(
     above: options.Above = None,
     below: options.Below = None,
     index: options.Index = None,
+    picture: Annotated[
+        str | None,
+        Option("--map", metavar="PICTURE", help="Draw the first window's terciles and thresholds: .png, .svg or .pdf."),
+    ] = None,
 ) -> None:
     """Forecast the periods after the last one in a store."""
     levels = options.probabilities(quantiles)
-    check_destination(output, *(future or []), at, *_mask_files(regions))
+    if output is None and picture is None:
+        raise InputError("there is nowhere to write the forecast; give --output (-o) a file, or --map a picture")
+    if output is not None:
+        check_destination(output, *(future or []), at, *_mask_files(regions))
+    drawn = None if picture is None else _checked_map(picture, bool(terciles or above or below), bool(at or member))
     stream = streamst.open_stream(store)
     with progress_bar("Recalling past errors") as progress:
         result = stream.forecast(
@@ -58,7 +66,16 @@ def forecast(
             index=index,
             progress=progress,
         )
-    write_result(result, output)
+    if output is not None:
+        write_result(result, output)
+    if drawn:
+        from streamst.views.bulletin import Asked
+        from streamst.views.report.plots import outlook_maps
+
+        asked = Asked(terciles, over, normal, above, below, regions or None, made=result)
+        with progress_bar("Verifying") as progress:
+            figure = outlook_maps(stream, asked, progress)
+        write_picture(figure, drawn)
 
 
 def hindcast(
@@ -153,6 +170,14 @@ def weights(store: options.Store, output: options.Output) -> None:
 def _mask_files(regions: list[str] | None) -> list[str]:
     """The paths that --region may name."""
     return [path for spec in regions or [] for path in (spec, spec.partition("=")[2])]
+
+
+def _checked_map(picture: str, chances: bool, elsewhere: bool) -> Path:
+    if not chances:
+        raise InputError("--map draws chances; add --terciles, --above or --below")
+    if elsewhere:
+        raise InputError("--map draws the stack's forecast at the stream's own sites; leave out --at and --member")
+    return check_picture(picture, "--map")
 
 
 def _extras(given: list[str], output: str) -> tuple[str, ...]:

@@ -1,13 +1,15 @@
 """The two ends of a command that writes a Dataset: the check before the work, and the write after it."""
 
 import os
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 from streamst.cli.terminal import say
-from streamst.errors import InputError
+from streamst.errors import InputError, WriteError
 
 if TYPE_CHECKING:
     import xarray as xr
+    from matplotlib.figure import Figure
 
 
 def check_destination(output: str, *inputs: str | None, page: bool = False) -> None:
@@ -18,6 +20,21 @@ def check_destination(output: str, *inputs: str | None, page: bool = False) -> N
     target, *sources = (os.path.realpath(os.path.expanduser(path)) for path in (output, *filter(None, inputs)))
     if target in sources:
         raise InputError(f"{output}: this is also an input, and will not be replaced; choose another path")
+
+
+def check_picture(picture: str, flag: str) -> Path:
+    path = Path(os.path.expanduser(picture))
+    if path.suffix.lower() not in (".png", ".svg", ".pdf") or path.is_dir() or not os.access(path.parent, os.W_OK):
+        raise InputError(f"{picture}: {flag} needs a .png, .svg or .pdf file in a folder that can be written")
+    return path
+
+
+def write_picture(figure: "Figure", path: Path) -> None:
+    try:
+        figure.savefig(path, dpi=130)
+    except OSError as error:
+        raise WriteError(f"{path}: cannot be written ({error.strerror}); check the disk's free space") from error
+    say(f"Drew {path}.")
 
 
 def write_result(dataset: "xr.Dataset | xr.DataTree", output: str) -> None:

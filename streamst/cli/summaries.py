@@ -4,12 +4,13 @@ import math
 import os
 from collections.abc import Collection, Mapping
 from itertools import chain, product
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from typer import Option
 
 import streamst
-from streamst.cli import options
+from streamst.cli import options, verification
+from streamst.cli.results import check_destination
 from streamst.cli.terminal import progress_bar, say, say_json
 from streamst.errors import StoreError
 from streamst.views.wording import alert_count, apart, change, counted, extent, fault, fit_outcome, table, with_units
@@ -131,15 +132,55 @@ def score(
         list[int] | None,
         Option("--lead", metavar="L", help="A lead to score; may be repeated. By default those that have weights."),
     ] = None,
+    over: options.Over = None,
+    terciles: options.Terciles = False,
+    normal: options.Normal = None,
+    above: options.Above = None,
+    below: options.Below = None,
+    regions: options.Regions = None,
+    by: Annotated[Literal["site", "month"] | None, Option(help="Also verify each site, or each month.")] = None,
+    output: options.OptionalOutput = None,
     as_json: options.Json = False,
 ) -> None:
-    """Score past forecasts against what came, and against baselines."""
+    """Score past forecasts against what came, and against baselines.
+
+    With the options of an outlook, or --by, verify it against the climate, by default at lead 1.
+    """
+    if output is not None:
+        check_destination(output, *(path for spec in regions or [] for path in (spec, spec.partition("=")[2])))
     stream = streamst.open_stream(store)
     with progress_bar("Scoring") as progress:
-        found = _document(stream.score(start, end, leads=leads or None, progress=progress))
+        scores = stream.score(
+            start,
+            end,
+            leads=leads or None,
+            region=regions or None,
+            over=over,
+            terciles=terciles,
+            normal=normal,
+            above=above or None,
+            below=below or None,
+            by=by,
+            progress=progress,
+        )
+    verified = "crpss" in scores
+    if output is not None:
+        from streamst.archives import write_dataset
+
+        tabular = verified and output.lower().endswith(".csv")
+        write_dataset(verification.for_table(scores, by) if tabular else scores, output)
     if as_json:
-        say_json(found)
+        say_json(verification.document(scores) if verified else _document(scores))
         return
+    if verified:
+        say(*verification.summary(scores))
+    else:
+        _say_scores(_document(scores))
+    if output is not None:
+        say("", f"Wrote {output}.")
+
+
+def _say_scores(found: dict[str, Any]) -> None:
     say(f"Forecasts of {found['first']} to {found['last']}.", *found["notes"])
     say("Lower scores are better. 'vs' is the share of a baseline's CRPS that is saved.")
     for name, units in found["units"].items():

@@ -24,6 +24,7 @@ from streamst.engine.queries.hindcast import hindcast
 from streamst.engine.queries.product import Over, Thresholds, Years, product_of
 from streamst.engine.queries.smooth import PARTS, smooth
 from streamst.engine.queries.targets import locate, own_sites
+from streamst.engine.queries.verify import verify
 from streamst.engine.resources import threads_for
 from streamst.engine.state.edit_requests import EditRequest
 from streamst.engine.state.log import StreamLog
@@ -234,15 +235,30 @@ class Stream:
         end: str | None = None,
         *,
         leads: Sequence[int] | None = None,
+        region: "RegionsLike | None" = None,
+        over: Over = None,
+        terciles: bool = False,
+        normal: Years = None,
+        above: Thresholds = None,
+        below: Thresholds = None,
+        by: Literal["site", "month"] | None = None,
         progress: Progress | None = None,
     ) -> "xr.Dataset":
         """How the forecasts of the periods from `start` to `end` fared, by variable, lead and member.
 
         With no `start`, the first two years are left out if there are more than three. The leads are by default
         those of `stacking.leads`.
+
+        With any of the keywords of an outlook, as in `forecast`, or with `by`, it is verified against the climate
+        instead: skills with their intervals, ROC areas, reliability and PIT. The lead is then by default 1.
         """
         with self._session.reading() as view:
-            return score.score(view, start, end, score.checked_leads(leads, view.log), progress)
+            if not terciles and all(each is None for each in (region, over, normal, above, below, by)):
+                return score.score(view, start, end, score.checked_leads(leads, view.log), progress)
+            checked = score.checked_leads([1] if leads is None else leads, view.log)
+            targets = own_sites(view) if region is None else locate(view, None, region, silent=False)
+            product = product_of(view, over, terciles, normal, above, below)
+            return verify(view, targets, product, checked, start, end, by, progress)
 
     def flags(
         self, start: str | None = None, end: str | None = None, *, progress: Progress | None = None

@@ -3,12 +3,12 @@
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from streamst.engine.queries import score, status
+from streamst.engine.queries import product, score, status
 from streamst.engine.queries.score import WARM_UP_YEARS
 from streamst.engine.queries.smooth import smooth
 from streamst.engine.queries.targets import Targets
@@ -23,6 +23,7 @@ from streamst.inference.dynbps.smoothed_moments import SmoothingRequest
 from streamst.maths.arrays import Array
 from streamst.online.covariates import Places
 from streamst.online.forecast import Forecast
+from streamst.views.bulletin import Asked, Bulletin
 from streamst.views.maps import SiteMap
 
 if TYPE_CHECKING:
@@ -39,6 +40,8 @@ PERIODS = {"monthly": (120, 24), "daily": (365, 60)}
 # A step costs as its field has values, plus so many. The steps that are scored, and those that lead from a snapshot
 # up to them, each have a budget of values.
 OVERHEAD, SCORED, LEAD_IN = 4_000, 4_000_000, 40_000_000
+# A report has an outlook once the stream is so many years old, if its normal is of no more than so many values.
+OUTLOOK_YEARS, NORMAL_VALUES = {"monthly": 10, "daily": 5}, 20_000_000
 
 
 @dataclass(frozen=True)
@@ -48,6 +51,8 @@ class Subject:
     variable: str
     lead: int = 1
     site: Site | None = None
+    outlook: Asked | None = None
+    threshold: int = 0  # which of the variable's thresholds in the outlook
 
 
 @dataclass(frozen=True)
@@ -81,6 +86,7 @@ class Findings:
         self._normals: Callable[[int], Array] = cache(lambda at: normals(self.model, view.state, np.array([at]))[0])
         self._forecast: Callable[[int], Forecast] = cache(lambda lead: self._ahead(np.array([lead])))
         self._smoothed: dict[int, xr.Dataset] = {}
+        self._bulletins: Callable[[Asked, int], Bulletin] = cache(partial(Bulletin, view, progress=progress))
 
     def checked(self, name: str) -> str:
         if name not in self.known:
@@ -167,6 +173,23 @@ class Findings:
                 f"no forecast of {name} was put to the test from {own.attrs['first']} to {own.attrs['last']}"
             )
         return own.isel(lead=own["count"].values > 0)
+
+    def bulletin(self, subject: Subject) -> Bulletin:
+        return self._bulletins(subject.outlook or self._usual_outlook, subject.lead)
+
+    @property
+    def has_outlook(self) -> bool:
+        return self.log.last + 1 - self.log.first >= int(
+            OUTLOOK_YEARS[self.calendar.frequency] * self.calendar.per_year
+        )
+
+    @cached_property
+    def _usual_outlook(self) -> Asked:
+        """The terciles of single periods, verified on the periods of the other scores."""
+        periods = min(self.log.last + 1 - self.log.first, product.NORMAL_YEARS * self.calendar.per_year)
+        if periods * self._view.state.known.size > NORMAL_VALUES:
+            raise InputError("terciles of so large a stream would slow the report; draw them with streamst.plot")
+        return Asked(first_scored=_first_scored(self.log))
 
     @cached_property
     def weights(self) -> "xr.Dataset":

@@ -118,13 +118,16 @@ class Hindcast(Joint, Indexed, Span):
     member: Member = None
 
 
-class Score(Span):
+class Score(Outlook, Span):
     lead: Annotated[list[Lead], Field(min_length=1, max_length=MAX_LEADS), Commas] = Field(
-        [], description="By default, those that have weights."
+        [], description="By default, those that have weights; for an outlook, 1."
     )
+    region: list[Text] = Field([], max_length=MAX_REGIONS, description="Area means to verify, as in a forecast.")
+    by: Literal["site", "month"] | None = Field(None, description="Also verify each site, or each month.")
 
     def arguments(self) -> dict[str, Any]:
-        return {"start": self.start, "end": self.end, "leads": self.lead or None}
+        given = super().arguments() | {"leads": self.lead, "region": _regions(self.region)}
+        return {name: value for name, value in given.items() if name != "lead" and value not in ([], {})}
 
 
 class Flags(Span):
@@ -165,6 +168,12 @@ def pool_for(query: Query, log: StreamLog) -> str:
     if isinstance(query, Flags | Values):
         each = 3 if isinstance(query, Flags) else 4 if query.filled else 2
         _checked_size(query, periods, log.schema.domain.size, len(log.schema.variables), each, "periods")
+    if isinstance(query, Score) and (query.by or query.region):
+        groups = log.schema.domain.size if query.by == "site" else max(len(query.region), 1) * (13 if query.by else 1)
+        # An event has five scores and three histograms. Any variable's threshold has a place for every variable.
+        events = 3 * query.terciles + sum(text.count(",") + 1 for text in (*query.above, *query.below))
+        each = (20 + 35 * events) * max(len(query.lead), 1)
+        _checked_size(query, 1, groups, len(log.schema.variables), each, "leads, thresholds or groups")
     if not isinstance(query, Marginals):
         return "past"
     at = query.at if isinstance(query, AtPlaces) else None

@@ -110,7 +110,7 @@ def make_app(catalogue: Catalogue, pools: Mapping[str, WorkerPool], token: str |
 
     @app.get("/streams/{name}/score", responses=_DATASET)
     async def score(request: Request, name: str, query: Annotated[parameters.Score, Query()]) -> Response:
-        """How past forecasts fared, by variable, lead and member."""
+        """How past forecasts fared, by variable, lead and member; or the verification of an outlook."""
         return await answer(request, name, "score", query)
 
     @app.get("/streams/{name}/flags", responses=_DATASET)

@@ -1,18 +1,17 @@
 """Maps of the latest field and of the forecast, as values and as anomalies."""
 
-from contextlib import suppress
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 
-from streamst.errors import InputError
 from streamst.maths.arrays import Array
 from streamst.views.figures import centred, is_rain, suited_to
 from streamst.views.findings import Caption, Findings, Subject
 from streamst.views.wording import counted
 
 _MEAN_ONLY, _ENDS = np.array([0.5]), np.array([0.05, 0.95])
+_LEAST_SCALE = 0.01  # of a forecast anomaly, as a share of the 90% interval
 
 
 def latest(axes: Axes, found: Findings, subject: Subject) -> Caption:
@@ -39,8 +38,12 @@ def forecast(axes: Axes, found: Findings, subject: Subject) -> Caption:
 def forecast_anomaly(axes: Axes, found: Findings, subject: Subject) -> Caption:
     name, period = subject.variable, found.log.last + subject.lead
     anomalies = found.anomalies(name, period, found.forecast(name, subject.lead, _MEAN_ONLY)[0])
-    found.map.draw(axes, anomalies, units=found.units(name), **_anomaly_scale(found, name, anomalies))
-    reading = "The forecast's mean less normal, on a scale no narrower than the latest anomaly's."
+    _, low, high = found.forecast(name, subject.lead, _ENDS)
+    scale = _anomaly_scale(found, name, anomalies)
+    # A forecast of the normal itself differs from it by rounding, which must not look like a pattern.
+    reach = max(scale["vmax"], _LEAST_SCALE * float(np.nanmedian(high - low)))
+    found.map.draw(axes, anomalies, units=found.units(name), **scale | {"vmin": -reach, "vmax": reach})
+    reading = "The forecast's mean less normal, on a scale of its own: compare the numbers, not the colours."
     return Caption(f"{name} forecast anomaly for {_due(found, subject)}", reading)
 
 
@@ -61,12 +64,8 @@ def _due(found: Findings, subject: Subject) -> str:
 
 
 def _anomaly_scale(found: Findings, name: str, anomalies: Array) -> dict[str, Any]:
-    """At least as wide as the latest anomaly's, so that a forecast of little looks like little. Wet is green."""
-    scales = [centred(anomalies)] * bool((np.abs(anomalies) > 0).any())
-    with suppress(InputError):
-        scales.append(centred(found.anomalies(name, *found.latest(name))))
-    widest = max(scales or [centred(anomalies)], key=lambda scale: scale["vmax"])
-    return widest | {"cmap": "BrBG"} if is_rain(found.variable(name)) else widest
+    """Centred on zero, with wet as green."""
+    return centred(anomalies) | ({"cmap": "BrBG"} if is_rain(found.variable(name)) else {})
 
 
 def _plain_scale(found: Findings, name: str, values: Array) -> dict[str, Any]:

@@ -80,7 +80,8 @@ def _page(found: Findings, names: list[str]) -> str:
     for name in names:
         maps = Gallery(found, Subject(name)).add("anomaly|latest", "forecast-anomaly", "forecast", "uncertainty")
         charts = Gallery(found, Subject(name)).add("fan", "weights", "skill", "calibration")
-        sections.append((name, found.variable(name).attrs.get("long_name", name), maps, charts))
+        outlook = Gallery(found, Subject(name)).add(*("terciles", "skill-map", "reliability") * found.has_outlook)
+        sections.append((name, found.variable(name).attrs.get("long_name", name), maps, charts, outlook))
     fits = schedule.summary(log)
     regional, stations = apart(log.alerts)
     return render(

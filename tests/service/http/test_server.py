@@ -110,6 +110,8 @@ def samples(server):
         ("smooth?from=2001-01&to=2001-03&noise=true", "smooth", {"start": "2001-01", "end": "2001-03", "noise": True}),
         ("hindcast?lead=2&from=2002-03", "hindcast", {"lead": 2, "start": "2002-03"}),
         ("score?lead=1,2&from=2002-03", "score", {"leads": [1, 2], "start": "2002-03"}),
+        ("score?over=2&above=temp=9&by=site", "score", {"over": 2, "above": {"temp": 9}, "by": "site"}),
+        ("score?region=all&by=month", "score", {"region": "all", "by": "month"}),
     ],
 )
 def test_answers_are_those_of_the_python_interface(server, stores, route, method, arguments):

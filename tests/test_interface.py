@@ -33,7 +33,8 @@ CALLS = {
     "RiverForecaster.learn_one": "self y x= *",
     "RiverForecaster.forecast": "self horizon xs= *",
     "Stream.update": f"self fields= * {OUTSIDE} {READING} patch=",
-    "Stream.forecast": f"self horizon= * at= region= quantiles= draws= seed= future= member= {OUTLOOK} index= progress=",
+    "Stream.forecast": f"self horizon= * at= region= quantiles= draws= seed= future= member= {OUTLOOK} "
+    "index= progress=",
     "Stream.smooth": "self start= end= * at= region= noise= quantiles= draws= seed= candidate= include= progress=",
     "Stream.hindcast": f"self lead= * start= end= quantiles= member= region= draws= seed= {OUTLOOK} index= progress=",
     "Stream.score": f"self start= end= * leads= region= {OUTLOOK} by= progress=",

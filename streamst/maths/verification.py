@@ -12,8 +12,9 @@ from streamst.maths.arrays import Array
 
 BINS = 10  # of a reliability diagram, and of the PIT's histogram
 CONFIDENCE, RESAMPLES = 0.9, 500
-# The span is cut into at most so many blocks, so that memory is flat. With too few there is no interval.
-MOST_BLOCKS, FEWEST_BLOCKS = 40, 5
+# The span is cut into at most so many blocks, so that memory is flat and a long span has long blocks. With too few
+# there is no interval.
+MOST_BLOCKS, FEWEST_BLOCKS = 16, 5
 _AT_ONCE = 4096
 
 
@@ -89,8 +90,8 @@ def pit_below(low: Array, high: Array, levels: Array) -> Array:
 
 
 def blocks_of(periods: int, shortest: int) -> Array:
-    """The block of each of so many periods. Blocks are runs, as nearly equal as can be, of at least `shortest`."""
-    return np.arange(periods) * min(max(periods // shortest, 1), MOST_BLOCKS) // periods
+    """The block of each of so many periods. Blocks are runs, all but equal, of about `shortest` or more."""
+    return np.arange(periods) * min(max(round(periods / shortest), 1), MOST_BLOCKS) // periods
 
 
 def skill_interval(own: Array, climate: Array) -> tuple[Array, Array]:

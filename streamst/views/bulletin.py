@@ -64,7 +64,8 @@ class Bulletin:
         first = first if self._asked.first_scored is None else self._asked.first_scored
         start = calendar.label(first) if first > log.first + WARM_UP_YEARS * calendar.per_year else None
         leads, by = np.array([self.lead]), None if self.regional else "site"
-        return verify(view, self._targets, self.product, leads, start, None, by, self._progress).isel(lead=0)
+        record = verify(view, self._targets, self.product, leads, start, None, by, self._progress, chances_only=True)
+        return record.isel(lead=0)
 
     def thresholds(self, name: str) -> list[Threshold]:
         return thresholds_of(self.product, self._view.spec.variables.index(name))

@@ -70,8 +70,12 @@ def verify(
     end: str | None,
     by: str | None,
     progress: Progress | None,
+    chances_only: bool = False,
 ) -> "xr.Dataset":
-    """The scores of a product's past forecasts: over all sites or for each region, and also `by` site or month."""
+    """The scores of a product's past forecasts: over all sites or for each region, and also `by` site or month.
+
+    With `chances_only`, the CRPS and the PIT, which cost the most, are NaN.
+    """
     log, calendar = view.log, view.log.schema.calendar
     if by is not None and arguments.one_of("by", by, GROUPINGS) == "site" and targets.regions is not None:
         raise InputError(f"{option('by', 'site')} scores the sites, and {option('region')} their means; give only one")
@@ -88,7 +92,7 @@ def verify(
     shortest = max(SHORTEST_BLOCK[calendar.frequency], BLOCK_REACHES * (int(leads[-1]) + product.length - 1))
     blocks = verification.blocks_of(len(periods), shortest)
     if climate and blocks[-1] + 1 < FEWEST_BLOCKS:
-        notes.append(f"An interval needs {FEWEST_BLOCKS * shortest:,} periods, and {len(periods):,} were scored.")
+        notes.append(f"An interval needs about {FEWEST_BLOCKS * shortest:,} periods, and {len(periods):,} were scored.")
 
     record = Record(view, targets, product, leads, by, int(blocks[-1]) + 1)
     for column, lead in enumerate(leads.tolist()):
@@ -97,7 +101,7 @@ def verify(
         for each, came in zip(forecasts, _observations(view, targets, product, due), strict=True):
             block, month = blocks[each.period - periods.start], int(calendar.month(each.period))
             for variable, forecast in enumerate(each.marginals):
-                cases = _cases(product, climate, each.period, variable, forecast, came[variable])
+                cases = _cases(product, climate, each.period, variable, forecast, came[variable], chances_only)
                 record.add(variable, column, block, month, cases)
     attrs = {
         "title": "Verification of the forecasts that stood before each window",
@@ -135,12 +139,21 @@ def _observations(view: StreamView, targets: Targets, product: Product, periods:
 
 
 def _cases(
-    product: Product, climate: Climate | None, period: int, variable: int, forecast: Marginal, values: Array
+    product: Product,
+    climate: Climate | None,
+    period: int,
+    variable: int,
+    forecast: Marginal,
+    values: Array,
+    chances_only: bool,
 ) -> Cases:
     """One field's cases. The scores are CRPS, RPS, and then each event's Brier score; terciles are the first events."""
     size, nothing = len(values), np.full(len(values), np.nan)
     sample = climate.other_years(period, variable) if climate else nothing[None, None]
-    losses = [[crps(forecast.quantiles(LEVELS), values), verification.climate_crps(sample, values)], [nothing, nothing]]
+    losses, pit = [[nothing, nothing], [nothing, nothing]], np.array([nothing, nothing])
+    if not chances_only:
+        losses[0] = [crps(forecast.quantiles(LEVELS), values), verification.climate_crps(sample, values)]
+        pit = np.vstack([forecast.cdf(values[None], inclusive) for inclusive in (False, True)]) + 0 * losses[0][0]
     chances: list[Array] = []
     outcomes: list[Array] = []
     if product.terciles and climate:
@@ -159,7 +172,7 @@ def _cases(
         losses=np.array(losses).swapaxes(0, 1),
         chances=np.reshape(chances, (-1, size)),
         outcomes=np.reshape(outcomes, (-1, size)),
-        pit=np.vstack([forecast.cdf(values[None], inclusive) for inclusive in (False, True)]) + 0 * losses[0][0],
+        pit=pit,
     )
 
 

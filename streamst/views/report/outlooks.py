@@ -88,8 +88,8 @@ def skill_map(axes: Axes, found: Findings, subject: Subject) -> Caption:
     assert drawn.colorbar
     drawn.colorbar.set_ticks(np.linspace(-reach, reach, 5).tolist())
     sure, size = low > 0, float(np.clip(700 / len(low), 0.3, 5))
-    style: dict[str, Any] = {"edgecolors": "white", "linewidths": size / 15, "zorder": 3}
-    dots = axes.scatter(sites.x[sure], sites.y[sure], 2 * size, "black", label="significantly better", **style)
+    style: dict[str, Any] = {"edgecolors": "black", "linewidths": size / 8, "zorder": 3}
+    dots = axes.scatter(sites.x[sure], sites.y[sure], 2.5 * size, "white", label="significantly better", **style)
     entries = [_swatch("#8073ac", "better than climatology"), _swatch("#fdb863", "worse"), dots, _blank(axes)]
     _key(axes, entries, 4, f"{_scored(bulletin).capitalize()}.")
     reading = "The share of climatology's error that was saved. A dot: the whole 90% interval of that is above zero."
@@ -105,7 +105,7 @@ def reliability(axes: Axes, found: Findings, subject: Subject) -> Caption:
     if not counts.any():
         raise InputError(f"no forecast of {name} was put to the test from {own.attrs['first']} to {own.attrs['last']}")
     axes.plot([0, 1], [0, 1], color="0.5", linewidth=0.8, linestyle="--", label="perfectly reliable")
-    beside = axes.inset_axes((1.3, 0, 0.55, 1))
+    beside = axes.inset_axes((1.36, 0, 0.52, 1))
     for index, (event, colour) in enumerate(colours.items()):
         count = counts.sel(event=event)
         regions = [dim for dim in count.dims if dim != "bin"]
@@ -123,7 +123,7 @@ def reliability(axes: Axes, found: Findings, subject: Subject) -> Caption:
     axes.set_anchor("W")
     axes.grid(color="0.92")
     beside.set(xlim=(0, 1), xticks=[0, 0.5, 1], xlabel="forecast chance", yscale="log", ylim=(0.8, None))
-    beside.set_title("number of forecasts", fontsize="small")
+    beside.set_ylabel("number of forecasts", fontsize="small", labelpad=1)
     beside.yaxis.set_major_formatter("{x:,.0f}")
     beside.minorticks_off()
     for each in (axes, beside):

@@ -105,7 +105,7 @@ def test_the_command_says_where_there_is_no_skill_and_writes_its_table(store, tm
     assert len(pd.read_csv(tmp_path / "months.csv")) == 2 * 12 * 3
     found = json.loads(run(*asked, "--by", "site", "--json", "-o", tmp_path / "sites.nc").out)
     np.testing.assert_allclose(found["data_vars"]["rpss"]["data"], xr.load_dataset(tmp_path / "sites.nc")["rpss"])
-    assert "of 5 sites" in run(*asked, "--by", "site", "-o", tmp_path / "sites.zarr").out
+    assert "of 4 sites" in run(*asked, "--by", "site", "-o", tmp_path / "sites.zarr").out
     assert "members at lead 1" in run("score", "--store", store, "--from", "2009", "-o", tmp_path / "plain.csv").out
 
 
@@ -150,7 +150,11 @@ def test_a_map_of_a_chance_is_the_forecasts(stream):
 
 @pytest.mark.parametrize(
     ("kind", "wrong", "said"),
-    [("chance", {}, "needs a threshold"), ("fan", {"over": 3}, "leave it out"), ("chance", {"above": [1, 2]}, "one")],
+    [
+        ("chance", {}, "needs a threshold"),
+        ("fan", {"over": 3}, "leave it out"),
+        ("chance", {"above": "temp=1,2"}, "one"),
+    ],
 )
 def test_a_picture_refuses_what_it_cannot_show(stream, kind, wrong, said):
     with pytest.raises(InputError, match=said):

@@ -77,20 +77,22 @@ def _verdict(skill: float, low: float, high: float) -> str:
 
 def _breakdown(label: str, skill: str, own: "xr.Dataset") -> list[str]:
     """At how many sites, or in which months, a score was no better. A single tercile is not gone into."""
-    if " normal (" in label:
+    prefix = next((each for each in ("site_", "month_") if each + skill in own), None)
+    if prefix is None or " normal (" in label:
         return []
-    if f"site_{skill}" in own and (sites := int(own[f"site_{skill}"].count())):
-        low = own[f"site_{skill}_low"]
-        better, unsure = int((low > 0).sum()), int(((own[f"site_{skill}"] > 0) & low.isnull()).sum())
-        said = f"  {label}: better at {better:,} of {counted(sites, 'site')}, no better at {sites - better - unsure:,}"
-        return [f"{said}{f', too few to say at {unsure:,}' if unsure else ''}."]
-    if f"month_{skill}" in own:
-        verdicts = map(_verdict, *(own[f"month_{skill}{end}"].values for end in _ENDS))
-        poor = [calendar.month_abbr[at] for at, each in enumerate(verdicts, 1) if each in ("no better", "worse")]
-        return [f"  {label}: no better than climatology in {'any month' if len(poor) == 12 else ', '.join(poor)}."] * (
-            bool(poor)
-        )
-    return []
+    verdicts = list(map(_verdict, *(own[prefix + skill + end].values.ravel() for end in _ENDS)))
+    poor = [at for at, each in enumerate(verdicts, 1) if each in ("no better", "worse")]
+    better, unsure = verdicts.count("better"), verdicts.count("too few to say")
+    if prefix == "site_":
+        said = [
+            f"better at {better:,} of {counted(better + unsure + len(poor), 'site')}",
+            f"no better at {len(poor):,}",
+        ]
+    else:
+        months = "any month" if len(poor) == 12 else ", ".join(calendar.month_abbr[at] for at in poor)
+        said = [f"better in {counted(better, 'month')}"] * bool(better) + [f"no better in {months}"] * bool(poor)
+    said += [f"too few cases to say for {counted(unsure, prefix[:-1])}"] * bool(unsure)
+    return [f"  {label}: {'; '.join(said)}."] if better or unsure or poor else []
 
 
 def _months(own: "xr.Dataset") -> list[str]:

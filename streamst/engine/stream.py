@@ -24,7 +24,7 @@ from streamst.engine.queries.hindcast import hindcast
 from streamst.engine.queries.product import Over, Thresholds, Years, product_of
 from streamst.engine.queries.smooth import PARTS, smooth
 from streamst.engine.queries.targets import locate, own_sites
-from streamst.engine.queries.verify import verify
+from streamst.engine.queries.verify import Verification
 from streamst.engine.resources import threads_for
 from streamst.engine.state.edit_requests import EditRequest
 from streamst.engine.state.log import StreamLog
@@ -258,7 +258,7 @@ class Stream:
             checked = score.checked_leads([1] if leads is None else leads, view.log)
             targets = own_sites(view) if region is None else locate(view, None, region, silent=False)
             product = product_of(view, over, terciles, normal, above, below)
-            return verify(view, targets, product, checked, start, end, by, progress)
+            return Verification(view, targets, product, checked, start, end, by).finish(progress)
 
     def flags(
         self, start: str | None = None, end: str | None = None, *, progress: Progress | None = None

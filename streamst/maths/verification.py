@@ -51,7 +51,7 @@ class Tally:
         np.add.at(self._classes, (groups[place], event, np.clip(chances * steps, 0, steps - 1).astype(int)), terms)
 
         seen = np.isfinite(cases.pit).all(0)
-        under = pit_below(*cases.pit[:, seen], np.r_[0.05, 0.95, np.arange(1, BINS) / BINS])
+        under = pit_below(cases.pit[0, seen], cases.pit[1, seen], np.r_[0.05, 0.95, np.arange(1, BINS) / BINS])
         shares = np.diff(under[2:], axis=0, prepend=0.0, append=1.0)
         np.add.at(self._pit, groups[seen], np.vstack([shares, under[1] - under[0]]).T)
 

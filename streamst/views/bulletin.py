@@ -12,7 +12,7 @@ from streamst.engine.queries.forecast import forecast
 from streamst.engine.queries.product import Over, Thresholds, Years, product_of
 from streamst.engine.queries.score import WARM_UP_YEARS
 from streamst.engine.queries.targets import locate, own_sites
-from streamst.engine.queries.verify import Threshold, thresholds_of, verify
+from streamst.engine.queries.verify import Threshold, Verification, thresholds_of
 from streamst.engine.state.runner import Progress, StreamView
 from streamst.maths.arrays import Array
 
@@ -58,14 +58,17 @@ class Bulletin:
 
     @cached_property
     def record(self) -> "xr.Dataset":
+        return self.verification.finish(self._progress).isel(lead=0)
+
+    @cached_property
+    def verification(self) -> Verification:
         view, log, calendar = self._view, self._view.log, self._view.log.schema.calendar
         span = max((log.last + 1 - log.first) // 2, round(RECORD_YEARS * calendar.per_year))
         first = log.last + 2 - self.product.length - min(span, walk.memory(view))
         first = first if self._asked.first_scored is None else self._asked.first_scored
         start = calendar.label(first) if first > log.first + WARM_UP_YEARS * calendar.per_year else None
         leads, by = np.array([self.lead]), None if self.regional else "site"
-        record = verify(view, self._targets, self.product, leads, start, None, by, self._progress, chances_only=True)
-        return record.isel(lead=0)
+        return Verification(view, self._targets, self.product, leads, start, None, by, chances_only=True)
 
     def thresholds(self, name: str) -> list[Threshold]:
         return thresholds_of(self.product, self._view.spec.variables.index(name))

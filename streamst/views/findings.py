@@ -1,7 +1,7 @@
 """The numbers behind a stream's pictures. Each is worked out once, when first asked for, and from one commit."""
 
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from functools import cache, cached_property, partial
 from typing import TYPE_CHECKING
@@ -12,6 +12,7 @@ from streamst.engine.queries import product, score, status
 from streamst.engine.queries.score import WARM_UP_YEARS
 from streamst.engine.queries.smooth import smooth
 from streamst.engine.queries.targets import Targets
+from streamst.engine.queries.verify import Verification
 from streamst.engine.state.log import FIELDS, StreamLog
 from streamst.engine.state.runner import Progress, StreamView
 from streamst.engine.stream import Stream, view_of
@@ -86,6 +87,7 @@ class Findings:
         self._normals: Callable[[int], Array] = cache(lambda at: normals(self.model, view.state, np.array([at]))[0])
         self._forecast: Callable[[int], Forecast] = cache(lambda lead: self._ahead(np.array([lead])))
         self._smoothed: dict[int, xr.Dataset] = {}
+        self._beside: Verification | None = None
         self._bulletins: Callable[[Asked, int], Bulletin] = cache(partial(Bulletin, view, progress=progress))
 
     def checked(self, name: str) -> str:
@@ -163,7 +165,8 @@ class Findings:
         if self.log.first == self.log.last:
             raise InputError("the stream holds one field, so no forecast has yet been put to the test")
         first, leads = self.calendar.label(_first_scored(self.log)), score.checked_leads(None, self.log)
-        return score.score(self._view, first, None, leads, self._progress, self.scored_sites)
+        follow = self._beside.follow if self._beside else None
+        return score.score(self._view, first, None, leads, self._progress, self.scored_sites, follow)
 
     def scored(self, name: str) -> "xr.Dataset":
         """A variable's scores, at the leads that have any."""
@@ -182,6 +185,11 @@ class Findings:
         return self.log.last + 1 - self.log.first >= int(
             OUTLOOK_YEARS[self.calendar.frequency] * self.calendar.per_year
         )
+
+    def share_walk(self) -> None:
+        """Verify the usual outlook on the walk that the scores take."""
+        with suppress(InputError):
+            self._beside = self._bulletins(self._usual_outlook, 1).verification if self.has_outlook else None
 
     @cached_property
     def _usual_outlook(self) -> Asked:

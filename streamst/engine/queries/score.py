@@ -1,7 +1,7 @@
 """Scores of the forecasts that stood in the past, against climatology and persistence, for all leads in one pass."""
 
 from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import islice, takewhile
@@ -216,8 +216,12 @@ def score(
     leads: Array,
     progress: Progress | None,
     sites: Array | None = None,
+    beside: Callable[[Checkpoint, list[Array | None]], None] | None = None,
 ) -> "xr.Dataset":
-    """The scores of the forecasts that stood, by variable and lead. With `sites`, only there, and not by member."""
+    """The scores of the forecasts that stood, by variable and lead. With `sites`, only there, and not by member.
+
+    `beside` is shown each checkpoint of the walk, with the fields after it.
+    """
     log, notes = view.log, []
     periods, year = arguments.span(log, start, end, int(leads[0])), log.schema.calendar.per_year
     if start is None and periods.stop - log.first > round((WARM_UP_YEARS + 1) * year):
@@ -242,6 +246,8 @@ def score(
     for checkpoint, coming in _with_coming_fields(view, origins, int(leads[-1]), progress):
         if due := [index for index, lead in enumerate(leads.tolist()) if checkpoint.period + lead in periods]:
             table.add(checkpoint, coming, due, checkpoint.period in sampled)
+        if beside:
+            beside(checkpoint, coming)
     scored = table.dataset(log.schema, periods, notes)
     return scored.drop_sel(member=[entry.model for entry in log.config.retrain if entry.model not in since])
 

@@ -1,6 +1,6 @@
 """The track record of an outlook: its past forecasts against what came and against the climate, in one walk a lead."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
@@ -14,12 +14,13 @@ from streamst.engine.queries.score import WARM_UP_YEARS
 from streamst.engine.queries.targets import Targets
 from streamst.engine.resources import check_memory
 from streamst.engine.state.runner import Progress, StreamView
+from streamst.engine.state.snapshots import Checkpoint
 from streamst.errors import InputError, option
 from streamst.fields.schema import coordinates_of
 from streamst.inference.outlooks.climate import FEWEST_YEARS, TERCILES, Climate
 from streamst.maths import verification
 from streamst.maths.arrays import Array
-from streamst.maths.mixture import Marginal
+from streamst.maths.mixture import Marginal, Padded, within
 from streamst.maths.scores import LEVELS, crps
 from streamst.maths.verification import BINS, CONFIDENCE, FEWEST_BLOCKS, Cases, Tally
 
@@ -61,58 +62,79 @@ def thresholds_of(product: Product, variable: int) -> list[Threshold]:
     return [Threshold(side, float(level)) for side, levels in sides.items() for level in levels.get(variable, ())]
 
 
-def verify(
-    view: StreamView,
-    targets: Targets,
-    product: Product,
-    leads: Array,
-    start: str | None,
-    end: str | None,
-    by: str | None,
-    progress: Progress | None,
-    chances_only: bool = False,
-) -> "xr.Dataset":
+class Verification:
     """The scores of a product's past forecasts: over all sites or for each region, and also `by` site or month.
 
     With `chances_only`, the CRPS and the PIT, which cost the most, are NaN.
     """
-    log, calendar = view.log, view.log.schema.calendar
-    if by is not None and arguments.one_of("by", by, GROUPINGS) == "site" and targets.regions is not None:
-        raise InputError(f"{option('by', 'site')} scores the sites, and {option('region')} their means; give only one")
-    periods, notes = _periods(view, product, int(leads[0]), start, end)
-    if product.years is None and log.last + 1 - log.first >= FEWEST_YEARS * calendar.per_year:
-        product = replace(product, years=product_of(view, terciles=True).years)
-    if (climate := climate_of(view, targets, product)) is None:
-        notes.append(f"The stream is under {FEWEST_YEARS} years old, so it has no climate to be compared with.")
-    elif calendar.parse(f"{climate.years[1]:04}-12", end=True) > periods.start:
-        notes.append(
-            "The normal has years that came after some of the forecasts, which favours climatology. "
-            f"For a test in real time, give {option('normal')} years that end before {option('start')}."
-        )
-    shortest = max(SHORTEST_BLOCK[calendar.frequency], BLOCK_REACHES * (int(leads[-1]) + product.length - 1))
-    blocks = verification.blocks_of(len(periods), shortest)
-    if climate and blocks[-1] + 1 < FEWEST_BLOCKS:
-        notes.append(f"An interval needs about {FEWEST_BLOCKS * shortest:,} periods, and {len(periods):,} were scored.")
 
-    record = Record(view, targets, product, leads, by, int(blocks[-1]) + 1)
-    for column, lead in enumerate(leads.tolist()):
-        due = range(max(periods.start, log.first + lead), periods.stop)
-        forecasts = stood(view, targets, product, lead, due, progress=progress) if due else ()
-        for each, came in zip(forecasts, _observations(view, targets, product, due), strict=True):
-            block, month = blocks[each.period - periods.start], int(calendar.month(each.period))
-            for variable, forecast in enumerate(each.marginals):
-                cases = _cases(product, climate, each.period, variable, forecast, came[variable], chances_only)
-                record.add(variable, column, block, month, cases)
-    attrs = {
-        "title": "Verification of the forecasts that stood before each window",
-        "frequency": calendar.frequency,
-        "first": calendar.label(periods[0]),
-        "last": calendar.label(periods[-1]),
-        "over": product.length,
-        "blocks": int(blocks[-1]) + 1,
-        "comment": "\n".join(notes),
-    }
-    return record.dataset(attrs | ({"normal": "{}-{}".format(*climate.years)} if climate else {}))
+    def __init__(
+        self,
+        view: StreamView,
+        targets: Targets,
+        product: Product,
+        leads: Array,
+        start: str | None,
+        end: str | None,
+        by: str | None,
+        chances_only: bool = False,
+    ) -> None:
+        log, calendar = view.log, view.log.schema.calendar
+        if by is not None and arguments.one_of("by", by, GROUPINGS) == "site" and targets.regions is not None:
+            raise InputError(f"{option('by', 'site')} scores sites, and {option('region')} their means; give only one")
+        periods, notes = _periods(view, product, int(leads[0]), start, end)
+        if product.years is None and log.last + 1 - log.first >= FEWEST_YEARS * calendar.per_year:
+            product = replace(product, years=product_of(view, terciles=True).years)
+        if (climate := climate_of(view, targets, product)) is None:
+            notes.append(f"The stream is under {FEWEST_YEARS} years old, so it has no climate to be compared with.")
+        elif calendar.parse(f"{climate.years[1]:04}-12", end=True) > periods.start:
+            notes.append("The normal has years that came after some of the forecasts, which favours climatology.")
+            notes.append(f"For a test in real time, give {option('normal')} years that end before {option('start')}.")
+        shortest = max(SHORTEST_BLOCK[calendar.frequency], BLOCK_REACHES * (int(leads[-1]) + product.length - 1))
+        self._blocks = verification.blocks_of(len(periods), shortest)
+        blocks = int(self._blocks[-1]) + 1
+        if climate and blocks < FEWEST_BLOCKS:
+            notes.append(f"An interval needs about {FEWEST_BLOCKS * shortest:,} periods; {len(periods):,} were scored.")
+        self._view, self._targets, self._product, self._climate = view, targets, product, climate
+        self._leads, self._periods, self._chances_only, self._followed = leads, periods, chances_only, periods.start
+        self._record = Record(view, targets, product, leads, by, blocks)
+        self._attrs = {
+            "title": "Verification of the forecasts that stood before each window",
+            "frequency": calendar.frequency,
+            "first": calendar.label(periods[0]),
+            "last": calendar.label(periods[-1]),
+            "over": product.length,
+            "blocks": blocks,
+            "comment": "\n".join(notes),
+        } | ({"normal": "{}-{}".format(*climate.years)} if climate else {})
+
+    def follow(self, checkpoint: Checkpoint, coming: list[Array | None]) -> None:
+        """Take the next forecast from a walk that is under way. This is for single periods at the sites, at lead 1."""
+        if checkpoint.period + 1 != self._followed or self._followed not in self._periods:
+            return
+        runner, q, size = self._view.runner, len(self._view.spec.variables), self._targets.schema.domain.size
+        model, bounds = runner.model(checkpoint.plan), runner.bounds(checkpoint)
+        request = model.request(checkpoint.state, self._leads, coming[:1] if model.spec.needs_future else None)
+        stacked = model.forecast(checkpoint.state, request)
+        found = [within(stacked.marginal(0, each), None if bounds is None else bounds[each]) for each in range(q)]
+        self._add(0, self._followed, [Padded(each, size) for each in found], self._view.spec.readings(coming[0]))
+        self._followed += 1
+
+    def finish(self, progress: Progress | None) -> "xr.Dataset":
+        """The scores, after a walk for each lead through whatever was not followed."""
+        view, targets, product = self._view, self._targets, self._product
+        for column, lead in enumerate(self._leads.tolist()):
+            if due := range(max(self._followed, view.log.first + lead), self._periods.stop):
+                forecasts = stood(view, targets, product, lead, due, progress=progress)
+                for each, came in zip(forecasts, _observations(view, targets, product, due), strict=True):
+                    self._add(column, each.period, each.marginals, came)
+        return self._record.dataset(self._attrs)
+
+    def _add(self, column: int, period: int, forecasts: Sequence[Marginal], came: Array) -> None:
+        block, month = self._blocks[period - self._periods.start], int(self._view.log.schema.calendar.month(period))
+        for variable, forecast in enumerate(forecasts):
+            cases = _cases(self._product, self._climate, period, variable, forecast, came[variable], self._chances_only)
+            self._record.add(variable, column, block, month, cases)
 
 
 def _periods(

@@ -77,6 +77,7 @@ def _current(found: Findings) -> list[str]:
 
 def _page(found: Findings, names: list[str]) -> str:
     log, sections = found.log, []
+    found.share_walk()
     for name in names:
         maps = Gallery(found, Subject(name)).add("anomaly|latest", "forecast-anomaly", "forecast", "uncertainty")
         charts = Gallery(found, Subject(name)).add("fan", "weights", "skill", "calibration")

@@ -10,6 +10,7 @@ from matplotlib.colors import to_hex
 import streamst
 from streamst import InputError
 from streamst.engine.queries import walk
+from streamst.views.findings import Subject, findings_of
 from streamst.views.pages import Picture
 from streamst.views.report import outlooks
 from tests.archives_made import stations, weather
@@ -166,11 +167,19 @@ def test_one_command_draws_the_maps(store, tmp_path):
     assert (tmp_path / "map.png").read_bytes().startswith(b"\x89PNG")
 
 
-def test_a_reports_outlooks_share_one_walk(stream, tmp_path, monkeypatch):
+def test_a_reports_outlooks_take_no_walk_of_their_own(stream, tmp_path, monkeypatch):
     walks, walked = [], walk.past_forecasts
     monkeypatch.setattr(walk, "past_forecasts", lambda *given: walks.append(1) or walked(*given))
     monkeypatch.setattr(Picture, "of", lambda figure, title, reading: Picture(title, reading, "", 1, 1))
     streamst.report(stream, tmp_path / "page.html")
     page = (tmp_path / "page.html").read_text(encoding="utf-8")
     assert [page.count(f"<h3>{each}") for each in ("Most likely", "Skill for", "Reliability")] == [2, 2, 2]
-    assert len(walks) == 1
+    assert not walks
+
+
+def test_the_scores_walk_gives_the_same_record_as_one_of_its_own(stream):
+    with findings_of(stream) as found:
+        found.share_walk()
+        assert found.scores["count"].all()
+        followed = found.bulletin(Subject("temp")).record["site_rpss"]
+    xr.testing.assert_allclose(followed, stream.score(terciles=True, by="site")["site_rpss"].isel(lead=0))

@@ -33,6 +33,8 @@ TERCILE_EVENTS = tuple(f"{each} normal" for each in TERCILES)
 SHORTEST_BLOCK, BLOCK_REACHES = {"monthly": 12, "daily": 30}, 3
 # The classes of probability behind an ROC area.
 STEPS, SITE_STEPS = 500, 50
+# With fewer years, the terciles' edges are far enough out that a third for each is easy to beat.
+SHORT_NORMAL = 15
 _PERIODS_AT_ONCE = 32
 _SKILLS = {"crps": "continuous ranked probability score", "rps": "ranked probability score", "brier": "Brier score"}
 SKILL_OF = {"crps": "crpss", "rps": "rpss", "brier": "brier_skill"}
@@ -90,6 +92,8 @@ class Verification:
         elif calendar.parse(f"{climate.years[1]:04}-12", end=True) > periods.start:
             notes.append("The normal has years that came after some of the forecasts, which favours climatology.")
             notes.append(f"For a test in real time, give {option('normal')} years that end before {option('start')}.")
+        if product.terciles and climate and climate.years[1] - climate.years[0] + 1 < SHORT_NORMAL:
+            notes.append("The terciles of so few years are rough, so their skill can mislead; trust the CRPS more.")
         shortest = max(SHORTEST_BLOCK[calendar.frequency], BLOCK_REACHES * (int(leads[-1]) + product.length - 1))
         self._blocks = verification.blocks_of(len(periods), shortest)
         blocks = int(self._blocks[-1]) + 1

@@ -71,7 +71,8 @@ def test_the_scores_are_those_of_scoringrules_on_the_hindcast(stream, fields, sc
 
 
 def test_skill_is_found_where_there_is_some_and_only_there(scores):
-    assert scores["rpss_low"].sel(variable="rain") < 0 < scores["rpss"].sel(variable="temp")
+    assert scores["crpss_low"].sel(variable="rain") < 0 < scores["crpss_low"].sel(variable="temp")
+    assert "so few years" in scores.attrs["comment"]
     assert scores["brier"].sel(variable="rain", event="above 3").isnull()
     assert scores["site_rpss"].isel(station=4).isnull().all()
     xr.testing.assert_equal(scores["site_count"].sum("station"), scores["count"])
@@ -107,7 +108,7 @@ def test_the_command_says_where_there_is_no_skill_and_writes_its_table(store, tm
     found = json.loads(run(*asked, "--by", "site", "--json", "-o", tmp_path / "sites.nc").out)
     np.testing.assert_allclose(found["data_vars"]["rpss"]["data"], xr.load_dataset(tmp_path / "sites.nc")["rpss"])
     assert "of 4 sites" in run(*asked, "--by", "site", "-o", tmp_path / "sites.zarr").out
-    assert "members at lead 1" in run("score", "--store", store, "--from", "2009", "-o", tmp_path / "plain.csv").out
+    assert "members at lead 1" in run("score", "--store", store, "--from", "2009-09", "-o", tmp_path / "p.csv").out
 
 
 @pytest.mark.parametrize(

@@ -4,17 +4,23 @@ Zarr costs milliseconds for each array and a snapshot has hundreds, so they are 
 array for each dtype.
 """
 
+import io
 import json
-import math
+import os
+import sys
 from collections import defaultdict
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
-from typing import Any
+from pathlib import Path
+from typing import IO, Any
 
 import numpy as np
 
 from streamst.maths.arrays import Array
-from streamst.store.zipped import storable, unzip_flat, zip_flat
+from streamst.store.files import fill_checked, read_checked
+from streamst.store.manifest import StoredFile
+from streamst.store.zipped import locate_flat, storable, zip_flat
 
 
 @dataclass(frozen=True)
@@ -45,11 +51,37 @@ def encode_bundle(bundle: Bundle) -> list[memoryview]:
 
 
 def decode_bundle(content: bytes) -> Bundle:
-    flat, attrs = unzip_flat(content)
-    arrays = {}
+    bundle, buffers = _unfilled(io.BytesIO(content))
+    for offset, buffer in buffers.items():
+        buffer[:] = memoryview(content)[offset : offset + len(buffer)]
+    return _native(bundle)
+
+
+def read_bundle(handle: io.FileIO, path: Path, file: StoredFile) -> Bundle:
+    """A checked file's bundle, read straight into its arrays, so that it is in memory only once."""
+    # The table is read before the checksum is known, so damage can raise anything. The plain read then names it.
+    with suppress(Exception), path.open("rb") as own:
+        bundle, buffers = _unfilled(own)
+        if os.path.sameopenfile(own.fileno(), handle.fileno()) and fill_checked(handle, file, buffers):
+            return _native(bundle)
+    return decode_bundle(read_checked(handle, path, file))
+
+
+def _unfilled(file: IO[bytes]) -> tuple[Bundle, dict[int, memoryview]]:
+    """A file's bundle with no values yet, and the memory of each array by its offset in the file."""
+    starts, attrs = locate_flat(file)
+    arrays, buffers = {}, {}
     for entry in json.loads(attrs["table"]):
-        start, shape, dtype = entry["offset"], entry["shape"], entry["dtype"]
-        values = flat[dtype][start : start + math.prod(shape)] if math.prod(shape) else np.empty(0)
-        # A view would keep the whole snapshot alive for as long as any one array of it is.
-        arrays[entry["name"]] = values.reshape(shape).astype(dtype)
-    return Bundle(arrays, json.loads(attrs["attrs"]))
+        # Views of one block would keep the whole snapshot alive for as long as any one array of it is.
+        arrays[entry["name"]] = array = np.empty(entry["shape"], entry["dtype"])
+        if array.size:
+            buffers[starts[entry["dtype"]] + entry["offset"] * array.itemsize] = array.ravel().view(np.uint8).data
+    return Bundle(arrays, json.loads(attrs["attrs"])), buffers
+
+
+def _native(bundle: Bundle) -> Bundle:
+    """Files are little-endian."""
+    if sys.byteorder == "big":
+        for array in bundle.arrays.values():
+            array.byteswap(inplace=True)
+    return bundle

@@ -13,7 +13,7 @@ import numpy as np
 
 from streamst.errors import StoreError
 from streamst.maths.arrays import Array
-from streamst.store.bundles import Bundle, decode_bundle
+from streamst.store.bundles import Bundle, decode_bundle, read_bundle
 from streamst.store.files import DamagedFile, read_checked
 from streamst.store.manifest import Manifest, StoredFile, read_manifest
 from streamst.store.segments import Row, decode_segment
@@ -81,7 +81,8 @@ class Commit:
         if period not in self.manifest.snapshots:
             raise StoreError(f"{self.path} has no snapshot at period {period}; it has {self.snapshot_periods}")
         try:
-            return decode_bundle(self._read(self.manifest.snapshots[period]))
+            file = self.manifest.snapshots[period]
+            return read_bundle(self._handle(file), self.path / file.name, file)
         except DamagedFile as damage:
             raise DamagedSnapshot(damage.finding) from damage
 
@@ -134,9 +135,12 @@ class Commit:
         return findings
 
     def _read(self, file: StoredFile) -> bytes:
+        return read_checked(self._handle(file), self.path / file.name, file)
+
+    def _handle(self, file: StoredFile) -> FileIO:
         if file.name not in self._handles:
             raise DamagedFile(self.path / file.name, "it is missing")
-        return read_checked(self._handles[file.name], self.path / file.name, file)
+        return self._handles[file.name]
 
     def _pin(self) -> bool:
         """Open the live files that are not open yet, and say whether all were there."""

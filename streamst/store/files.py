@@ -2,7 +2,8 @@
 
 import os
 import re
-from collections.abc import Iterable
+import zlib
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from io import FileIO
 from pathlib import Path
@@ -15,6 +16,8 @@ LOCK = "writer.lock"
 HOLDER = "writer.json"
 # Some systems refuse to read 2 GiB at once.
 _LONGEST_READ = 2**31 - 2**16
+# So much is still in the processor's cache when it is checksummed.
+_CACHED_READ = 2**20
 
 
 class DamagedFile(StoreError):
@@ -83,3 +86,19 @@ def read_checked(handle: FileIO, path: Path, file: StoredFile) -> bytes:
     if checksum_of(content) != file.checksum:
         raise DamagedFile(path, "its checksum does not match")
     return content
+
+
+def fill_checked(handle: FileIO, file: StoredFile, buffers: Mapping[int, memoryview]) -> bool:
+    """Fill each buffer from its offset, and say whether the whole file has the size and checksum on record."""
+    descriptor, position, checksum = handle.fileno(), 0, 0
+    for offset, buffer in [*sorted(buffers.items()), (file.size, memoryview(b""))]:
+        if not position <= offset <= file.size:
+            return False
+        checksum = zlib.crc32(os.pread(descriptor, offset - position, position), checksum)
+        for start in range(0, len(buffer), _CACHED_READ):
+            part = buffer[start : start + _CACHED_READ]
+            if os.preadv(descriptor, [part], offset + start) != len(part):
+                return False
+            checksum = zlib.crc32(part, checksum)
+        position = offset + len(buffer)
+    return os.fstat(descriptor).st_size == file.size and f"{checksum:08x}" == file.checksum

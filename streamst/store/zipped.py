@@ -1,7 +1,7 @@
 """A Zarr 3 group as the bytes of a zip file.
 
 Groups are built and read in memory, so that the bytes that are checksummed are the very bytes that are decoded.
-Uncompressed ones, which may take gigabytes, are neither copied to be written nor copied to be read.
+Uncompressed ones, which may take gigabytes, are not copied to be written, and can be read straight into arrays.
 """
 
 import io
@@ -9,7 +9,7 @@ import json
 import struct
 import zipfile
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 
@@ -105,18 +105,17 @@ def _zipped(entries: Mapping[str, Sequence[Array]]) -> list[memoryview]:
     return list(file.written.values())
 
 
-def unzip_flat(content: bytes) -> tuple[dict[str, Array], dict[str, Any]]:
-    """The arrays of such a group that are not empty, as views of `content`, and its attributes."""
-    arrays = {}
-    with zipfile.ZipFile(io.BytesIO(content)) as archive:
+def locate_flat(file: IO[bytes]) -> tuple[dict[str, int], dict[str, Any]]:
+    """Where each array of such a group begins, unless it is empty, and the group's attributes."""
+    starts = {}
+    with zipfile.ZipFile(file) as archive:
         for info in archive.infolist():
             if info.filename.endswith("/c/0"):
-                name = info.filename.removesuffix("/c/0")
-                dtype = np.dtype(name).newbyteorder("<")
                 # An entry's header is 30 bytes, and ends with the lengths of the two fields that follow it.
-                start = info.header_offset + 30 + sum(struct.unpack_from("<HH", content, info.header_offset + 26))
-                arrays[name] = np.frombuffer(content, dtype, info.file_size // dtype.itemsize, start)
-        return arrays, json.loads(archive.read("zarr.json"))["attributes"]
+                file.seek(info.header_offset + 26)
+                header = 30 + sum(struct.unpack("<HH", file.read(4)))
+                starts[info.filename.removesuffix("/c/0")] = info.header_offset + header
+        return starts, json.loads(archive.read("zarr.json"))["attributes"]
 
 
 def unzip_group(content: bytes) -> tuple[dict[str, Array], dict[str, Any]]:

@@ -1,6 +1,7 @@
 """From a forecast's sites to a stream's: bilinear on a grid, and by id or place for stations."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -26,8 +27,15 @@ class Regridder:
     def covered(self) -> int:
         return int(np.isfinite(self.weights[0]).sum())
 
+    @cached_property
+    def _unchanged(self) -> bool:
+        """Whether each site is simply the cell of the same index."""
+        return bool(np.array_equal(self.cells, [np.arange(self.cells.shape[1])]) and (self.weights == 1).all())
+
     def __call__(self, values: Array) -> Array:
         """(members, their sites) to (members, ours). Where a cell is missing, the nearest that is not stands alone."""
+        if self._unchanged:
+            return values[:, : self.cells.shape[1]]
         result = values.take(self.cells[0], axis=1) * self.weights[0]
         for cells, weights in zip(self.cells[1:], self.weights[1:], strict=True):
             result += values.take(cells, axis=1) * weights

@@ -66,6 +66,8 @@ VARIANCE_FORGETTING = 2.5
 OWN_RECORD = 10.0
 # Sites move together, so n of them count as n to this power of independent cases.
 SITES_POWER = 0.5
+# A run is taken in about so many values at a time, which keeps the temporaries of a large domain in the cache.
+BLOCK = 2**16
 
 
 @dataclass(frozen=True)
@@ -137,7 +139,8 @@ class OutsideModels:
     def step(self, state: RunsState, observation: Observation) -> RunsState:
         inputs, period = observation.inputs, observation.period
         assert inputs
-        state = self._taken(self._verified(self._regressed(state, observation), period, inputs), period, inputs.runs)
+        state = self._verified(self._regressed(state, observation), period, inputs)
+        state = self._taken(state, period, inputs.runs, overwrite=True)
         issued: list[Issued | None] = [None] * len(self._leads)
         if (reached := np.flatnonzero(np.isfinite(state.newest[:, self._leads - 1, VALUE]).any((0, 2, 3)))).size:
             request = ForecastRequest(
@@ -209,12 +212,16 @@ class OutsideModels:
             state, biases=tuple(biases), waiting=tuple(waiting), newest=newest, errors=errors, anomalies=anomalies
         )
 
-    def _taken(self, state: RunsState, origin: int, runs: tuple[Run, ...]) -> RunsState:
-        """The state with these runs, oldest first, as the newest for the periods after the origin that they reach."""
+    def _taken(self, state: RunsState, origin: int, runs: tuple[Run, ...], overwrite: bool = False) -> RunsState:
+        """The state with these runs, oldest first, as the newest for the periods after the origin that they reach.
+
+        `overwrite` spares a copy of `state.newest`, if nothing else holds it.
+        """
         spec, (q, n) = self._spec, self._spec.shape
         if not (runs := tuple(run for run in runs if run.model in self._models)):
             return state
-        newest, spreads, waiting = state.newest.copy(), state.spreads.copy(), list(state.waiting)
+        newest = state.newest if overwrite else state.newest.copy()
+        spreads, waiting, size = state.spreads.copy(), list(state.waiting), max(BLOCK // (q * n), 1)
         for run in runs:
             model, coming = self._models.index(run.model), run.init + run.leads - origin - 1
             kept = (coming >= 0) & (coming < self._longest) & (run.leads <= self._longest)
@@ -233,20 +240,26 @@ class OutsideModels:
 
             sums = np.stack([np.nansum(spread, -1), np.isfinite(spread).sum(-1)], -1)
             spreads[model, leads - 1] = sums = self._forgetting * spreads[model, leads - 1] + sums
-            expected, count = self._bias.expected(bias, run.init, leads), bias.count[leads - 1]
-            offset, verified = expected[..., ERROR], count > 0
-            new = np.empty((len(leads), PLANES, q, n), np.float32)
-            new[:, VALUE] = np.where(verified, said + offset, np.nan)
-            new[:, EARLIER] = newest[model, coming, VALUE]
-            new[:, USUAL], new[:, MEAN] = expected[..., ANOMALY], expected[..., NORMAL]
-            new[:, OFFSET] = (offset - _site_mean(offset, verified)) / (count + 1)
-            sd, recent = np.moveaxis(bias.sd[leads - 1], -1, 0)
-            new[:, SD], new[:, LATELY] = _shrunk(sd, count), np.where(sd > 0, standardise(recent, sd), 1.0)
             usual = (sums[..., 0] / np.maximum(sums[..., 1], 1e-9))[..., None]
-            new[:, SPREAD] = np.where(usual > 0, standardise(spread, usual), 1.0)
-            new[:, COUNT], new[:, AGE] = count, max(origin - run.init, 0)
-            newest[model, coming] = np.where(np.isfinite(new[:, :1]), new, newest[model, coming])
+            for block in (slice(start, start + size) for start in range(0, len(leads), size)):
+                new = self._planes(bias, run.init, leads[block], said[block])
+                new[:, SPREAD] = np.where(usual[block] > 0, standardise(spread[block], usual[block]), 1.0)
+                new[:, EARLIER], new[:, AGE] = newest[model, coming[block], VALUE], max(origin - run.init, 0)
+                for period, planes in zip(coming[block].tolist(), new, strict=True):
+                    np.copyto(newest[model, period], planes, where=np.isfinite(planes[VALUE]))
         return replace(state, newest=newest, spreads=spreads, waiting=tuple(waiting))
+
+    def _planes(self, bias: BiasState, init: int, leads: Array, said: Array) -> Array:
+        """(leads, PLANES, q, n), with only those planes filled that come from the run's values and its model's bias."""
+        expected, count = self._bias.expected(bias, init, leads), bias.count[leads - 1]
+        offset, verified = expected[..., ERROR], count > 0
+        new = np.empty((len(leads), PLANES, *said.shape[1:]), np.float32)
+        new[:, VALUE], new[:, COUNT] = np.where(verified, said + offset, np.nan), count
+        new[:, USUAL], new[:, MEAN] = expected[..., ANOMALY], expected[..., NORMAL]
+        new[:, OFFSET] = (offset - _site_mean(offset, verified)) / (count + 1)
+        sd, recent = np.moveaxis(bias.sd[leads - 1], -1, 0)
+        new[:, SD], new[:, LATELY] = _shrunk(sd, count), np.where(sd > 0, standardise(recent, sd), 1.0)
+        return new
 
     def _forecast(self, state: RunsState, request: ForecastRequest) -> tuple[Array, Array, Array]:
         """The three parts of `Issued`, each along a first axis of leads. NaN in the last where no run reaches."""

@@ -148,6 +148,8 @@ def score(
         say("", *_table(with_units(name, units), by_lead, _STACK))
         members = {"the stack": rows[0]["sample"], **rows[0]["members"]}
         say("", *_table(f"{name}, members at lead {rows[0]['lead']}", members, _MEMBER))
+        if "models" in rows[0]:
+            say("  An outside model is scored only where it had a run; the next table compares like with like.")
         if models := {
             f"{model}, lead {row['lead']}": {form: own["crps"] for form, own in each.items()}
             | {"count": each["raw"]["count"]}

@@ -22,6 +22,15 @@ def test_a_snapshot_is_written_without_a_copy_and_zarr_reads_it(tmp_path):
             np.testing.assert_array_equal(array, arrays[name], strict=True)
 
 
+def test_a_snapshot_is_read_without_a_copy(tmp_path):
+    values = np.arange(2e6)
+    with Writer(tmp_path) as writer:
+        writer.commit(config={}, notes={}, snapshots={0: Bundle({"a": values})})
+    with Commit.open(tmp_path) as view, within(1.2 * values.nbytes):
+        found = view.snapshot(0).arrays["a"]
+    np.testing.assert_array_equal(found, values)
+
+
 @pytest.mark.parametrize(("size", "most"), [(2**31, 4), (2**27, 8)])
 def test_few_large_snapshots_stay_and_a_recent_rewind_is_still_short(size, most):
     kept = []

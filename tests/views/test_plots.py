@@ -93,6 +93,17 @@ def test_the_weights_fill_the_chart_with_dynbps_as_one_band(stream):
     assert axes.collections[-1].get_paths()[0].vertices[:, 1].max() == pytest.approx(1)
 
 
+def test_with_many_models_each_band_of_the_weights_has_its_own_colour():
+    fields = gridded(periods=24)
+    runs = fields.shift(time=-1).rename(time="init").expand_dims(lead=[1]).to_dataset()
+    rng = np.random.default_rng(1)
+    models = {f"m{index}": runs + rng.normal(0, 0.1 + index, runs["cost"].shape) for index in range(9)}
+    bands = drawn(streamst.replay(fields.to_dataset(), forecasts=models), "weights").collections
+    assert bands[-1].get_label() == "the others"
+    assert len({tuple(band.get_facecolor()[0]) for band in bands}) == len(bands) <= 8
+    assert bands[-1].get_paths()[0].vertices[:, 1].max() == pytest.approx(1)
+
+
 def test_a_shift_is_marked_after_it_began_and_boxed_across_the_date_line(stream):
     timeline = drawn(stream, "alerts")
     assert 44 <= lines(timeline)["shift up"].get_xdata()[0] - (timeline.get_xlim()[0] + 0.5) <= 47

@@ -11,7 +11,7 @@ from streamst.engine.queries.score import BASELINES
 from streamst.errors import InputError
 from streamst.fields import Domain
 from streamst.maths.arrays import Array
-from streamst.views.figures import BLUE, PALETTE, key, label_time, shown, tidy
+from streamst.views.figures import BLUE, NO_DATA, PALETTE, key, label_time, shown, tidy
 from streamst.views.findings import HORIZON, Caption, Findings, Site, Subject
 from streamst.views.wording import counted
 
@@ -20,7 +20,10 @@ if TYPE_CHECKING:
 
 _LEVELS = np.array([0.05, 0.25, 0.75, 0.95])
 MOST_COLUMNS = 600
-# A member has the same colour in every chart. Fits take those that are left.
+_OTHERS = "the others"
+# In a crowded chart, a band that is never this thick is not worth a colour.
+_VISIBLE = 0.01
+# A member has the same colour in every chart. Fits and outside models take those that are left.
 _COLOURS = dict(zip(("dynbps", "persistence", "local", "modes"), PALETTE, strict=False)) | {"climatology": PALETTE[-1]}
 
 
@@ -148,9 +151,11 @@ def weights(axes: Axes, found: Findings, subject: Subject) -> Caption:
         bands, colours = _leading(shares), list(PALETTE)
         reading += " The members are DYNBPS's candidates."
     else:
-        bands, spare = _by_family(shares), iter(PALETTE[4:])
-        colours = [_COLOURS.get(name) or next(spare) for name in bands]
+        bands = _heaviest(families := _by_family(shares))
+        colours = _colours(list(bands))
         reading += " DYNBPS's candidates are summed." * ("dynbps" in bands)
+        if rest := [name for name in families if name not in bands]:
+            reading += f" The others are {', '.join(rest)}."
 
     starts = np.arange(0, len(periods), -(-len(periods) // MOST_COLUMNS))
     means = np.add.reduceat(np.array(list(bands.values())), starts, axis=1) / np.diff(starts, append=len(periods))
@@ -170,9 +175,24 @@ def _by_family(shares: dict[str, Array]) -> dict[str, Array]:
     return bands
 
 
+def _heaviest(bands: dict[str, Array]) -> dict[str, Array]:
+    """If the bands outnumber the colours, those that have had most weight, in their order, and the rest as one."""
+    if len(bands) <= len(PALETTE):
+        return bands
+    leading = sorted(bands, key=lambda name: -bands[name].sum())[: len(PALETTE) - 1]
+    kept = {name: share for name, share in bands.items() if name in leading and share.max() >= _VISIBLE}
+    return kept | {_OTHERS: np.sum([share for name, share in bands.items() if name not in kept], 0)}
+
+
+def _colours(names: list[str]) -> list[str]:
+    fixed = {name: _COLOURS[name] for name in names if name in _COLOURS} | {_OTHERS: NO_DATA}
+    spare = (colour for colour in (*PALETTE[4:], *PALETTE[:4]) if colour not in fixed.values())
+    return [fixed.get(name) or next(spare) for name in names]
+
+
 def _leading(shares: dict[str, Array]) -> dict[str, Array]:
     """The candidates that have had most weight, and the rest as one, so that each has a colour of its own."""
     names = sorted(shares, key=lambda name: -shares[name].sum())
     kept = len(PALETTE) - (len(names) > len(PALETTE))
     bands = {name.removeprefix("dynbps(").removesuffix(")"): shares[name] for name in names[:kept]}
-    return bands | ({"the others": np.sum([shares[name] for name in names[kept:]], 0)} if names[kept:] else {})
+    return bands | ({_OTHERS: np.sum([shares[name] for name in names[kept:]], 0)} if names[kept:] else {})

@@ -26,6 +26,7 @@ from streamst.batch.protocol import Record
 from streamst.engine.resources import threads_for
 from streamst.errors import InputError, WriteError, dialect, option
 from streamst.fields import Domain, Schema, to_dataset
+from streamst.fields.calendar import PeriodLike
 from streamst.fields.names import same_units
 from streamst.maths.arrays import Array
 from streamst.maths.kernels import extent
@@ -33,6 +34,7 @@ from streamst.online.settings import ModelSettings
 from streamst.store.files import write_synced
 
 if TYPE_CHECKING:
+    import pandas as pd
     import xarray as xr
 
 # The version covers the features and the layers too, since weights mean nothing without them.
@@ -66,10 +68,10 @@ class Network:
         *,
         select: Mapping[str, object] | None = None,
         aggregate: str | None = None,
-        sites: str | os.PathLike[str] | None = None,
+        sites: "str | os.PathLike[str] | pd.DataFrame | None" = None,
         dates: str | None = None,
         decimal: str | None = None,
-        until: str | None = None,
+        until: "PeriodLike | None" = None,
     ) -> "xr.Dataset":
         """`V_quantile` and `V_latent_quantile` for the period after the last, from the latest window."""
         teacher, options = self._teacher, ReadOptions.of(select, aggregate, sites, dates, decimal)
@@ -184,7 +186,7 @@ def _array(archive: zipfile.ZipFile, name: str) -> Array:
     return np.lib.format.read_array(io.BytesIO(archive.read(name)), allow_pickle=False)
 
 
-def periods_until(archive: Archive, until: str | None, length: int) -> range:
+def periods_until(archive: Archive, until: "PeriodLike | None", length: int) -> range:
     """The archive's periods up to `until`, of which there must be enough for a window."""
     calendar, first, last = archive.schema.calendar, int(archive.periods[0]), int(archive.periods[-1])
     last = last if until is None else min(last, calendar.parse(until, end=True))
@@ -198,7 +200,7 @@ def periods_until(archive: Archive, until: str | None, length: int) -> range:
 
 
 def _latest_window(
-    teacher: Teacher, length: int, sources: Sources, until: str | None, options: ReadOptions
+    teacher: Teacher, length: int, sources: Sources, until: "PeriodLike | None", options: ReadOptions
 ) -> tuple[Window, Schema, Array]:
     """The window in the network's order of sites, the archive's own schema, and the network's index of its sites."""
     known = teacher.schema

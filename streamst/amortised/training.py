@@ -19,6 +19,7 @@ from streamst.engine import arguments
 from streamst.engine.config import ConfigLike
 from streamst.engine.resources import check_memory, check_model_fits, threads_for
 from streamst.errors import InputError, option
+from streamst.fields.calendar import PeriodLike
 from streamst.maths.arrays import Array, Generator
 from streamst.online.settings import MOST_SITES
 
@@ -42,7 +43,7 @@ def amortise(
     sites: str | os.PathLike[str] | None = None,
     dates: str | None = None,
     decimal: str | None = None,
-    until: str | None = None,
+    until: "PeriodLike | None" = None,
     config: ConfigLike = None,
     window: int = 10,
     quantiles: Sequence[float] = QUANTILES,

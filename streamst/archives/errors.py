@@ -1,10 +1,20 @@
 """Context managers that turn a failure in reading into an error that names the file and the cure."""
 
+import re
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 
 from streamst.errors import InputError, WriteError
+
+SCRATCH_TABLE = "streamst-table-"  # starts the name of the folder to which a pandas table is written
+
+
+def without_scratch(text: str) -> str:
+    """A message in which a pandas table is called that, and not by the file through which it was read."""
+    if SCRATCH_TABLE not in text:
+        return text
+    return re.sub(rf"{re.escape(tempfile.gettempdir())}.{SCRATCH_TABLE}[\w-]+.table\.csv", "the table", text)
 
 
 @contextmanager
@@ -13,7 +23,7 @@ def reading(name: str) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        raise InputError(f"{name}: {error}") from error
+        raise InputError(without_scratch(f"{name}: {error}")) from error
     except MemoryError as error:
         raise InputError(
             f"{name}: out of memory in reading it; give fewer sites or variables, or smaller chunks"

@@ -17,7 +17,7 @@ from streamst.archives.cf.select import OtherLevel, select
 from streamst.archives.cf.source import Part, parse_source
 from streamst.archives.cf.time_axis import NoTimeAxis
 from streamst.archives.combine.merge import merge_parts
-from streamst.archives.errors import reading
+from streamst.archives.errors import reading, without_scratch
 from streamst.archives.files.find import ScratchFile, kind_of, list_sources, name_of, unpacked
 from streamst.archives.files.netcdf import open_file
 from streamst.archives.options import Match, ReadOptions, with_selection_of
@@ -25,9 +25,10 @@ from streamst.errors import InputError, option
 from streamst.fields import Frequency, Schema
 
 if TYPE_CHECKING:
+    import pandas as pd
     import xarray as xr
 
-Source: TypeAlias = "str | os.PathLike[str] | xr.Dataset | xr.DataArray"
+Source: TypeAlias = "str | os.PathLike[str] | xr.Dataset | xr.DataArray | pd.DataFrame | pd.Series"
 Sources: TypeAlias = "Source | Sequence[Source]"
 
 
@@ -40,7 +41,7 @@ def open_archive(
     options: ReadOptions | None = None,
     match: Match = "whole",
 ) -> Archive:
-    """Open files, folders, globs or xarray objects as one Archive, without reading their fields.
+    """Open files, folders, globs, xarray objects or pandas tables as one Archive, without reading their fields.
 
     With `like`, a store's schema, the fields come in its order of sites and variables, and whatever cannot continue
     it is refused. The archive's schema is then `like` itself, unless there are new stations, which go at the end.
@@ -151,8 +152,11 @@ def _datasets(
     if tables:
         from streamst.archives.csv.to_dataset import read_tables
 
-        name, dataset = read_tables(tables, wanted, options, calendar)
-        yield name, dataset, lambda: None, list(dataset.attrs["notes"])
+        try:
+            name, dataset = read_tables(tables, wanted, options, calendar)
+        except InputError as error:
+            raise InputError(without_scratch(str(error))) from error
+        yield without_scratch(name), dataset, lambda: None, [without_scratch(each) for each in dataset.attrs["notes"]]
 
 
 def release_file(close: Callable[[], None], _: ScratchFile | None) -> None:
@@ -167,7 +171,9 @@ def as_dataset(item: object, wanted: Sequence[str] | None) -> "xr.Dataset":
         unnamed = wanted[0] if wanted and len(wanted) == 1 else "value"
         item = item.to_dataset(name=unnamed if item.name is None else str(item.name))
     if not isinstance(item, xr.Dataset):
-        raise InputError(f"is of type {type(item).__name__}; give a path, an xarray Dataset or a DataArray")
+        raise InputError(
+            f"is of type {type(item).__name__}; give a path, an xarray Dataset or a DataArray, or a pandas table"
+        )
     # A dataset opened without decoding still has its fill values and packing as attributes.
     packing = {"_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned"}
     if any(packing & variable.attrs.keys() for variable in item.data_vars.values()):

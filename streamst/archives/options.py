@@ -3,10 +3,14 @@
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import Literal, NamedTuple
+from typing import TYPE_CHECKING, Literal, NamedTuple
 
+from streamst.archives.frames import as_file, is_table
 from streamst.errors import InputError, option
 from streamst.fields import Schema
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 METHODS = ("mean", "sum", "min", "max")
 # How much of a store's schema an archive must have: all its variables and a station; any variable, and stations that
@@ -49,15 +53,16 @@ class ReadOptions:
         cls,
         select: Mapping[str, object] | None = None,
         aggregate: str | None = None,
-        sites: str | os.PathLike[str] | None = None,
+        sites: "str | os.PathLike[str] | pd.DataFrame | None" = None,
         dates: str | None = None,
         decimal: str | None = None,
     ) -> "ReadOptions":
         """From the keywords of the Python interface."""
         if not isinstance(select, Mapping | None):
             raise InputError(f"select is {select!r}; give a mapping, such as {{'level': 500}}")
+        sites = as_file(sites, dated=False) if is_table(sites) else sites
         if not isinstance(sites, str | os.PathLike | None):
-            raise InputError(f"sites is of type {type(sites).__name__}; give the path of a table")
+            raise InputError(f"sites is of type {type(sites).__name__}; give the path of a table, or a DataFrame")
         chosen = {str(dim).strip(): str(value).strip() for dim, value in (select or {}).items()}
         return cls(chosen, aggregate, None if sites is None else os.fspath(sites), dates, decimal)
 

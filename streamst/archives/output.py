@@ -17,12 +17,12 @@ import numpy as np
 
 from streamst.archives.files.find import is_zarr
 from streamst.errors import InputError, WriteError
+from streamst.fields.cf import ORIGIN_COORDINATES
 from streamst.maths.arrays import Array
 
 if TYPE_CHECKING:
     import xarray as xr
 
-_ACROSS = ("quantile", "draw")  # dimensions that become columns
 _CELLS_AT_ONCE = 200_000
 _MONTH = (
     "jan(?:uary?)?|feb(?:ruary?)?|mar(?:ch)?|apr(?:il)?|ma[yi]|jun[ei]?|jul[yi]?|aug(?:ust)?|sep(?:t|tember)?"
@@ -132,6 +132,11 @@ def _write_netcdf(dataset: "xr.Dataset", path: Path, group: str | None) -> None:
     dataset = dataset.copy()
     for name in dataset.indexes:
         dataset.variables[name].encoding["_FillValue"] = None  # CF allows an axis no missing values
+        if dataset[name].dtype.kind == "U":
+            dataset.variables[name].encoding["dtype"] = "S1"  # nor text, unless it is an array of characters
+    for each in (dataset.variables[name] for name in dataset.coords):
+        if each.dtype == np.int64 and np.array_equal(each.values, each.values.astype(np.int32)):
+            each.encoding["dtype"] = "int32"  # CF 1.8 has no longer integers
     dataset.to_netcdf(path, mode="a" if group else "w", group=group, engine="netcdf4")
 
 
@@ -145,12 +150,14 @@ def _write_csv(dataset: "xr.Dataset", path: Path, group: str | None) -> None:
     """A long table: a row for each time and site with data, and a column for each statistic."""
     if group is not None:
         return
-    used = dict.fromkeys(dim for each in dataset.data_vars.values() for dim in each.dims if dim not in _ACROSS)
+    mappings = [each.attrs.get("grid_mapping", "") for each in dataset.data_vars.values()]
+    dataset, across = dataset.drop_vars([*ORIGIN_COORDINATES, *mappings], errors="ignore"), _across(dataset)
+    used = dict.fromkeys(dim for each in dataset.data_vars.values() for dim in each.dims if dim not in across)
     sizes = {dim: dataset.sizes[dim] for dim in sorted(used, key=lambda dim: dim != "time")}
     labels = [*sizes]
     labels += [name for name, each in dataset.coords.items() if name not in sizes and set(each.dims) <= set(sizes)]
     columns = {str(name): _by_row(dataset[name].variable, sizes) for name in labels}
-    statistics = {name: _by_row(variable, sizes) for name, variable in _statistics(dataset)}
+    statistics = {name: _by_row(variable, sizes) for name, variable in _statistics(dataset, across)}
     columns |= statistics
 
     shape = tuple(sizes.values()) or (1,)
@@ -169,10 +176,17 @@ def _write_csv(dataset: "xr.Dataset", path: Path, group: str | None) -> None:
             writer.writerows(zip(*(_cells(values[rows]) for values in columns.values()), strict=True))
 
 
-def _statistics(dataset: "xr.Dataset") -> Iterator[tuple[str, "xr.Variable"]]:
+def _across(dataset: "xr.Dataset") -> set[Hashable]:
+    """The dimensions that become columns: quantiles, draws, and any other that only some variables have before time."""
+    timed = [each.dims for each in dataset.data_vars.values() if "time" in each.dims]
+    leading = {dim for dims in timed for dim in dims[: dims.index("time")]}
+    return {"quantile", "draw", *(dim for dim in leading if not all(dim in dims for dims in timed))}
+
+
+def _statistics(dataset: "xr.Dataset", columns: set[Hashable]) -> Iterator[tuple[str, "xr.Variable"]]:
     for name, array in dataset.data_vars.items():
-        across = [dim for dim in _ACROSS if dim in array.dims]
-        for picks in product(*(enumerate(dataset[dim].values.tolist()) for dim in across)):
+        across = [dim for dim in array.dims if dim in columns]
+        for picks in product(*(enumerate(dataset[dim].values) for dim in across)):
             index = {dim: position for dim, (position, _) in zip(across, picks, strict=True)}
             yield "_".join([str(name), *(str(label) for _, label in picks)]), array.variable.isel(index)
 

@@ -79,13 +79,15 @@ Regions = Annotated[
         "--region",
         metavar="[NAME=]REGION",
         help="Answer with an area mean: SOUTH,NORTH,WEST,EAST (XMIN,XMAX,YMIN,YMAX in a plane), a mask file, all, "
-        "nino1+2, nino3, nino3.4 or nino4; may be repeated.",
+        "nino1+2, nino3, nino3.4 or nino4; may be repeated. A GeoJSON, a shapefile or a labelled mask gives a region "
+        "for each feature: FILE:PROPERTY names them, and FILE:PROPERTY=A,B picks some.",
     ),
 ]
 
 Member = Annotated[
     str | None, Option("--member", metavar="NAME", help="One member's own forecast, in place of the stack's.")
 ]
+TimeFirst = Annotated[bool, Option("--time-first", help="Make time every variable's first dimension, as CDO needs.")]
 USUAL_QUANTILES = "0.05,0.5,0.95"
 
 Reading = dict[str, Any]

@@ -29,6 +29,7 @@ def forecast(
         Option(metavar="ARCHIVE", help="Future values of the variables that are covariates; may be repeated."),
     ] = None,
     member: options.Member = None,
+    time_first: options.TimeFirst = False,
 ) -> None:
     """Forecast the periods after the last one in a store."""
     levels = options.probabilities(quantiles)
@@ -44,7 +45,7 @@ def forecast(
         future=future or None,
         member=member,
     )
-    write_result(result, output)
+    write_result(result, output, time_first)
 
 
 def hindcast(
@@ -55,6 +56,7 @@ def hindcast(
     end: options.To = None,
     quantiles: options.Quantiles = options.USUAL_QUANTILES,
     member: options.Member = None,
+    time_first: options.TimeFirst = False,
 ) -> None:
     """Write the forecast that stood before each past period."""
     levels = options.probabilities(quantiles)
@@ -62,7 +64,7 @@ def hindcast(
     stream = streamst.open_stream(store)
     with progress_bar("Hindcasting") as progress:
         result = stream.hindcast(lead, start=start, end=end, quantiles=levels, member=member, progress=progress)
-    write_result(result, output)
+    write_result(result, output, time_first)
 
 
 def smooth(
@@ -83,6 +85,7 @@ def smooth(
     include: Annotated[
         list[str] | None, Option(metavar="EXTRA,EXTRA...", help=f"Also write any of {', '.join(_FITS_A_TABLE)}.")
     ] = None,
+    time_first: options.TimeFirst = False,
 ) -> None:
     """Estimate past fields, gaps and new places included."""
     levels, extras = options.probabilities(quantiles), _extras(include or [], output)
@@ -102,7 +105,7 @@ def smooth(
             include=extras,
             progress=progress,
         )
-    write_result(result, output)
+    write_result(result, output, time_first)
 
 
 def weights(store: options.Store, output: options.Output) -> None:
@@ -113,7 +116,9 @@ def weights(store: options.Store, output: options.Output) -> None:
 
 def _mask_files(regions: list[str] | None) -> list[str]:
     """The paths that --region may name."""
-    return [path for spec in regions or [] for path in (spec, spec.partition("=")[2])]
+    from streamst.archives.targets.regions import files_named
+
+    return [path for spec in regions or [] for path in files_named(spec)]
 
 
 def _extras(given: list[str], output: str) -> tuple[str, ...]:

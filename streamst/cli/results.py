@@ -20,9 +20,15 @@ def check_destination(output: str, *inputs: str | None, page: bool = False) -> N
         raise InputError(f"{output}: this is also an input, and will not be replaced; choose another path")
 
 
-def write_result(dataset: "xr.Dataset | xr.DataTree", output: str) -> None:
-    from streamst.archives import write_dataset
+def write_result(dataset: "xr.Dataset | xr.DataTree", output: str, time_first: bool = False) -> None:
+    import xarray as xr
 
+    from streamst.archives import write_dataset
+    from streamst.fields.cf import with_time_first
+
+    # A table's rows are already in order of time.
+    if time_first and isinstance(dataset, xr.Dataset) and not output.lower().endswith(".csv"):
+        dataset = with_time_first(dataset)
     write_dataset(dataset, output)
     times = dataset.indexes["time"]
     width = len("1991-06-15" if dataset.attrs["frequency"] == "daily" else "1991-06")

@@ -7,6 +7,7 @@ import numpy as np
 
 from streamst.engine.state.log import StreamLog
 from streamst.errors import InputError
+from streamst.fields.calendar import PeriodLike
 from streamst.maths.arrays import Array, Generator
 
 QUANTILES = (0.05, 0.5, 0.95)
@@ -46,7 +47,7 @@ def generator(seed: int | None) -> Generator:
     return np.random.default_rng(None if seed is None else whole_number("seed", seed, 0))
 
 
-def span(log: StreamLog, start: str | None, end: str | None, lead: int = 0) -> range:
+def span(log: StreamLog, start: "PeriodLike | None", end: "PeriodLike | None", lead: int = 0) -> range:
     """The periods asked for. They must lie in the stream; those too early for the lead are left out."""
     calendar, earliest = log.schema.calendar, log.first + lead
     first = earliest if start is None else calendar.parse(start)

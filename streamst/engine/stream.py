@@ -27,6 +27,8 @@ from streamst.engine.state.edit_requests import EditRequest
 from streamst.engine.state.log import StreamLog
 from streamst.engine.state.runner import Progress, Runner, StreamView
 from streamst.errors import InputError
+from streamst.fields.calendar import PeriodLike
+from streamst.fields.cf import with_time_first
 from streamst.inference.dynbps.smoothed_moments import SmoothingRequest
 from streamst.online.members.dynbps.tiled import TileExecutor
 from streamst.online.quality.flags import Edit
@@ -75,6 +77,7 @@ class Session:
 
 
 if TYPE_CHECKING:
+    import pandas as pd
     import xarray as xr
 
 
@@ -109,7 +112,7 @@ class Stream:
         dating: Dating | None = None,
         select: Mapping[str, object] | None = None,
         aggregate: str | None = None,
-        sites: str | os.PathLike[str] | None = None,
+        sites: "str | os.PathLike[str] | pd.DataFrame | None" = None,
         dates: str | None = None,
         decimal: str | None = None,
         patch: bool = False,
@@ -135,12 +138,13 @@ class Stream:
         seed: int | None = None,
         future: "Sources | None" = None,
         member: str | None = None,
+        time_first: bool = False,
     ) -> "xr.Dataset":
         """What an instrument will read in each of the next `horizon` periods.
 
         `at` names other places, and `region` asks for area means. `draws` adds joint paths over sites, variables
         and leads. `future` holds the coming values of any variables that serve as covariates. `member` gives one
-        member's own forecast, as the stack has calibrated it.
+        member's own forecast, as the stack has calibrated it. `time_first` lays the result out for CDO.
 
         >>> import streamst
         >>> stream = streamst.replay(streamst.simulate(sites=4, periods=30))
@@ -152,12 +156,13 @@ class Stream:
         with self._session.reading() as view:
             elsewhere = at is not None or region is not None
             targets = locate(view, at, region, silent=False) if elsewhere else None
-            return forecast.forecast(view, targets, horizon, *asked, future, member)
+            result = forecast.forecast(view, targets, horizon, *asked, future, member)
+        return with_time_first(result) if time_first else result
 
     def smooth(
         self,
-        start: str | None = None,
-        end: str | None = None,
+        start: "PeriodLike | None" = None,
+        end: "PeriodLike | None" = None,
         *,
         at: "PlacesLike | None" = None,
         region: "RegionsLike | None" = None,
@@ -167,6 +172,7 @@ class Stream:
         seed: int | None = None,
         candidate: Literal["path", "step"] = "path",
         include: Sequence[str] = (),
+        time_first: bool = False,
         progress: Progress | None = None,
     ) -> "xr.Dataset":
         """The signal in each period from `start` to `end`, gaps included, given all the fields so far.
@@ -184,28 +190,31 @@ class Stream:
         with self._session.reading() as view:
             targets = locate(view, at, region, silent=True)
             request = SmoothingRequest(window, targets.places, noise, draws, arguments.generator(seed))
-            return smooth(view, targets, request, levels, each_step, include, progress)
+            result = smooth(view, targets, request, levels, each_step, include, progress)
+        return with_time_first(result) if time_first else result
 
     def hindcast(
         self,
         lead: int = 1,
         *,
-        start: str | None = None,
-        end: str | None = None,
+        start: "PeriodLike | None" = None,
+        end: "PeriodLike | None" = None,
         quantiles: Sequence[float] = QUANTILES,
         member: str | None = None,
+        time_first: bool = False,
         progress: Progress | None = None,
     ) -> "xr.Dataset":
         """For each period from `start` to `end`, the stack's or one member's forecast of `lead` periods earlier."""
         with self._session.reading() as view:
             lead = arguments.periods_ahead("lead", lead, view.log)
             periods = arguments.span(view.log, start, end, lead)
-            return forecast.hindcast(view, lead, periods, arguments.levels(quantiles), member, progress)
+            result = forecast.hindcast(view, lead, periods, arguments.levels(quantiles), member, progress)
+        return with_time_first(result) if time_first else result
 
     def score(
         self,
-        start: str | None = None,
-        end: str | None = None,
+        start: "PeriodLike | None" = None,
+        end: "PeriodLike | None" = None,
         *,
         leads: Sequence[int] | None = None,
         progress: Progress | None = None,
@@ -219,7 +228,7 @@ class Stream:
             return score.score(view, start, end, score.checked_leads(leads, view.log), progress)
 
     def flags(
-        self, start: str | None = None, end: str | None = None, *, progress: Progress | None = None
+        self, start: "PeriodLike | None" = None, end: "PeriodLike | None" = None, *, progress: Progress | None = None
     ) -> "xr.Dataset":
         """Each value from `start` to `end` as it was received, its flag, and what was expected of it."""
         with self._session.reading() as view:
@@ -227,8 +236,8 @@ class Stream:
 
     def values(
         self,
-        start: str | None = None,
-        end: str | None = None,
+        start: "PeriodLike | None" = None,
+        end: "PeriodLike | None" = None,
         *,
         filled: bool = False,
         progress: Progress | None = None,
@@ -248,8 +257,8 @@ class Stream:
 
     def drop(
         self,
-        start: str,
-        end: str | None = None,
+        start: PeriodLike,
+        end: "PeriodLike | None" = None,
         *,
         variables: Sequence[str] | None = None,
         sites: Sequence[str] | None = None,
@@ -264,8 +273,8 @@ class Stream:
 
     def accept(
         self,
-        start: str,
-        end: str | None = None,
+        start: PeriodLike,
+        end: "PeriodLike | None" = None,
         *,
         variables: Sequence[str] | None = None,
         sites: Sequence[str] | None = None,
@@ -345,10 +354,10 @@ def replay(
     variables: Sequence[str] | None = None,
     select: Mapping[str, object] | None = None,
     aggregate: str | None = None,
-    sites: str | os.PathLike[str] | None = None,
+    sites: "str | os.PathLike[str] | pd.DataFrame | None" = None,
     dates: str | None = None,
     decimal: str | None = None,
-    until: str | None = None,
+    until: "PeriodLike | None" = None,
     patch: bool = False,
     config: ConfigLike = None,
     cluster: str | None = None,

@@ -1,8 +1,9 @@
 """Periods: months or days, numbered so that consecutive ones differ by 1, in any CF calendar."""
 
+import datetime
 import re
 from dataclasses import dataclass
-from typing import Literal, TypeAlias
+from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,7 +11,11 @@ from numpy.typing import ArrayLike
 from streamst.errors import InputError
 from streamst.maths.arrays import Array
 
+if TYPE_CHECKING:
+    import pandas as pd
+
 Frequency: TypeAlias = Literal["monthly", "daily"]
+PeriodLike: TypeAlias = "str | int | datetime.date | np.datetime64 | pd.Period"
 
 _YEAR_DAYS = {
     "standard": 365.2425,
@@ -57,6 +62,22 @@ def canonical_calendar(name: str) -> str:
     return name
 
 
+def period_text(given: Any, end: bool = False) -> str:
+    """A year, a date or a pandas Period as a month or a day: its first, or its last with `end`. Other text stays.
+
+    >>> period_text(1991), period_text("1991", end=True), period_text(datetime.datetime(1991, 6, 15, 12))
+    ('1991-01', '1991-12', '1991-06-15')
+    """
+    if getattr(given, "shape", None) == ():
+        given = np.asarray(given)[()]  # as from `dataset.time[-1]`
+    if hasattr(given, "asfreq") and hasattr(given, "ordinal"):
+        given = given.asfreq("M" if given.freqstr[0] in "YAQM" else "D", "end" if end else "start")
+    text = str(given).strip()
+    if not isinstance(given, str):
+        text = re.sub(r"(?<=\d)[T ]\d\d.*", "", text)  # the time of day
+    return f"{text}-{12 if end else 1:02d}" if re.fullmatch(r"[0-9]{4}", text) else text
+
+
 @dataclass(frozen=True)
 class Calendar:
     """A numbering of periods: a month is year * 12 + month - 1, and a day counts from 1970-01-01 in `name`.
@@ -82,11 +103,13 @@ class Calendar:
         same_days = self.name == other.name or {self.name, other.name} == _GREGORIAN
         return same_days and self.frequency == other.frequency
 
-    def parse(self, text: str, end: bool = False) -> int:
-        """The period that holds a date. To a daily calendar a month means its first day, or its last with `end`."""
-        found = _PERIOD.fullmatch(str(text).strip())
+    def parse(self, given: PeriodLike, end: bool = False) -> int:
+        """The period that holds a date. A year or a month means its first period, or its last with `end`."""
+        found = _PERIOD.fullmatch(text := period_text(given, end))
         if not found or not 1 <= int(found[2]) <= 12:
-            raise InputError(f"'{text}' is not a period; write a month as 1991-06 or a day as 1991-06-15")
+            raise InputError(
+                f"'{text}' is not a period; write a month as 1991-06 or a day as 1991-06-15, or give a year"
+            )
         month = int(found[1]) * 12 + int(found[2]) - 1
         if found[3] is None:
             number = self._day_number(month + 1, 1) - 1 if end else self._day_number(month, 1)

@@ -48,6 +48,19 @@ class Coordinate:
 
 
 @dataclass(frozen=True)
+class GridMapping:
+    """CF's description of a projection or a datum: the name of its variable, and that variable's attributes."""
+
+    name: str
+    attrs: Mapping[str, Any]  # text, numbers and lists of numbers
+
+    @property
+    def projected(self) -> bool:
+        wkt = str(self.attrs.get("crs_wkt", self.attrs.get("spatial_ref", "")))
+        return self.attrs.get("grid_mapping_name", "latitude_longitude") != "latitude_longitude" or "PROJ" in wkt
+
+
+@dataclass(frozen=True)
 class Domain:
     """The sites of a stream: every declared one, with data or not, flattened in C order of `dims`.
 
@@ -64,6 +77,7 @@ class Domain:
     axis_names: Mapping[str, str]
     id_name: str | None = None
     meridian: float | None = None
+    grid_mapping: GridMapping | None = field(default=None, compare=False)
 
     @classmethod
     def from_sites(
@@ -102,7 +116,13 @@ class Domain:
             name = self.axis_names[axis]
             attrs = {key: text for key, text in self.coordinates[name].attrs.items() if key != "axis"}
             coordinates[name] = Coordinate(("region",), values, attrs | {"long_name": f"{axis} of the centroid"})
-        return Domain(("region",), (len(weights),), coordinates, dict(self.axis_names), "region")
+        shape, axes = (len(weights),), dict(self.axis_names)
+        return Domain(("region",), shape, coordinates, axes, "region", grid_mapping=self.mapping_of_axes)
+
+    @property
+    def mapping_of_axes(self) -> GridMapping | None:
+        """The grid mapping, if it holds for other places on these axes. A projection says nothing of lat and lon."""
+        return self.grid_mapping if self.grid_mapping and self.grid_mapping.projected != self.geographic else None
 
     @property
     def size(self) -> int:

@@ -1,14 +1,15 @@
 """A field, the schema that gives its period, rows and columns their meaning, and results laid out by a schema."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from streamst.fields.calendar import Calendar
-from streamst.fields.domain import Coordinate, Domain
+from streamst.fields.cf import cell_attributes, feature_type, site_coordinates, time_coordinates
+from streamst.fields.domain import Coordinate, Domain, GridMapping
 from streamst.maths.arrays import Array
 
 if TYPE_CHECKING:
@@ -94,7 +95,7 @@ class Schema:
             "coordinates": coordinates,
             "axis_names": dict(self.domain.axis_names),
             "id_name": self.domain.id_name,
-        }
+        } | ({"grid_mapping": asdict(self.domain.grid_mapping)} if self.domain.grid_mapping else {})
 
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, Array], document: Mapping[str, Any]) -> "Schema":
@@ -104,7 +105,10 @@ class Schema:
             flat = np.array(entry["text"], dtype=str) if "text" in entry else np.asarray(arrays[entry["array"]])
             values = flat.reshape([shape[dims.index(dim)] for dim in entry["dims"]])
             coordinates[entry["name"]] = Coordinate(tuple(entry["dims"]), values, dict(entry["attrs"]))
-        domain = Domain(dims, shape, coordinates, dict(document["axis_names"]), document["id_name"])
+        mapping = GridMapping(**document["grid_mapping"]) if "grid_mapping" in document else None
+        domain = Domain(
+            dims, shape, coordinates, dict(document["axis_names"]), document["id_name"], grid_mapping=mapping
+        )
         variables = (
             Variable(v["name"], dict(v["attrs"]), v.get("reading", {}), valid_range_of(v))
             for v in document["variables"]
@@ -124,36 +128,38 @@ def to_dataset(
     *,
     quantiles: ArrayLike | None = None,
     title: str,
+    origin: ArrayLike | None = None,
+    over: tuple[int, str | Mapping[str, str]] | None = None,
 ) -> "xr.Dataset":
     """Lay out `results[variable][statistic]` as a Dataset shaped like the input, without copying them.
 
     "mean" and "sd" are (periods, sites), "quantile" is (quantiles, periods, sites), "draws" is (draws, periods, sites).
+    `origin` is the last period that a forecast saw: one, or one for each period. `over` says that each result is for
+    so many periods from its own, and whether it is their "mean" or their "sum", for all variables or for each.
     """
     import xarray as xr
 
     domain, calendar = schema.domain, schema.calendar
-    time = xr.Variable(
-        "time",
-        calendar.times(np.atleast_1d(periods)),
-        {"standard_name": "time", "axis": "T", "long_name": "start of the period"},
-        encoding={"units": "days since 1970-01-01", "calendar": calendar.name, "dtype": "int32"},
-    )
-    coords = {"time": time, **coordinates_of(domain)}
+    length, methods = over or (1, None)
+    coords = time_coordinates(calendar, np.atleast_1d(periods), length, origin)
+    coords |= {name: each for name, each in site_coordinates(domain).items() if name not in coords}
     variables = {variable.name: variable for variable in schema.variables}
     data = {}
     for name, statistics in results.items():
+        cells = cell_attributes(domain, methods[name] if isinstance(methods, Mapping) else methods)
         for statistic, values in statistics.items():
             dims = (*_LEADING_DIMS[statistic], "time", *domain.dims)
             shaped = values.reshape(*values.shape[:-1], *domain.shape)
-            data[f"{name}_{statistic}"] = (dims, shaped, _attributes(variables[name], statistic))
+            data[f"{name}_{statistic}"] = (dims, shaped, _attributes(variables[name], statistic) | cells)
             if statistic == "quantile":
                 if quantiles is None:
                     raise ValueError("results with quantiles need their probabilities")
                 coords["quantile"] = ("quantile", np.asarray(quantiles, dtype=float), {"long_name": "probability"})
             if statistic == "draws":
-                coords["draw"] = ("draw", np.arange(len(values), dtype=np.int32), {"standard_name": "realization"})
+                about = {"standard_name": "realization", "units": "1"}
+                coords["draw"] = ("draw", np.arange(len(values), dtype=np.int32), about)
     attrs = {"Conventions": "CF-1.8", "title": title, "source": "streamst", "frequency": calendar.frequency}
-    return xr.Dataset(data, coords, attrs)
+    return xr.Dataset(data, coords, attrs | feature_type(domain))
 
 
 def _attributes(variable: Variable, statistic: str) -> dict[str, str]:

@@ -33,7 +33,7 @@ def test_a_day_means_its_month_to_a_monthly_calendar():
     assert Calendar("monthly").parse("1991-06-15") == 1991 * 12 + 5
 
 
-@pytest.mark.parametrize("text", ["1991", "June", "1991-13", "1991-02-29", "1991-06-00", "1582-10-10", ""])
+@pytest.mark.parametrize("text", ["91", "June", "1991-13", "1991-02-29", "1991-06-00", "1582-10-10", ""])
 def test_what_is_not_a_date_is_refused(text):
     with pytest.raises(InputError):
         Calendar("daily").parse(text)

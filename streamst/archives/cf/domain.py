@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from streamst.archives.cf.grid_mapping import read_grid_mapping
 from streamst.archives.cf.time_axis import find_time
 from streamst.archives.errors import decoding
 from streamst.errors import InputError, option
@@ -65,7 +66,8 @@ def read_domain(
     if math.prod(shape) == 0:
         raise InputError(f"there are no sites along {' and '.join(dims)}; check the selection that made it")
     id_name = _id_name(coordinates, dims, axis_names.values(), notes) if len(dims) < 2 else None
-    domain = Domain(dims, shape, coordinates, dict(axis_names), id_name)
+    mapping = read_grid_mapping(dataset, dims, coordinates) if axis_names else None
+    domain = Domain(dims, shape, coordinates, dict(axis_names), id_name, grid_mapping=mapping)
     for axis, name in axis_names.items():
         _check_axis(domain, axis, name, notes)
     domain.locate(domain.axes)

@@ -129,6 +129,8 @@ def parse_source(
 def _warn_of_end_stamps(name: str, dataset: "xr.Dataset", time: TimeAxis) -> None:
     """Warn of months stamped on the first of the next, as by CESM, where a subset has lost the bounds that say so."""
     axis = dataset.variables[time.name]
+    if axis.attrs.get("long_name") == "start of the period":
+        return
     if time.bounded or time.days.size < 12 or not (axis.attrs.get("bounds") or time.calendar == "noleap"):
         return
     months, days = months_and_days(time.calendar, np.sort(time.days).astype(np.int64))

@@ -63,7 +63,8 @@ def find_time(dataset: "xr.Dataset") -> TimeAxis:
         # A model's first step may be short, or have no length at all.
         widths = edges[:, 1] - edges[:, 0]
         usual, longest = float(np.quantile(widths, 0.5, method="higher")), widths.max()
-        if usual >= 27 and longest <= 32:
+        # A month's worth of days from each day on is a running window, and not a month.
+        if usual >= 27 and longest <= 32 and not np.any(np.diff(days) == 1):
             bounded = "monthly"
         elif usual > 0.9 and longest < 1.1:
             bounded = "daily"

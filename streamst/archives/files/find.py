@@ -13,7 +13,8 @@ from contextlib import suppress
 from pathlib import Path
 from typing import IO, Literal
 
-from streamst.archives.errors import decoding, reading, scratch_space
+from streamst.archives.errors import decoding, reading, scratch_space, without_scratch
+from streamst.archives.frames import as_file, is_table
 from streamst.archives.options import ReadOptions
 from streamst.errors import InputError
 
@@ -113,6 +114,9 @@ def list_sources(given: Sequence[object], options: ReadOptions, notes: list[str]
         raise InputError("no archive was given; name at least one file or folder")
     items: dict[object, object] = {}
     for item in given:
+        if is_table(item):
+            items[id(item)] = as_file(item)
+            continue
         if not isinstance(item, str | os.PathLike):
             items[id(item)] = item
             continue
@@ -129,7 +133,7 @@ def list_sources(given: Sequence[object], options: ReadOptions, notes: list[str]
 
 
 def name_of(item: object) -> str:
-    return os.fspath(item) if isinstance(item, str | os.PathLike) else "the dataset"
+    return without_scratch(os.fspath(item)) if isinstance(item, str | os.PathLike) else "the dataset"
 
 
 def _expand(name: str, sites: str | None, notes: list[str]) -> list[str]:

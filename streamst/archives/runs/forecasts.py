@@ -53,7 +53,7 @@ def _variables(
     elif kind_of(whole := Path(os.path.expanduser(item))) == "text":
         from streamst.archives.runs.table import read_table
 
-        yield from dataset_variables(item, read_table(whole, options, dating), lambda: None, dating, notes)
+        yield from dataset_variables(name_of(item), read_table(whole, options, dating), lambda: None, dating, notes)
     else:
         for name, path, scratch in unpacked(item, whole, notes):
             if kind_of(path) == "grib":

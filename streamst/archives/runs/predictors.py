@@ -54,10 +54,10 @@ def _open(sources: Sequence[object], calendar: Calendar, options: ReadOptions) -
     """A lone period may not show how long it is, and is then taken to be as long as the stream's."""
     tables = ReadOptions(dates=options.dates, decimal=options.decimal)
     try:
-        return open_archive(sources, options=tables)  # type: ignore[arg-type]
+        return open_archive(sources, options=tables)
     except InputError as error:
         try:
-            return open_archive(sources, frequency=calendar.frequency, options=tables)  # type: ignore[arg-type]
+            return open_archive(sources, frequency=calendar.frequency, options=tables)
         except InputError:
             raise error from None
 

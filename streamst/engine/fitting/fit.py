@@ -25,11 +25,13 @@ from streamst.engine.state.log import StreamLog
 from streamst.engine.state.runner import Runner
 from streamst.errors import InputError, option
 from streamst.fields import Field, Schema
+from streamst.fields.calendar import PeriodLike
 from streamst.fields.limits import check_periods
 from streamst.maths.arrays import Array
 from streamst.store import Commit, is_store
 
 if TYPE_CHECKING:
+    import pandas as pd
     import xarray as xr
 
 MODELS = ("predictive-process", "harmonics", "mv-stdm")
@@ -43,11 +45,11 @@ def fit(
     variables: Sequence[str] | None = None,
     select: Mapping[str, object] | None = None,
     aggregate: str | None = None,
-    sites: str | os.PathLike[str] | None = None,
+    sites: "str | os.PathLike[str] | pd.DataFrame | None" = None,
     dates: str | None = None,
     decimal: str | None = None,
-    start: str | None = None,
-    until: str | None = None,
+    start: "PeriodLike | None" = None,
+    until: "PeriodLike | None" = None,
     config: ConfigLike = None,
     at: "PlacesLike | None" = None,
     knots: "PlacesLike | None" = None,
@@ -111,8 +113,8 @@ def _key(model: str) -> str:
 def _read(
     sources: Sources,
     variables: Sequence[str] | None,
-    start: str | None,
-    until: str | None,
+    start: "PeriodLike | None",
+    until: "PeriodLike | None",
     config: Config,
     options: ReadOptions,
 ) -> Record:
@@ -137,7 +139,7 @@ def _read(
         return Record.of(archive.schema, periods, archive.fields(periods))
 
 
-def _span(name: str, schema: Schema, periods: Array, start: str | None, until: str | None) -> range:
+def _span(name: str, schema: Schema, periods: Array, start: "PeriodLike | None", until: "PeriodLike | None") -> range:
     calendar = schema.calendar
     first = periods[0] if start is None else calendar.parse(start)
     last = periods[-1] if until is None else calendar.parse(until, end=True)

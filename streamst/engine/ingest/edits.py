@@ -12,6 +12,7 @@ from streamst.engine.state import edit_requests
 from streamst.engine.state.edit_requests import EditRequest
 from streamst.engine.state.log import StreamLog
 from streamst.errors import InputError, dialect, option
+from streamst.fields.calendar import PeriodLike, period_text
 from streamst.maths.arrays import Array
 from streamst.online.quality.flags import Edit
 from streamst.store.files import discard
@@ -30,14 +31,20 @@ class _Effect(NamedTuple):
 
 
 def request_for(
-    mark: Edit, start: str, end: str | None, variables: Sequence[str] | None, sites: Sequence[str] | None
+    mark: Edit,
+    start: PeriodLike,
+    end: "PeriodLike | None",
+    variables: Sequence[str] | None,
+    sites: Sequence[str] | None,
 ) -> EditRequest:
     """An edit as plain text. One name may stand for a list of one, and a station's id may be a number."""
 
     def texts(given: Sequence[str] | None) -> list[str] | None:
         return None if given is None else [str(each) for each in np.atleast_1d(np.array(given, object))]
 
-    return EditRequest(mark, str(start), None if end is None else str(end), texts(variables), texts(sites))
+    return EditRequest(
+        mark, period_text(start), None if end is None else period_text(end, end=True), texts(variables), texts(sites)
+    )
 
 
 def edit(log: StreamLog, request: EditRequest) -> int:

@@ -17,6 +17,7 @@ from streamst.engine.ingest.writer import StreamWriter
 from streamst.engine.resources import threads_for
 from streamst.engine.state.runner import Progress, Runner
 from streamst.errors import InputError, option
+from streamst.fields.calendar import PeriodLike
 from streamst.fields.limits import check_periods
 from streamst.maths.arrays import Array
 from streamst.online.covariates import IN_TIME, covariate_variables
@@ -76,7 +77,7 @@ def take_in(
     outside: OutsideSources,
     options: ReadOptions,
     variables: Sequence[str] | None = None,
-    until: str | None = None,
+    until: "PeriodLike | None" = None,
     patch: bool = False,
     progress: Progress | None = None,
 ) -> Intake:
@@ -115,7 +116,7 @@ def _ingest(
     writer: StreamWriter,
     archive: Archive,
     inputs: OutsideInputs,
-    until: str | None,
+    until: "PeriodLike | None",
     patch: bool,
     progress: Progress | None,
 ) -> Intake:

@@ -69,7 +69,7 @@ def forecast(
             results.put_forecast(periods, stacked)
             results.blank(~targets.wanted)
     origin = view.log.schema.calendar.label(view.period)
-    return results.dataset(f"Forecast{f' by {member}' if member else ''} from {origin}")
+    return results.dataset(f"Forecast{f' by {member}' if member else ''} from {origin}", view.period)
 
 
 def _retired(view: StreamView) -> Array:
@@ -204,4 +204,4 @@ def hindcast(
             stacked = model.forecast(checkpoint.state, model.request(checkpoint.state, np.array([lead]), future))
             results.put_forecast(range(origin + lead, origin + lead + 1), _chosen(model, member)(stacked))
     title = f"Forecasts made{f' by {member}' if member else ''} {lead} period{'s' * (lead > 1)} earlier"
-    return results.dataset(title).assign_attrs(lead=lead)
+    return results.dataset(title, np.array(periods) - lead).assign_attrs(lead=lead)

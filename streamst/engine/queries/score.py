@@ -17,6 +17,7 @@ from streamst.engine.state.runner import Progress, Runner, StreamView
 from streamst.engine.state.snapshots import Checkpoint
 from streamst.errors import InputError
 from streamst.fields import Schema
+from streamst.fields.calendar import PeriodLike
 from streamst.maths.arrays import Array
 from streamst.maths.mixture import Mixture, within
 from streamst.maths.scores import LEVELS, TOTALS, answered, averages, totals
@@ -211,8 +212,8 @@ def spread_over(periods: range, count: int) -> set[int]:
 
 def score(
     view: StreamView,
-    start: str | None,
-    end: str | None,
+    start: "PeriodLike | None",
+    end: "PeriodLike | None",
     leads: Array,
     progress: Progress | None,
     sites: Array | None = None,

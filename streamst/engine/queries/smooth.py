@@ -12,6 +12,7 @@ from streamst.engine.resources import check_memory
 from streamst.engine.state.log import HISTORY
 from streamst.engine.state.runner import Progress, StreamView
 from streamst.errors import InputError, option
+from streamst.fields.cf import cell_attributes
 from streamst.inference import dynbps_posterior, no_coordinates, smooth_anomalies, subdomain, tiled
 from streamst.inference.dynbps.smoothed_moments import SmoothingRequest
 from streamst.inference.dynbps.smoother import ForwardBackward
@@ -208,7 +209,8 @@ def _with_parts(
             if "latent" in include:
                 values = _scattered(parts.latent[row, :, index], np.any(targets.wanted, 0))
                 values[:, ~targets.wanted[index]] = np.nan
-                dataset[f"{name}_latent_{statistic}"] = (("time", *domain.dims), values.reshape(-1, *domain.shape))
+                shaped = values.reshape(-1, *domain.shape)
+                dataset[f"{name}_latent_{statistic}"] = (("time", *domain.dims), shaped, cell_attributes(domain))
     if "sigma" in include:
         dims, sd = ("variable", "other_variable"), np.sqrt(parts.sigma.diagonal())
         dataset["sigma"], dataset["sigma_correlation"] = (dims, parts.sigma), (dims, parts.sigma / np.outer(sd, sd))

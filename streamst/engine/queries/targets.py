@@ -65,12 +65,9 @@ def locate(view: StreamView, at: "PlacesLike | None", region: "RegionsLike | Non
         places = _with_covariates(view, domain, places)
     if region is None:
         return Targets(replace(schema, domain=domain), places, wanted)
-    named = read_regions(region, domain)
     wanted = known if at is None else wanted
+    named = read_regions(region, domain, np.any(wanted, 0))
     weights = np.array(list(named.values())) * wanted.any(0)
-    for name, row in zip(named, weights, strict=True):
-        if not row.any():
-            raise InputError(f"the region '{name}' holds no site with data; choose another")
     inside = weights.sum(0) > 0
     return Targets(replace(schema, domain=domain.regions(named)), places[inside], wanted[:, inside], weights[:, inside])
 
@@ -104,7 +101,7 @@ class Results:
         if self.draws is not None:
             self.draws[..., cells] = np.nan
 
-    def dataset(self, title: str) -> "xr.Dataset":
+    def dataset(self, title: str, origin: "int | Array | None" = None) -> "xr.Dataset":
         named = {}
         if self.draws is not None and self.bounds is not None:
             np.clip(self.draws, self.bounds[:, :1], self.bounds[:, 1:], out=self.draws)
@@ -112,4 +109,4 @@ class Results:
             named[name] = {"mean": values[0], "sd": values[1], "quantile": values[2:]}
             if self.draws is not None:
                 named[name]["draws"] = self.draws[:, :, index]
-        return to_dataset(self.schema, np.array(self.periods), named, quantiles=self.levels, title=title)
+        return to_dataset(self.schema, np.array(self.periods), named, quantiles=self.levels, title=title, origin=origin)

@@ -10,6 +10,7 @@ from streamst.engine.state.log import StreamLog
 from streamst.engine.state.runner import Progress, Runner
 from streamst.errors import option
 from streamst.fields import to_dataset
+from streamst.fields.cf import cell_attributes
 from streamst.maths.arrays import Array
 from streamst.online.quality.flags import Flag
 
@@ -44,7 +45,8 @@ def values(log: StreamLog, periods: range, title: str = "The values as they were
     dataset = to_dataset(log.schema, np.array(periods), {}, title=title)
     dims, shape = ("time", *log.schema.domain.dims), (len(periods), *log.schema.domain.shape)
     for index, variable in enumerate(log.schema.variables):
-        dataset[variable.name] = (dims, received[..., index].reshape(shape), dict(variable.attrs))
+        attrs = {**variable.attrs, **cell_attributes(log.schema.domain)}
+        dataset[variable.name] = (dims, received[..., index].reshape(shape), attrs)
     for index, name in enumerate(log.schema.names):
         _add(dataset, name, "flag", flagged[..., index], {"long_name": f"why {name} was flagged", **_FLAG_ATTRS})
     return dataset
@@ -88,4 +90,5 @@ def _add(dataset: "xr.Dataset", name: str, suffix: str, array: Array, attrs: dic
     while key in dataset:  # The stream may itself have a variable such as sst_sd.
         key += "_"
     own.attrs["ancillary_variables"] = f"{own.attrs.get('ancillary_variables', '')} {key}".strip()
-    dataset[key] = (own.dims, array.reshape(own.shape), attrs)
+    mapping = {"grid_mapping": own.attrs["grid_mapping"]} if "grid_mapping" in own.attrs else {}
+    dataset[key] = (own.dims, array.reshape(own.shape), attrs | mapping)

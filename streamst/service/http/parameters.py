@@ -5,6 +5,7 @@ from typing import Annotated, Any, Literal
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, FiniteFloat, StringConstraints
 
 from streamst.archives.targets import NAMED_BOXES
+from streamst.archives.targets.outlines import is_geojson
 from streamst.engine import arguments
 from streamst.engine.state.log import StreamLog
 from streamst.errors import InputError
@@ -16,6 +17,7 @@ MAX_QUANTILES = 99
 MAX_PLACES = 2000
 MAX_COLUMNS = 32
 MAX_REGIONS = 32
+MAX_FEATURES = 256
 MAX_TEXT = 200  # characters in a name
 MAX_ANSWER_VALUES = {"json": 2_000_000, "netcdf": 10_000_000}
 # A forecast at the stream's own sites is quick up to about this many values.
@@ -26,6 +28,10 @@ def _at_commas(given: Any) -> Any:
     """`a=1,2` means `a=1&a=2`."""
     parts = given if isinstance(given, list) else [given]
     return [each for part in parts for each in (part.split(",") if isinstance(part, str) else [part])]
+
+
+def _listed(given: Any) -> Any:
+    return [given] if isinstance(given, dict) else given
 
 
 Text = Annotated[str, StringConstraints(max_length=MAX_TEXT)]
@@ -54,15 +60,17 @@ class Span(Query):
 
 class Marginals(Query):
     quantiles: Annotated[list[FiniteFloat], Field(max_length=MAX_QUANTILES), Commas] = list(arguments.QUANTILES)
+    time_first: bool = Field(False, description="Make time every variable's first dimension, as CDO needs.")
 
 
 class Joint(Marginals):
     draws: int = Field(0, ge=0, le=MAX_DRAWS, description="Joint paths to add.")
     seed: int | None = Field(None, ge=0)
-    region: list[Text] = Field(
+    region: Annotated[list[Text | dict[str, Any]], BeforeValidator(_listed)] = Field(
         [],
         max_length=MAX_REGIONS,
-        description=f"Area means: all, {', '.join(NAMED_BOXES)}, or a box as [NAME=]SOUTH,NORTH,WEST,EAST.",
+        description=f"Area means: all, {', '.join(NAMED_BOXES)}, or a box as [NAME=]SOUTH,NORTH,WEST,EAST. "
+        "In a body, also a GeoJSON object, which gives a region for each feature.",
     )
 
     def arguments(self) -> dict[str, Any]:
@@ -114,8 +122,23 @@ class Values(Span):
     filled: bool = Field(False, description="Put an estimate wherever there is no good value.")
 
 
-def _regions(specs: list[str]) -> dict[str, str | tuple[float, ...]]:
-    """The engine would look for a file under any other text, so only numbers and known words are passed on."""
+def _regions(specs: list[str | dict[str, Any]]) -> list[dict[str, Any]]:
+    """The engine would look for a file under any other text, so only GeoJSON, numbers and known words are passed on."""
+    if not all(isinstance(spec, str) or is_geojson(spec) for spec in specs):
+        raise InputError("a region is an object, but not GeoJSON; give a FeatureCollection, a Feature or a Polygon")
+    if (count := _count(specs)) > MAX_FEATURES:
+        raise InputError(f"the regions have {count:,} features, and the limit is {MAX_FEATURES}; ask for fewer")
+    words = iter(_boxes([spec for spec in specs if isinstance(spec, str)]).items())
+    return [dict([next(words)]) if isinstance(spec, str) else spec for spec in specs]
+
+
+def _count(specs: list[str | dict[str, Any]]) -> int:
+    """The most regions that there can be."""
+    features = (spec.get("features") if isinstance(spec, dict) else None for spec in specs)
+    return sum(max(len(each), 1) if isinstance(each, list) else 1 for each in features)
+
+
+def _boxes(specs: list[str]) -> dict[str, str | tuple[float, ...]]:
     found: dict[str, str | tuple[float, ...]] = {}
     for spec in specs:
         name, _, text = (part.strip() for part in spec.rpartition("="))
@@ -128,7 +151,7 @@ def _regions(specs: list[str]) -> dict[str, str | tuple[float, ...]]:
         except ValueError:
             raise InputError(
                 f"the region '{spec}' is not understood; give all, one of {', '.join(NAMED_BOXES)}, or a box of four "
-                "numbers. The server reads no mask files"
+                "numbers, or POST GeoJSON. The server reads no mask files"
             ) from None
     return found
 
@@ -146,7 +169,7 @@ def pool_for(query: Query, log: StreamLog) -> str:
     if not isinstance(query, Marginals):
         return "past"
     at = query.at if isinstance(query, AtPlaces) else None
-    regions, draws = (len(query.region), query.draws) if isinstance(query, Joint) else (0, 0)
+    regions, draws = (_count(query.region), query.draws) if isinstance(query, Joint) else (0, 0)
     places = regions or (max(map(len, at.values())) if at else log.schema.domain.size)
     variables, each = len(log.schema.variables), 2 + len(arguments.levels(query.quantiles)) + draws
     values = _checked_size(query, periods, places, variables, each, "periods, places, quantiles or draws")

@@ -5,6 +5,7 @@ import json
 import math
 import re
 from collections.abc import Collection, Iterator, Sequence
+from dataclasses import asdict
 from typing import Any, Literal
 from weakref import finalize
 
@@ -186,7 +187,8 @@ def _described(schema: Schema) -> dict[str, Any]:
             "coordinates": {name: _entry(each) for name, each in domain.coordinates.items()},
             "axes": dict(domain.axis_names),
             "ids": domain.id_name,
-        },
+        }
+        | ({"grid_mapping": asdict(domain.grid_mapping)} if domain.grid_mapping else {}),
     }
 
 

@@ -20,9 +20,9 @@ from pydantic import (
 from streamst.archives.runs.predictors import MOST_SERIES
 from streamst.archives.runs.sources import NAME
 from streamst.fields import Calendar, Coordinate, Domain, Schema, Variable
-from streamst.fields.domain import kilometres_per
+from streamst.fields.domain import GridMapping, kilometres_per
 from streamst.fields.limits import MAX_SITES, MAX_VARIABLES
-from streamst.fields.names import axis_of
+from streamst.fields.names import axis_of, writable_name
 from streamst.fields.runs import LONGEST_LEAD
 from streamst.fields.schema import valid_range_of
 from streamst.maths.arrays import Array
@@ -121,6 +121,13 @@ class CoordinateEntry(Strict):
     attrs: dict[Name, Text] = Field({}, max_length=32)
 
 
+class GridMappingEntry(Strict):
+    """CF's description of a projection or a datum, which results carry."""
+
+    name: Name
+    attrs: dict[Name, Annotated[str, Field(max_length=20_000)] | FiniteFloat | list[FiniteFloat]] = Field(max_length=64)
+
+
 class Layout(Strict):
     """Sites as a NetCDF file would give them. They are counted with the last dimension running fastest."""
 
@@ -131,6 +138,7 @@ class Layout(Strict):
     """Which coordinates are lat and lon, or x and y. Empty if the sites have no coordinates."""
     ids: Name | None = None
     """Which coordinate holds the stations' ids."""
+    grid_mapping: GridMappingEntry | None = None
 
 
 class DomainMessage(Strict):
@@ -225,7 +233,14 @@ def _domain(layout: Layout) -> Domain:
         raise ValueError(f"its text unpacks past the limit of {MAX_UNPACKED_BYTES >> 20} MiB; shorten the longest")
     coordinates = {name: _coordinate(name, entry, sizes) for name, entry in layout.coordinates.items()}
     axes = {str(axis): name for axis, name in layout.axes.items()}
-    domain = Domain(tuple(sizes), tuple(layout.shape), coordinates, axes, layout.ids)
+    mapping = GridMapping(**layout.grid_mapping.model_dump()) if layout.grid_mapping else None
+    if mapping and mapping.name in {*_RESULT_DIMS, *sizes, *coordinates}:
+        raise ValueError(f"'{mapping.name}' is a dimension or a coordinate; give the grid mapping another name")
+    if mapping and (
+        odd := [key for key in (mapping.name, *mapping.attrs) if key[0] == "_" or key != writable_name(key)]
+    ):
+        raise ValueError(f"'{odd[0]}' cannot be a name in NetCDF; start it with a letter, and leave out any slash")
+    domain = Domain(tuple(sizes), tuple(layout.shape), coordinates, axes, layout.ids, grid_mapping=mapping)
     _check_places(domain)
     return domain
 

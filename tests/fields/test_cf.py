@@ -82,8 +82,10 @@ def test_running_windows_of_thirty_days_are_not_read_back_as_months():
 def test_a_hindcast_is_laid_out_as_the_forecast_was():
     fields = archive("stations")
     then = streamst.replay(fields.isel(time=slice(12)), config=QUICK).forecast(2)
-    later = streamst.replay(fields, config=QUICK).hindcast(2)
-    xr.testing.assert_allclose(later.isel(time=[-1]), then.isel(time=[-1]))
+    stream = streamst.replay(fields, config=QUICK)
+    later = stream.hindcast(2)
+    xr.testing.assert_allclose(later.isel(time=-1), then.isel(time=-1))
+    xr.testing.assert_allclose(stream.hindcast(2, start="2001-02"), then.isel(time=[-1]))
     assert later.lead == 2
     assert (then.featureType, then["station"].cf_role) == ("timeSeries", "timeseries_id")
 
@@ -120,7 +122,7 @@ def test_json_and_zarr_keep_labels_and_dates(stores, tmp_path):
     result = labelled(stores / "projected")
     found = xr.Dataset.from_dict(json.loads(dataset_to_json(result)))
     assert found["time_bnds"].values.tolist() == [["2001-03", "2001-04"], ["2001-04", "2001-05"]]
-    assert found["forecast_reference_time"].values.tolist() == ["2001-02"] * 2
+    assert found["forecast_reference_time"].values.tolist() == "2001-02"
     write_dataset(result, tmp_path / "out.zarr")
     for each in (found, xr.load_dataset(tmp_path / "out.zarr")):
         np.testing.assert_allclose(each["temp_tercile"].sel(category="near"), result["temp_tercile"][1])

@@ -33,11 +33,14 @@ def to_json(document: Any) -> bytes:
 
 def dataset_to_json(dataset: "xr.Dataset") -> bytes:
     """The layout of `Dataset.to_dict`. Times become periods, since not every calendar's days are ISO dates."""
+    import xarray as xr
+
     for name in (each for each in ("time", "time_bnds", "forecast_reference_time") if each in dataset.coords):
         times, daily = dataset[name], dataset.attrs["frequency"] == "daily"
-        parts = zip(times.dt.year.values.flat, times.dt.month.values.flat, times.dt.day.values.flat, strict=True)
+        dates = xr.DataArray(times.values.ravel()).dt
+        parts = zip(dates.year.values, dates.month.values, dates.day.values, strict=True)
         labels = [f"{year:04d}-{month:02d}" + f"-{day:02d}" * daily for year, month, day in parts]
-        labelled = (times.dims, np.reshape(labels, times.shape), {"calendar": times.dt.calendar})
+        labelled = (times.dims, np.reshape(labels, times.shape), {"calendar": dates.calendar})
         dataset = dataset.assign_coords({name: labelled})
     return to_json(dataset.to_dict())
 

@@ -33,10 +33,12 @@ CALLS = {
     "RiverForecaster.learn_one": "self y x= *",
     "RiverForecaster.forecast": "self horizon xs= *",
     "Stream.update": f"self fields= * {OUTSIDE} {READING} patch=",
-    "Stream.forecast": f"self horizon= * at= region= quantiles= draws= seed= future= member= {OUTLOOK} "
+    "Stream.forecast": f"self horizon= * at= region= quantiles= draws= seed= future= member= time_first= {OUTLOOK} "
     "index= progress=",
-    "Stream.smooth": "self start= end= * at= region= noise= quantiles= draws= seed= candidate= include= progress=",
-    "Stream.hindcast": f"self lead= * start= end= quantiles= member= region= draws= seed= {OUTLOOK} index= progress=",
+    "Stream.smooth": "self start= end= * at= region= noise= quantiles= draws= seed= candidate= include= "
+    "time_first= progress=",
+    "Stream.hindcast": f"self lead= * start= end= quantiles= member= region= draws= seed= {OUTLOOK} index= "
+    "time_first= progress=",
     "Stream.score": f"self start= end= * leads= region= {OUTLOOK} by= progress=",
     "Stream.flags": "self start= end= * progress=",
     "Stream.values": "self start= end= * filled= progress=",
@@ -66,9 +68,11 @@ COMMANDS = {
     "rebuild": "--store --config --set",
     "status": "--store --verify --json",
     "forecast": f"--store --horizon --at --region --quantiles --draws --seed --future --member {OUT} "
-    f"{CHANCES} --index --map",
-    "hindcast": f"--store --lead --from --to --quantiles --member {OUT} --region --draws --seed {CHANCES} --index",
-    "smooth": f"--store --from --to --at --region --noise --quantiles --draws --seed --candidate --include {OUT}",
+    f"{CHANCES} --index --map --time-first",
+    "hindcast": f"--store --lead --from --to --quantiles --member {OUT} --region --draws --seed {CHANCES} --index "
+    "--time-first",
+    "smooth": f"--store --from --to --at --region --noise --quantiles --draws --seed --candidate --include {OUT} "
+    "--time-first",
     "score": f"--store --from --to --lead --json {CHANCES} --region --by {OUT}",
     "alerts": "--store --json",
     "flags": f"--store --from --to --json {OUT}",

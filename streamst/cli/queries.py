@@ -39,6 +39,7 @@ def forecast(
         str | None,
         Option("--map", metavar="PICTURE", help="Draw the first window's terciles and thresholds: .png, .svg or .pdf."),
     ] = None,
+    time_first: options.TimeFirst = False,
 ) -> None:
     """Forecast the periods after the last one in a store."""
     levels = options.probabilities(quantiles)
@@ -67,7 +68,7 @@ def forecast(
             progress=progress,
         )
     if output is not None:
-        write_result(result, output)
+        write_result(result, output, time_first)
     if drawn:
         from streamst.views.bulletin import Asked
         from streamst.views.report.plots import outlook_maps
@@ -95,6 +96,7 @@ def hindcast(
     above: options.Above = None,
     below: options.Below = None,
     index: options.Index = None,
+    time_first: options.TimeFirst = False,
 ) -> None:
     """Write the forecast that stood before each past period."""
     levels = options.probabilities(quantiles)
@@ -118,7 +120,7 @@ def hindcast(
             index=index,
             progress=progress,
         )
-    write_result(result, output)
+    write_result(result, output, time_first)
 
 
 def smooth(
@@ -139,6 +141,7 @@ def smooth(
     include: Annotated[
         list[str] | None, Option(metavar="EXTRA,EXTRA...", help=f"Also write any of {', '.join(_FITS_A_TABLE)}.")
     ] = None,
+    time_first: options.TimeFirst = False,
 ) -> None:
     """Estimate past fields, gaps and new places included."""
     levels, extras = options.probabilities(quantiles), _extras(include or [], output)
@@ -158,7 +161,7 @@ def smooth(
             include=extras,
             progress=progress,
         )
-    write_result(result, output)
+    write_result(result, output, time_first)
 
 
 def weights(store: options.Store, output: options.Output) -> None:
@@ -169,7 +172,9 @@ def weights(store: options.Store, output: options.Output) -> None:
 
 def _mask_files(regions: list[str] | None) -> list[str]:
     """The paths that --region may name."""
-    return [path for spec in regions or [] for path in (spec, spec.partition("=")[2])]
+    from streamst.archives.targets.regions import files_named
+
+    return [path for spec in regions or [] for path in files_named(spec)]
 
 
 def _checked_map(picture: str, chances: bool, elsewhere: bool) -> Path:

@@ -30,6 +30,8 @@ from streamst.engine.state.edit_requests import EditRequest
 from streamst.engine.state.log import StreamLog
 from streamst.engine.state.runner import Progress, Runner, StreamView
 from streamst.errors import InputError
+from streamst.fields.calendar import PeriodLike
+from streamst.fields.cf import with_time_first
 from streamst.inference.dynbps.smoothed_moments import SmoothingRequest
 from streamst.online.members.dynbps.tiled import TileExecutor
 from streamst.online.quality.flags import Edit
@@ -78,6 +80,7 @@ class Session:
 
 
 if TYPE_CHECKING:
+    import pandas as pd
     import xarray as xr
 
 
@@ -112,7 +115,7 @@ class Stream:
         dating: Dating | None = None,
         select: Mapping[str, object] | None = None,
         aggregate: str | None = None,
-        sites: str | os.PathLike[str] | None = None,
+        sites: "str | os.PathLike[str] | pd.DataFrame | None" = None,
         dates: str | None = None,
         decimal: str | None = None,
         patch: bool = False,
@@ -138,6 +141,7 @@ class Stream:
         seed: int | None = None,
         future: "Sources | None" = None,
         member: str | None = None,
+        time_first: bool = False,
         over: Over = None,
         terciles: bool = False,
         normal: Years = None,
@@ -150,7 +154,7 @@ class Stream:
 
         `at` names other places, and `region` asks for area means. `draws` adds joint paths over sites, variables
         and leads. `future` holds the coming values of any variables that serve as covariates. `member` gives one
-        member's own forecast, as the stack has calibrated it.
+        member's own forecast, as the stack has calibrated it. `time_first` lays the result out for CDO.
 
         With `over`, as 3 or "3:mean", each result is for that many periods from its own on. `terciles` gives the chance
         of each third of the climate of the years `normal`, as "1991-2020". `above` and `below` give the chances of
@@ -167,12 +171,13 @@ class Stream:
             elsewhere = at is not None or region is not None
             targets = locate(view, at, region, silent=False) if elsewhere else None
             product = product_of(view, over, terciles, normal, above, below, index)
-            return forecast.forecast(view, targets, product, horizon, *asked, future, member, progress)
+            result = forecast.forecast(view, targets, product, horizon, *asked, future, member, progress)
+        return with_time_first(result) if time_first else result
 
     def smooth(
         self,
-        start: str | None = None,
-        end: str | None = None,
+        start: "PeriodLike | None" = None,
+        end: "PeriodLike | None" = None,
         *,
         at: "PlacesLike | None" = None,
         region: "RegionsLike | None" = None,
@@ -182,6 +187,7 @@ class Stream:
         seed: int | None = None,
         candidate: Literal["path", "step"] = "path",
         include: Sequence[str] = (),
+        time_first: bool = False,
         progress: Progress | None = None,
     ) -> "xr.Dataset":
         """The signal in each period from `start` to `end`, gaps included, given all the fields so far.
@@ -199,14 +205,15 @@ class Stream:
         with self._session.reading() as view:
             targets = locate(view, at, region, silent=True)
             request = SmoothingRequest(window, targets.places, noise, draws, arguments.generator(seed))
-            return smooth(view, targets, request, levels, each_step, include, progress)
+            result = smooth(view, targets, request, levels, each_step, include, progress)
+        return with_time_first(result) if time_first else result
 
     def hindcast(
         self,
         lead: int = 1,
         *,
-        start: str | None = None,
-        end: str | None = None,
+        start: "PeriodLike | None" = None,
+        end: "PeriodLike | None" = None,
         quantiles: Sequence[float] = QUANTILES,
         member: str | None = None,
         region: "RegionsLike | None" = None,
@@ -218,6 +225,7 @@ class Stream:
         above: Thresholds = None,
         below: Thresholds = None,
         index: Literal["spi"] | None = None,
+        time_first: bool = False,
         progress: Progress | None = None,
     ) -> "xr.Dataset":
         """For each period from `start` to `end`, the forecast of `lead` periods earlier. See `forecast` too."""
@@ -227,12 +235,13 @@ class Stream:
             periods = arguments.span(view.log, start, end, lead)
             targets = own_sites(view) if region is None else locate(view, None, region, silent=False)
             product = product_of(view, over, terciles, normal, above, below, index)
-            return hindcast(view, targets, product, lead, periods, *asked, member, progress)
+            result = hindcast(view, targets, product, lead, periods, *asked, member, progress)
+        return with_time_first(result) if time_first else result
 
     def score(
         self,
-        start: str | None = None,
-        end: str | None = None,
+        start: "PeriodLike | None" = None,
+        end: "PeriodLike | None" = None,
         *,
         leads: Sequence[int] | None = None,
         region: "RegionsLike | None" = None,
@@ -261,7 +270,7 @@ class Stream:
             return Verification(view, targets, product, checked, start, end, by).finish(progress)
 
     def flags(
-        self, start: str | None = None, end: str | None = None, *, progress: Progress | None = None
+        self, start: "PeriodLike | None" = None, end: "PeriodLike | None" = None, *, progress: Progress | None = None
     ) -> "xr.Dataset":
         """Each value from `start` to `end` as it was received, its flag, and what was expected of it."""
         with self._session.reading() as view:
@@ -269,8 +278,8 @@ class Stream:
 
     def values(
         self,
-        start: str | None = None,
-        end: str | None = None,
+        start: "PeriodLike | None" = None,
+        end: "PeriodLike | None" = None,
         *,
         filled: bool = False,
         progress: Progress | None = None,
@@ -290,8 +299,8 @@ class Stream:
 
     def drop(
         self,
-        start: str,
-        end: str | None = None,
+        start: PeriodLike,
+        end: "PeriodLike | None" = None,
         *,
         variables: Sequence[str] | None = None,
         sites: Sequence[str] | None = None,
@@ -306,8 +315,8 @@ class Stream:
 
     def accept(
         self,
-        start: str,
-        end: str | None = None,
+        start: PeriodLike,
+        end: "PeriodLike | None" = None,
         *,
         variables: Sequence[str] | None = None,
         sites: Sequence[str] | None = None,
@@ -387,10 +396,10 @@ def replay(
     variables: Sequence[str] | None = None,
     select: Mapping[str, object] | None = None,
     aggregate: str | None = None,
-    sites: str | os.PathLike[str] | None = None,
+    sites: "str | os.PathLike[str] | pd.DataFrame | None" = None,
     dates: str | None = None,
     decimal: str | None = None,
-    until: str | None = None,
+    until: "PeriodLike | None" = None,
     patch: bool = False,
     config: ConfigLike = None,
     cluster: str | None = None,

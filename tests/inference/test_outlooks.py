@@ -1,6 +1,12 @@
 """Windows, regions, chances and joint draws."""
 
+import json
+import re
+import shlex
+from pathlib import Path
+
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 from scipy import stats
@@ -12,6 +18,7 @@ from streamst.maths.mixture import Sample
 from tests.archives_made import assert_same, stations, weather
 from tests.cli.commands import assert_one_message, attempt, run
 
+PAGE = Path(__file__).parents[2] / "docs/outlooks.md"
 CHEAP = {"members": ["climatology", "persistence"]}
 VALUES, POSITIONS = weather(300, 2, 8, rho=0.7, seed=2)
 ARCHIVE = stations(VALUES, POSITIONS).rename(b="pr")
@@ -200,3 +207,23 @@ def test_the_commands_take_the_same_words(stream, store, tmp_path):
 )
 def test_a_product_that_cannot_be_is_refused(store, tmp_path, words, said):
     assert_one_message(attempt("forecast", "--store", store, *words, "-o", tmp_path / "out.nc"), said)
+
+
+def test_the_manuals_three_commands_give_a_map_a_table_by_region_and_its_verification(
+    reference_data, tmp_path, monkeypatch
+):
+    def province(name, west, east):
+        ring = [[west, 37], [east, 37], [east, 43], [west, 43], [west, 37]]
+        return {"type": "Feature", "properties": {"name": name}, "geometry": {"type": "Polygon", "coordinates": [ring]}}
+
+    monkeypatch.chdir(tmp_path)
+    xr.load_dataset(reference_data / "iberia_cru_monthly.nc").thin(lat=3, lon=3).to_netcdf("iberia_cru_monthly.nc")
+    features = [province("West", -9, -5), province("East", -5, 0)]
+    Path("provinces.geojson").write_text(json.dumps({"type": "FeatureCollection", "features": features}))
+    commands = re.search(r"```sh\n(.*?)```", PAGE.read_text("utf-8"), re.S)[1].splitlines()
+    said = [run(*shlex.split(command)[1:]).out for command in commands]
+    assert len(said) == 3 and "RPSS" in said[2] and "West" in said[2]
+    table = pd.read_csv("outlook.csv")
+    assert table["region"].tolist() == ["West", "East"]
+    np.testing.assert_allclose(table.filter(regex="tercile_(below|near|above)").sum(axis=1), 1, atol=1e-5)
+    assert Path("outlook.png").read_bytes().startswith(b"\x89PNG")

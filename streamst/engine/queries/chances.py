@@ -12,6 +12,7 @@ from streamst.engine.resources import check_memory
 from streamst.engine.state.runner import StreamView
 from streamst.errors import InputError, option
 from streamst.fields import Domain
+from streamst.fields.cf import cell_attributes
 from streamst.inference.dynbps.smoothed_moments import SmoothingRequest
 from streamst.inference.outlooks.climate import FEWEST_YEARS, SPI_CLASSES, TERCILES, Climate
 from streamst.inference.outlooks.windows import Windows
@@ -84,6 +85,9 @@ class Outlook(Results):
     def __init__(self, view: StreamView, targets: Targets, product: Product, periods: range, levels: Array) -> None:
         super().__init__(view, targets.schema, periods, levels)
         self.product, self.climate = product, climate_of(view, targets, product)
+        if product.length > 1:
+            methods = np.where(product.totals, "sum", "mean").tolist()
+            self.over = product.length, dict(zip(self.variables, methods, strict=True))
         self._extras: dict[tuple[int, str], Array] = {}
 
     def put(self, period: int, variable: int, marginal: Marginal, sites: Array | None = None) -> None:
@@ -109,8 +113,8 @@ class Outlook(Results):
                 self._extras[variable, kind] = np.full((*values.shape[:-1], *self.values.shape[2:]), np.nan)
             self._extras[variable, kind][..., time, :] = values
 
-    def dataset(self, title: str) -> "xr.Dataset":
-        dataset, product = super().dataset(title), self.product
+    def dataset(self, title: str, origin: int | Array | None = None) -> "xr.Dataset":
+        dataset, product = super().dataset(title, origin), self.product
         for (variable, kind), values in sorted(self._extras.items(), key=lambda item: item[0][0]):
             name, like = self.variables[variable], dataset[f"{self.variables[variable]}_mean"]
             units = {key: like.attrs[key] for key in ("units",) if key in like.attrs}
@@ -131,7 +135,7 @@ class Outlook(Results):
             dataset[f"{name}_{kind}"] = (
                 dims,
                 np.where(np.isnan(like.values), np.nan, shaped),
-                {"long_name": meaning, **attrs},
+                {"long_name": meaning, **attrs, **cell_attributes(self.schema.domain)},
             )
             if dim and labels is not None:
                 about = {"long_name": dim.replace("_", " ")} | (units if dim == threshold else {})

@@ -100,7 +100,9 @@ def forecast(
             results.put_forecast(periods[piece], stacked)
     if own.regions is None:
         results.blank(~own.wanted if targets else _retired(view))
-    return results.dataset(f"Forecast{f' by {member}' if member else ''} from {view.log.schema.calendar.label(now)}")
+    return results.dataset(
+        f"Forecast{f' by {member}' if member else ''} from {view.log.schema.calendar.label(now)}", now
+    )
 
 
 def _over_windows(

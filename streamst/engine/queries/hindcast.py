@@ -95,4 +95,4 @@ def hindcast(
     for each in stood(view, targets, product, lead, periods, member, bool(draws), progress):
         results.put_all(each.period, each.marginals, each.uniforms(draws, rng)[:, 0] if draws else None)
     title = f"Forecasts made{f' by {member}' if member else ''} {lead} period{'s' * (lead > 1)} earlier"
-    return results.dataset(title).assign_attrs(lead=lead)
+    return results.dataset(title, np.array(periods) - lead).assign_attrs(lead=lead)

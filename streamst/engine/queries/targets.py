@@ -73,12 +73,9 @@ def locate(view: StreamView, at: "PlacesLike | None", region: "RegionsLike | Non
         places = _with_covariates(view, domain, places)
     if region is None:
         return Targets(replace(schema, domain=domain), places, wanted)
-    named = read_regions(region, domain)
     wanted = known if at is None else wanted
+    named = read_regions(region, domain, np.any(wanted, 0))
     weights = np.array(list(named.values())) * wanted.any(0)
-    for name, row in zip(named, weights, strict=True):
-        if not row.any():
-            raise InputError(f"the region '{name}' holds no site with data; choose another")
     inside = weights.sum(0) > 0
     return Targets(replace(schema, domain=domain.regions(named)), places[inside], wanted[:, inside], weights[:, inside])
 
@@ -89,6 +86,7 @@ class Results:
     def __init__(self, view: StreamView, schema: Schema, periods: range, levels: Array) -> None:
         self.schema, self.variables, self.periods, self.levels = schema, view.spec.variables, periods, levels
         self.bounds = view.bounds
+        self.over: tuple[int, dict[str, str]] | None = None  # the windows' length, and each variable's method
         # Draws keep the order of a minimum, its mean and its maximum. The paper's model keeps its exact paths.
         forecast = [view.log.schema.variables[row] for row in view.spec.order[: len(self.variables)]]
         self._ordered = [] if view.spec.settings.dynbps_alone else ordered(forecast)
@@ -126,7 +124,7 @@ class Results:
         if self.draws is not None:
             self.draws[..., cells] = np.nan
 
-    def dataset(self, title: str) -> "xr.Dataset":
+    def dataset(self, title: str, origin: "int | Array | None" = None) -> "xr.Dataset":
         named = {}
         for chain in self._ordered if self.draws is not None else ():
             assert self.draws is not None
@@ -138,4 +136,12 @@ class Results:
             named[name] = {"mean": values[0], "sd": values[1], "quantile": values[2:]}
             if self.draws is not None:
                 named[name]["draws"] = self.draws[:, :, index]
-        return to_dataset(self.schema, np.array(self.periods), named, quantiles=self.levels, title=title)
+        return to_dataset(
+            self.schema,
+            np.array(self.periods),
+            named,
+            quantiles=self.levels,
+            title=title,
+            origin=origin,
+            over=self.over,
+        )

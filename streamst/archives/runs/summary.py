@@ -39,7 +39,8 @@ def holds_forecasts(sources: Sequence[str], options: ReadOptions) -> Literal["ye
                 return "yes"
             several = dataset[lead].size > 1 and dataset[start].dims != dataset[lead].dims
             return "perhaps" if several and _spans_days(dataset) else "no"
-    except InputError:
+    except (InputError, MemoryError):
+        # The reader of archives meets the same fault, and names the file.
         return "no"
 
 

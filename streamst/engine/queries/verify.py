@@ -16,6 +16,7 @@ from streamst.engine.resources import check_memory
 from streamst.engine.state.runner import Progress, StreamView
 from streamst.engine.state.snapshots import Checkpoint
 from streamst.errors import InputError, option
+from streamst.fields.calendar import PeriodLike
 from streamst.fields.schema import coordinates_of
 from streamst.inference.outlooks.climate import FEWEST_YEARS, TERCILES, Climate
 from streamst.maths import verification
@@ -76,8 +77,8 @@ class Verification:
         targets: Targets,
         product: Product,
         leads: Array,
-        start: str | None,
-        end: str | None,
+        start: "PeriodLike | None",
+        end: "PeriodLike | None",
         by: str | None,
         chances_only: bool = False,
     ) -> None:
@@ -142,7 +143,7 @@ class Verification:
 
 
 def _periods(
-    view: StreamView, product: Product, lead: int, start: str | None, end: str | None
+    view: StreamView, product: Product, lead: int, start: "PeriodLike | None", end: "PeriodLike | None"
 ) -> tuple[range, list[str]]:
     """The first periods of the windows to score, and what is to be said of them."""
     log, year = view.log, view.log.schema.calendar.per_year

@@ -135,11 +135,12 @@ class Climate:
         return self._normals[key]
 
     def other_years(self, period: int, variable: int) -> Array:
-        """The sample of `at` as (years, days, k), less the period's own year, which no forecast could have known."""
+        """The sample of `at` as (years, cases, k), less the period's own year, which no forecast could have known."""
         year, around = self._calendar.per_year, DAYS_AROUND * (self._calendar.frequency == "daily")
         starts = np.rint(int((period - self._first) % year) + year * np.arange(-1, len(self._values) / year + 1))
-        rows = starts[np.abs(starts + self._first - period) > year / 2, None].astype(int) + np.arange(
-            -around, around + 1
-        )
-        held = ((rows >= 0) & (rows < len(self._values)))[..., None] & (self.at(period, variable).count > 0)
-        return np.where(held, self._values[rows.clip(0, len(self._values) - 1), variable], np.nan)
+        others = starts[np.abs(starts + self._first - period) > year / 2].astype(int)
+        rows = others[:, None] + np.arange(-around, around + 1)
+        held = ((rows >= 0) & (rows < len(self._values)))[..., None, None] & (self.at(period, variable).count > 0)
+        sample = np.where(held, self._values[rows.clip(0, len(self._values) - 1), :, variable], np.nan)
+        years, days, records, size = sample.shape
+        return sample.reshape(years, days * records, size)

@@ -1,5 +1,6 @@
 """The parameters of each query, their limits, and the pool of workers that a query of its size goes to."""
 
+from collections.abc import Sequence
 from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, FiniteFloat, StringConstraints
@@ -146,7 +147,7 @@ class Values(Span):
     filled: bool = Field(False, description="Put an estimate wherever there is no good value.")
 
 
-def _regions(specs: list[str | dict[str, Any]]) -> list[dict[str, Any]]:
+def _regions(specs: Sequence[str | dict[str, Any]]) -> list[dict[str, Any]]:
     """The engine would look for a file under any other text, so only GeoJSON, numbers and known words are passed on."""
     if not all(isinstance(spec, str) or is_geojson(spec) for spec in specs):
         raise InputError("a region is an object, but not GeoJSON; give a FeatureCollection, a Feature or a Polygon")
@@ -156,7 +157,7 @@ def _regions(specs: list[str | dict[str, Any]]) -> list[dict[str, Any]]:
     return [dict([next(words)]) if isinstance(spec, str) else spec for spec in specs]
 
 
-def _count(specs: list[str | dict[str, Any]]) -> int:
+def _count(specs: Sequence[str | dict[str, Any]]) -> int:
     """The most regions that there can be."""
     features = (spec.get("features") if isinstance(spec, dict) else None for spec in specs)
     return sum(max(len(each), 1) if isinstance(each, list) else 1 for each in features)

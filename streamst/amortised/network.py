@@ -81,7 +81,7 @@ class Network:
         found[..., 0, teacher.covered] = self._quantiles(window)
         title = f"Amortised forecast from {schema.calendar.label(period - 1)}"
         results = {name: {"quantile": each[0][..., order]} for name, each in zip(names, found, strict=True)}
-        dataset = to_dataset(schema, [period], results, quantiles=self._levels, title=title)
+        dataset = to_dataset(schema, [period], results, quantiles=self._levels, title=title, origin=period - 1)
         for name, each in zip(names, found, strict=True):
             like = dataset[f"{name}_quantile"]
             attrs = {key: text for key, text in like.attrs.items() if key == "units"}

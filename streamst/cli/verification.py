@@ -12,8 +12,8 @@ if TYPE_CHECKING:
 _SKILLS = {"crpss": ("CRPS", "crps"), "rpss": ("terciles (RPS)", "rps"), "brier_skill": ("Brier", "brier")}
 _ENDS = ("", "_low", "_high")
 _GUIDE = (
-    "Skill is the share of climatology's score that is saved. The verdict is 'better' only if its whole interval is",
-    "above 0. An ROC area of 0.5 is guessing.",
+    "Skill (CRPSS, RPSS or Brier skill) is the share of climatology's score that is saved. The verdict is 'better'",
+    "only if its whole interval is above 0. An ROC area of 0.5 is guessing.",
 )
 
 

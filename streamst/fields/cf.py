@@ -24,7 +24,7 @@ _AXES = {
 def time_coordinates(calendar: Calendar, periods: Array, length: int, origin: ArrayLike | None) -> dict[str, Any]:
     """The start of each period, the bounds of the `length` periods from it, and a forecast's origin and lead.
 
-    An origin that all the periods share is a scalar, so a hindcast of one period is laid out as its forecast was.
+    The origin lies along time even where all periods share it, so any part of a hindcast is laid out as a forecast.
     """
     import xarray as xr
 
@@ -44,8 +44,7 @@ def time_coordinates(calendar: Calendar, periods: Array, length: int, origin: Ar
     }
     if origin is not None:
         reference, lead = ORIGIN_COORDINATES
-        dims, made = ((), made[:1].reshape(())) if len(np.unique(origins)) == 1 else (("time",), made)
-        found[reference] = dated(dims, made, standard_name=reference, long_name="start of the last period seen")
+        found[reference] = dated(("time",), made, standard_name=reference, long_name="start of the last period seen")
         days = _first_days(calendar, periods) - _first_days(calendar, origins)
         found[lead] = xr.Variable("time", days.astype(np.int32), {"standard_name": lead, "units": "days"})
     return found

@@ -99,7 +99,8 @@ def test_draws_agree_with_the_quantiles_and_keep_the_dependence():
     np.testing.assert_allclose(below, [0.05, 0.5, 0.95], atol=0.015)
     here = found.isel(station=0)
     distance = np.linalg.norm(positions[0] - positions[1])
-    assert xr.corr(here.a_draws[:, 0], here.b_draws[:, 0]) == pytest.approx(0.6, abs=0.1)
+    # Each site's correlation is that of its own hundred errors, which is rough.
+    assert xr.corr(found.a_draws[:, 0], found.b_draws[:, 0], "draw").mean() == pytest.approx(0.6, abs=0.15)
     assert xr.corr(here.a_draws[:, 0], here.a_draws[:, 1]) == pytest.approx(0.62, abs=0.12)
     assert xr.corr(here.a_draws[:, 0], found.a_draws[:, 0, 1]) == pytest.approx(np.exp(-distance / 800), abs=0.25)
 

@@ -122,7 +122,7 @@ def test_json_and_zarr_keep_labels_and_dates(stores, tmp_path):
     result = labelled(stores / "projected")
     found = xr.Dataset.from_dict(json.loads(dataset_to_json(result)))
     assert found["time_bnds"].values.tolist() == [["2001-03", "2001-04"], ["2001-04", "2001-05"]]
-    assert found["forecast_reference_time"].values.tolist() == "2001-02"
+    assert found["forecast_reference_time"].values.tolist() == ["2001-02"] * 2
     write_dataset(result, tmp_path / "out.zarr")
     for each in (found, xr.load_dataset(tmp_path / "out.zarr")):
         np.testing.assert_allclose(each["temp_tercile"].sel(category="near"), result["temp_tercile"][1])

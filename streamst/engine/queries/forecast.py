@@ -40,8 +40,6 @@ if TYPE_CHECKING:
 REGION_DRAWS = 4000
 # With fewer past forecasts than this, regions and joint draws rest on DYNBPS's dependence and not on past errors.
 FEWEST_ORIGINS = 48
-# The share of a new place's error that is taken to be that of the nearest site.
-NEW_SHARE = 0.6
 
 
 def forecast(
@@ -91,9 +89,7 @@ def forecast(
             results.draws = (copula_at(own.places) if targets else _copula(view, request, None))(draws, rng)
         if draws and learned:
             past = walk.errors_until_now(view, own, windows, member, True, progress)
-            results.draws = past.uniforms(
-                now, results.draws, draws, rng, np.where(own.places.sites < 0, NEW_SHARE, 1.0)
-            )
+            results.draws = past.uniforms(now, results.draws, draws, rng, walk.stand_in_shares(view, own))
         if results.draws is not None and view.spec.sources.models:
             couple_to_ensemble(view, own, request, results.draws, rng)
         for piece, stacked in pieces():

@@ -21,6 +21,8 @@ from streamst.online.model import Model
 MEMORY_YEARS, MOST_VALUES, LEAST_PERIODS = {"monthly": 30, "daily": 6}, 3e6, 24
 # The errors behind joint draws are at most so many numbers, and from at most so many origins.
 MOST_ERRORS, MOST_ORIGINS = 2e7, 600
+# The share of a new place's error that is that of the nearest site, where a second site is as near.
+NEW_SHARE = 0.6
 
 
 def memory(view: StreamView) -> int:
@@ -66,6 +68,17 @@ def stand_ins(view: StreamView, targets: Targets) -> Array:
     )
 
 
+def stand_in_shares(view: StreamView, targets: Targets) -> Array:
+    """The share of each place's error that is its stand-in's. It rises to all of it as a new place nears a site."""
+    shares, new = np.ones(len(targets.places)), targets.places.sites < 0
+    if new.any():
+        reporting = view.spec.positions[np.flatnonzero(view.state.known.any(0))]
+        nearest, second = KDTree(reporting).query(targets.places.positions[new], 2)[0].T
+        remoteness = np.divide(nearest, second, out=np.sign(nearest), where=np.isfinite(second) & (second > 0))
+        shares[new] -= (1 - NEW_SHARE) * remoteness
+    return shares
+
+
 def past_forecasts(
     view: StreamView,
     sites: Array,
@@ -106,7 +119,7 @@ def errors_until_now(
     wanted = None
     if seasonal:
         # A first year's errors are mostly those of the young seasonal cycle.
-        near = np.array(origins, int)[in_season(calendar, np.array(origins), now) > 0]
+        near = np.array(origins, int)[in_season(calendar, np.array(origins), now, log.first) > 0]
         near = near[near >= min(log.first + calendar.per_year, now - 2 * calendar.per_year)]
         most = max(min(MOST_ERRORS / (len(leads) * shape[0] * len(sites)), MOST_ORIGINS), LEAST_PERIODS)
         wanted = set(near[:: -int(-len(near) // most) or 1].tolist())

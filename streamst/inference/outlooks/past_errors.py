@@ -26,7 +26,8 @@ YOUNG_YEARS = 4.0
 # An error counts as no more than this many times the sum of its parts' sds.
 CLIP = 4.0
 # Errors count for the dependence by a von Mises kernel in the time of year, and not at all below a weight.
-CONCENTRATION, LEAST_WEIGHT = 2.5, 0.1
+# The kernel is wider in a stream of fewer periods than these, so that it still takes in about a hundred errors.
+CONCENTRATION, LEAST_WEIGHT, AMPLE_PERIODS = 2.5, 0.1, 360
 # A cell's record counts for as much as the dependence that is assumed without one after this many errors.
 OWN_RECORD = 1.5
 AT_ONCE = 4e6
@@ -83,7 +84,7 @@ class PastErrors:
     def scores(self, origin: int) -> tuple[Array, Array]:
         """The errors of this time of year as weighted normal scores, (cases, windows, q, k), whose squares sum to one
         in each cell; and how far each cell's record can be relied on, from 0 to 1."""
-        weights = in_season(self._calendar, np.array([then for then, _ in self._errors], int), origin)
+        weights = in_season(self._calendar, np.array([then for then, _ in self._errors], int), origin, self._first)
         errors = np.array([each for (_, each), weight in zip(self._errors, weights, strict=True) if weight], np.float32)
         errors, weights = errors.reshape(-1, *self._sums.shape[1:]), weights[weights > 0, None, None, None]
         seen = np.isfinite(errors)
@@ -124,7 +125,8 @@ def coupled(scores: Array, shares: Array, uniforms: Array, rng: Generator) -> Ar
     return uniforms
 
 
-def in_season(calendar: Calendar, origins: Array, origin: int) -> Array:
-    """How much the errors from some origins count for the dependence at another."""
-    weights = np.exp(CONCENTRATION * (np.cos(2 * np.pi * (origins - origin) / calendar.per_year) - 1))
+def in_season(calendar: Calendar, origins: Array, origin: int, first: int) -> Array:
+    """How much the errors from some origins count for the dependence at another, in a stream that began at `first`."""
+    concentration = CONCENTRATION * min((origin + 1 - first) / AMPLE_PERIODS, 1.0)
+    weights = np.exp(concentration * (np.cos(2 * np.pi * (origins - origin) / calendar.per_year) - 1))
     return weights * (weights >= LEAST_WEIGHT)

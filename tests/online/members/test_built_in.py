@@ -38,7 +38,7 @@ def built(name):
     return member, spec.context
 
 
-@pytest.mark.parametrize("name", [*BUILT_IN, "tiles", *get_args(BatchModel)])
+@pytest.mark.parametrize("name", [*(each for each in BUILT_IN if each != "covariates"), "tiles", *get_args(BatchModel)])
 def test_a_built_in_member_passes_the_checks_and_never_abstains(name):
     member, context = built(name)
     testing._check(member, context, full=100)

@@ -8,8 +8,6 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.ndimage import convolve1d
-from scipy.optimize import nnls
 
 from streamst.inference.dynbps.smoothed_moments import SmoothedMoments, SmoothingRequest
 from streamst.inference.dynbps.smoother import ForwardBackward, SmoothedPeriod
@@ -141,6 +139,8 @@ class SiteBias:
 
 def site_bias(errors: Array, predicted: Array, variance: Array, features: Array) -> SiteBias:
     """The bias shown by leave-one-out `errors`, NaN in gaps. `features` (periods, k) are the harmonics of the year."""
+    from scipy.optimize import nnls
+
     seen = np.isfinite(errors)
     errors = np.where(seen, errors, 0.0)
     seasonal = _left_out_fit(errors, seen, predicted, np.c_[np.ones(len(features)), features])
@@ -180,6 +180,8 @@ def _nearby(errors: Array, seen: Array, memory: float) -> tuple[Array, Array]:
 
     The next ones on each side are left out, since the smoother has already used them.
     """
+    from scipy.ndimage import convolve1d
+
     lags = np.abs(np.arange(-int(4 * memory), int(4 * memory) + 1))
     kernel = np.where(lags > 1, np.exp(-lags / memory), 0.0)
     total, weight = (convolve1d(each, kernel, axis=0, mode="constant") for each in (errors, seen * 1.0))

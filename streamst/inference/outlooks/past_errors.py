@@ -22,7 +22,7 @@ PRIOR_CASES, POOLED_CASES = 2.0, 25.0
 # The mean absolute value of the stack's Student t, over its sd.
 MEAN_SIZE = 0.776
 # A stream's first errors are mostly those of its seasonal cycle, and count for less until it is so many years old.
-YOUNG_YEARS = 4.0
+YOUNG_YEARS = 3.0
 # An error counts as no more than this many times the sum of its parts' sds.
 CLIP = 4.0
 # Errors count for the dependence by a von Mises kernel in the time of year, and not at all below a weight.
@@ -79,7 +79,8 @@ class PastErrors:
         share = typical / (typical + PRIOR_CASES)
         pooled = ((total + 1e-9) / (typical + 1e-9) / MEAN_SIZE) ** share * self._prior ** ((1 - share) / 2)
         own = pooled if self._regional else (sizes / MEAN_SIZE + POOLED_CASES * pooled) / (cases + POOLED_CASES)
-        return own * np.sqrt(1 + 1 / (typical + PRIOR_CASES))
+        # A scale that is estimated from n cases makes the variance n / (n - 2) times as large.
+        return own * np.sqrt(1 + 2 / (typical + PRIOR_CASES))
 
     def scores(self, origin: int) -> tuple[Array, Array]:
         """The errors of this time of year as weighted normal scores, (cases, windows, q, k), whose squares sum to one

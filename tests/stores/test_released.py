@@ -54,8 +54,8 @@ def test_a_kept_store_gives_them_from_its_log_with_one_warning_that_a_rebuild_en
     assert_as_recorded(streamst.open_stream(store), recorded)
     assert len(caplog.records) == 1
     assert f"run: streamst rebuild --store {store}" in run("status", "--store", store).err
-    # The answers were recorded without quality control, which a plain rebuild would turn on.
-    run("rebuild", "--store", store, "--set", "quality.mode=off")
+    # Format 1's answers were recorded without quality control, which a plain rebuild would turn on.
+    run("rebuild", "--store", store, "--set", f"quality.mode={streamst.open_stream(store).status()['quality']['mode']}")
     caplog.clear()
     assert_as_recorded(streamst.open_stream(store), recorded)
     assert not caplog.records

@@ -148,7 +148,7 @@ def test_an_edit_that_cannot_be_made_is_refused_even_while_the_store_is_held(edi
     assert not stream.values()["temp_flag"].any()
 
 
-@pytest.mark.parametrize("kept", KEPT, ids=lambda path: f"{path.parent.name}-{path.name}")
+@pytest.mark.parametrize("kept", [each for each in KEPT if each.parent.name == "format-1"], ids=lambda path: path.name)
 def test_an_older_store_takes_edits_and_gains_quality_control_at_its_first_rebuild(kept, tmp_path):
     stream = streamst.open_stream(store := shutil.copytree(kept, tmp_path / "store"))
     status, before = stream.status(), stream.forecast()

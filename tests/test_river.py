@@ -26,7 +26,7 @@ def test_fields_give_the_forecasts_of_a_replay(dated):
     for index in range(14):
         model.learn_one(fields.isel(time=index, drop=not dated))
     expected = streamst.replay(fields).forecast(2)["temp_mean"]
-    xr.testing.assert_allclose(xr.concat(model.forecast(2), "time")["temp"], expected)
+    xr.testing.assert_allclose(xr.concat(model.forecast(2), "time", coords="all")["temp"], expected)
 
 
 def test_an_array_is_forecast_as_an_array():

@@ -34,7 +34,7 @@ def couple_to_ensemble(
     )
     if (run := next(runs, None)) is None or run.paths is None:
         return
-    sites, rows = stand_ins(view, targets)[: uniforms.shape[-1]], spec.order[: len(spec.variables)]
+    sites, rows = stand_ins(view, targets.places)[: uniforms.shape[-1]], spec.order[: len(spec.variables)]
     coming, covered = run.init + run.leads - now - 1, sites < run.mean.shape[-1]
     kept = (coming >= 0) & (coming < len(request.leads))
 

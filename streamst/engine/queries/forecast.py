@@ -6,7 +6,6 @@ from functools import cache, partial
 from typing import TYPE_CHECKING
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from streamst.archives import ReadOptions, Sources, aggregate_of, open_archive
 from streamst.engine.queries import walk
@@ -178,8 +177,7 @@ def _copula(view: StreamView, request: ForecastRequest, places: Places | None) -
         return dynbps_copula(members.dynbps, state, there, places, weights)
     sites = np.arange(view.spec.plan.sites) if places is None else places.sites
     if places is not None and view.spec.spatial:
-        reporting = np.flatnonzero(view.state.known.any(0))
-        sites = np.where(sites < 0, reporting[KDTree(view.spec.positions[reporting]).query(places.positions)[1]], sites)
+        sites = walk.stand_ins(view, places)
     return partial(series_around(view, range(view.period, view.period + 1)).uniforms, len(request.leads), sites)
 
 

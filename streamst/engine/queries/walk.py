@@ -14,6 +14,7 @@ from streamst.errors import InputError
 from streamst.inference.outlooks.past_errors import PastErrors, in_season
 from streamst.inference.outlooks.windows import Windows
 from streamst.maths.arrays import Array
+from streamst.online.covariates import Places
 from streamst.online.forecast import Forecast
 from streamst.online.model import Model
 
@@ -58,14 +59,12 @@ class PastForecast:
         return mean, sd
 
 
-def stand_ins(view: StreamView, targets: Targets) -> Array:
+def stand_ins(view: StreamView, places: Places) -> Array:
     """The site whose errors stand for those of each place: its own, or else the nearest that has had data."""
-    sites, reporting = targets.places.sites, np.flatnonzero(view.state.known.any(0))
+    sites, reporting = places.sites, np.flatnonzero(view.state.known.any(0))
     if (sites >= 0).all():
         return sites
-    return np.where(
-        sites < 0, reporting[KDTree(view.spec.positions[reporting]).query(targets.places.positions)[1]], sites
-    )
+    return np.where(sites < 0, reporting[KDTree(view.spec.positions[reporting]).query(places.positions)[1]], sites)
 
 
 def stand_in_shares(view: StreamView, targets: Targets) -> Array:
@@ -110,7 +109,7 @@ def errors_until_now(
 ) -> PastErrors:
     """The remembered errors of windows whose leads count from 1. With `seasonal`, just enough for joint draws."""
     log, now, calendar = view.log, view.period, view.log.schema.calendar
-    sites, leads = stand_ins(view, targets), np.arange(1, windows.stops[-1] + 1)
+    sites, leads = stand_ins(view, targets.places), np.arange(1, windows.stops[-1] + 1)
     shape = (len(view.spec.variables), len(sites if windows.regions is None else windows.regions))
     past, origins = (
         PastErrors(windows, 1, calendar, log.first, shape),

@@ -1,11 +1,11 @@
 """The forecast of area means, from joint draws at a well-spread sample of each area's places."""
 
 import numpy as np
-from numba import njit
 from scipy.special import expit
 
 from streamst.inference.dynbps.copula import Copula
 from streamst.maths.arrays import Array, Generator
+from streamst.maths.compiled import compiled
 from streamst.maths.tiling import FEWEST, representatives
 from streamst.online.forecast import Forecast
 
@@ -94,7 +94,7 @@ class AreaMeans:
         return out
 
 
-@njit(cache=True, fastmath=True)
+@compiled(fastmath=True)
 def _look_up(tables: Array, logits: Array) -> None:
     """In place, along straight lines between the table's values, and beyond its ends."""
     for draw in range(len(logits)):

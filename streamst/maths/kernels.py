@@ -5,7 +5,6 @@ from functools import cached_property
 from weakref import WeakValueDictionary
 
 import numpy as np
-from numba import njit
 from scipy.linalg import eigh
 from scipy.sparse import csr_array, eye_array
 from scipy.sparse.linalg import spsolve_triangular
@@ -13,6 +12,7 @@ from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
 from streamst.maths.arrays import Array, Generator
+from streamst.maths.compiled import compiled
 from streamst.maths.linear import correlated, root
 
 SMOOTHNESSES = (0.5, 1.5, 2.5)
@@ -199,7 +199,7 @@ _FARTHEST = 40.0  # where the correlation is lost in rounding
 _SERIES = tuple(1 / math.factorial(power) for power in range(11, 0, -1))
 
 
-@njit(cache=True, fastmath={"contract"})
+@compiled(fastmath={"contract"})
 def decay(distances: Array, rate: float) -> Array:
     """exp(−rate · distances), to within 1e-15. numpy's own is vectorised only on processors with AVX-512.
 

@@ -4,11 +4,11 @@ from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
-from numba import njit
 from scipy.special import stdtr, stdtrit
 
 from streamst.maths import student
 from streamst.maths.arrays import Array
+from streamst.maths.compiled import compiled
 from streamst.maths.student import lookup
 
 # A bound further from the mean than this many sds is left out of the moments.
@@ -194,7 +194,7 @@ def within(inner: Marginal, bounds: Array | None) -> Marginal:
     return Bounded(inner, floor, ceiling) if floor > -np.inf or ceiling < np.inf else inner
 
 
-@njit(cache=True, fastmath=True, error_model="numpy")
+@compiled(fastmath=True)
 def _invert(
     weights: Array,
     location: Array,
@@ -244,7 +244,7 @@ def _invert(
             out[k, site] = mean + x
 
 
-@njit(cache=True, fastmath=True, error_model="numpy")
+@compiled(fastmath=True)
 def _rooted_moments(
     weights: Array, location: Array, scale: Array, pieces: Array, sites: Array, dof: float, root: int, out: Array
 ) -> None:

@@ -5,9 +5,9 @@ single precision with the arithmetic in double, and take a block of cells at a t
 """
 
 import numpy as np
-from numba import njit
 
 from streamst.maths.arrays import Array
+from streamst.maths.compiled import compiled
 
 BLOCK = 128
 
@@ -21,7 +21,7 @@ def ridge(gram: Array, moment: Array, penalty: Array) -> tuple[Array, Array]:
     return np.einsum("ab...,b...->a...", inverse, moment), inverse
 
 
-@njit(cache=True, fastmath=True, error_model="numpy")
+@compiled(fastmath=True)
 def _invert(matrices: Array) -> None:
     """Gauss-Jordan elimination in place, which needs no pivoting on positive definite matrices."""
     size, cells, block = len(matrices), matrices.shape[2], 256
@@ -48,7 +48,7 @@ def _invert(matrices: Array) -> None:
                         line[cell] -= factor[cell] * top[cell]
 
 
-@njit(cache=True, fastmath=True, error_model="numpy")
+@compiled(fastmath=True)
 def learn_and_solve(
     gram: Array, moment: Array, forgetting: float, features: Array, target: Array, weight: Array, penalty: Array
 ) -> tuple[Array, Array, Array]:
@@ -88,7 +88,7 @@ def learn_and_solve(
     return grams, moments, coefficients
 
 
-@njit(cache=True, fastmath=True)
+@compiled(fastmath=True)
 def add_outer(sums: Array, forgetting: float, left: Array, right: Array) -> Array:
     """forgetting · sums (P, k, n) plus the outer products of left (P, k) and right (P, n), in one pass."""
     out = np.empty(sums.shape)
@@ -97,7 +97,7 @@ def add_outer(sums: Array, forgetting: float, left: Array, right: Array) -> Arra
     return out
 
 
-@njit(cache=True, fastmath=True)
+@compiled(fastmath=True)
 def accumulate(out: Array, sums: Array, forgetting: float, left: Array, right: Array) -> None:
     """out (m, cells) = forgetting · sums + the outer product of left (m) and right (cells)."""
     for a in range(len(sums)):
@@ -106,7 +106,7 @@ def accumulate(out: Array, sums: Array, forgetting: float, left: Array, right: A
             new[cell] = forgetting * old[cell] + share * right[cell]
 
 
-@njit(cache=True, fastmath=True, error_model="numpy")
+@compiled(fastmath=True)
 def predict(
     mean: Array,
     leverage: Array,
@@ -174,7 +174,7 @@ def predict(
                         doubt[cell] += wide[cell] * wide[cell]
 
 
-@njit(cache=True, fastmath=True, error_model="numpy")
+@compiled(fastmath=True)
 def _eliminate(factor: Array, a: int, b: int, size: int) -> None:
     """Turn entry (a, b) of the matrices into that of their Cholesky factors."""
     line, pivot = factor[a, b], factor[b, b]
@@ -194,7 +194,7 @@ def _eliminate(factor: Array, a: int, b: int, size: int) -> None:
             line[cell] *= pivot[cell]
 
 
-@njit(cache=True, fastmath=True, error_model="numpy")
+@compiled(fastmath=True)
 def spread(out: Array, kernel: Array, roots: Array, weights: Array, level: Array, leaning: float) -> None:
     """out (T, cells) = √((kernel @ roots² + leaning · level) / (kernel @ weights + leaning))."""
     squares, counts = np.empty(8 * BLOCK), np.empty(8 * BLOCK)
@@ -213,7 +213,7 @@ def spread(out: Array, kernel: Array, roots: Array, weights: Array, level: Array
                 sd[cell] = np.sqrt(squares[cell] / counts[cell])
 
 
-@njit(cache=True, fastmath=True, error_model="numpy")
+@compiled(fastmath=True)
 def learn_by_class(
     gram: Array,
     coefficients: Array,

@@ -4,9 +4,9 @@ For one site's densities p_j over time, that is equation 11 of Presicce and Bane
 """
 
 import numpy as np
-from numba import njit
 
 from streamst.maths.arrays import Array
+from streamst.maths.compiled import compiled
 
 # Candidates often tie exactly. This much of −|w|²/2 shares the weight among them, where otherwise rounding would
 # choose. It moves the objective by less than itself.
@@ -40,7 +40,7 @@ def minimise_on_simplex(hessians: Array, slopes: Array, start: Array) -> Array:
     return weights
 
 
-@njit(cache=True)
+@compiled
 def _minimise_each(hessians: Array, slopes: Array, weights: Array) -> None:
     count = weights.shape[1]
     work, order = np.empty((count + 3, count)), np.empty(count, np.int64)
@@ -48,7 +48,7 @@ def _minimise_each(hessians: Array, slopes: Array, weights: Array) -> None:
         _minimise(hessians[problem], slopes[problem], weights[problem], work, order)
 
 
-@njit(cache=True)
+@compiled
 def _minimise(hessian: Array, slope: Array, weights: Array, work: Array, free: Array) -> None:
     """A primal active-set method, in place. `work` and `free` are scratch space."""
     count = len(weights)
@@ -113,7 +113,7 @@ def _minimise(hessian: Array, slope: Array, weights: Array, work: Array, free: A
         weights[j] /= total
 
 
-@njit(cache=True, fastmath=True, error_model="numpy")
+@compiled(fastmath=True)
 def _derivatives(densities: Array, cases: int, weights: Array, slope: Array, hessian: Array, work: Array) -> None:
     """The means of g and ggᵀ, where g = p / wᵀp, over the first `cases` columns of the densities (J, ·)."""
     count, mixture = len(weights), work[len(weights)]
@@ -136,7 +136,7 @@ def _derivatives(densities: Array, cases: int, weights: Array, slope: Array, hes
             hessian[j, k] = hessian[k, j] = total / cases
 
 
-@njit(cache=True)
+@compiled
 def _stack(densities: Array, weights: Array) -> None:
     count = weights.shape[1]
     slope, proposal = np.empty(count), np.empty(count)

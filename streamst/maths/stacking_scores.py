@@ -1,11 +1,11 @@
 """Many Student t forecasts against what came, in one pass."""
 
 import numpy as np
-from numba import njit
 from scipy.special import erf
 
 from streamst.maths import student
 from streamst.maths.arrays import Array
+from streamst.maths.compiled import compiled
 from streamst.maths.student import lookup
 
 # Odd, so that the density is a whole power; and above 8, so that a fourth power has a variance.
@@ -25,7 +25,7 @@ def likelihoods(forecasts: Array, values: Array, censored: Array, scored: Array)
     return densities, squares
 
 
-@njit(cache=True, fastmath=True, error_model="numpy")
+@compiled(fastmath=True)
 def _likelihoods(
     forecasts: Array, values: Array, censored: Array, scored: Array, pieces: Array, densities: Array, squares: Array
 ) -> None:
@@ -68,7 +68,7 @@ _DISTANCE = _distance_polynomial()
 _AS_NORMAL = float(np.pi / 2 * (2 * DOF / (DOF - 1) * _PEAK) ** 2)
 
 
-@njit(cache=True, fastmath=True, error_model="numpy", inline="always")
+@compiled(fastmath=True, inline=True)
 def _distance(mean: float, variance: float) -> float:
     square = mean * mean + variance
     share, ratio = mean * mean / square, 0.0
@@ -77,7 +77,7 @@ def _distance(mean: float, variance: float) -> float:
     return np.sqrt(square) * ratio
 
 
-@njit(cache=True, fastmath=True, error_model="numpy")
+@compiled(fastmath=True)
 def energies(forecasts: Array, values: Array, unsure: Array, weight: Array) -> Array:
     """Matrices H, (leads, q, J, J), such that wᵀHw / 2 is the weighted sum over sites of a mixture's CRPS.
 
@@ -108,7 +108,7 @@ def energies(forecasts: Array, values: Array, unsure: Array, weight: Array) -> A
     return out
 
 
-@njit(cache=True, fastmath=True, error_model="numpy")
+@compiled(fastmath=True)
 def shrunk_means(sums: Array, counts: Array, prior: float) -> Array:
     """Each site's mean, leaning by `prior` cases on the mean over all sites, which leans by one at each site on 1.
 

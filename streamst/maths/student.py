@@ -3,10 +3,10 @@
 from functools import lru_cache
 
 import numpy as np
-from numba import njit
 from scipy.special import erfcx, gammaln, poch, stdtr
 
 from streamst.maths.arrays import Array
+from streamst.maths.compiled import compiled
 
 # The table covers x ≤ 0, evenly in u = 1 / (1 − x / STRETCH), so that it reaches −∞.
 NODES, STRETCH = 1024, 3.0
@@ -47,7 +47,7 @@ def table(dof: float) -> Array:
     return np.stack([value[:-1], slope[:-1], square, cube], axis=1)
 
 
-@njit(cache=True, fastmath=True, inline="always")
+@compiled(fastmath=True, inline=True)
 def lookup(pieces: Array, x: float) -> tuple[float, float]:
     """The distribution function and the density at x."""
     u = STRETCH / (STRETCH + abs(x))
@@ -64,7 +64,7 @@ def cdf(standardised: Array, dof: float) -> Array:
     return _cdf(table(dof), flat).reshape(standardised.shape)
 
 
-@njit(cache=True, fastmath=True)
+@compiled(fastmath=True)
 def _cdf(pieces: Array, standardised: Array) -> Array:
     out = np.empty(len(standardised))
     for index in range(len(out)):

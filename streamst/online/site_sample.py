@@ -5,10 +5,10 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from numba import njit
 from scipy.spatial import KDTree
 
 from streamst.maths.arrays import Array
+from streamst.maths.compiled import compiled
 
 # Up to the first many sites all are scored, and past it the second many.
 ALL_SITES, SAMPLED_SITES = 6000, 2000
@@ -110,7 +110,7 @@ def at(values: Array, sites: Array | None) -> Array:
     return values if sites is None else values.take(sites, -1)
 
 
-@njit(cache=True, fastmath=True)
+@compiled(fastmath=True)
 def _interpolate(values: Array, variable: int, near: Array, weights: Array, out: Array) -> None:
     for a in range(len(values)):
         for b in range(values.shape[2]):

@@ -3,13 +3,13 @@
 from dataclasses import dataclass
 
 import numpy as np
-from numba import njit
 from scipy.special import ndtri
 
 from streamst.batch.harmonics.sufficient_statistics import WELL_COVERED, SufficientStatistics, Year
 from streamst.batch.settings import HarmonicsSettings
 from streamst.errors import InputError
 from streamst.maths.arrays import Array
+from streamst.maths.compiled import compiled
 
 _RECENT = 10  # years, whose mean keeps a tenth of the variance of one year's weather
 _TURN = 2 * np.pi
@@ -208,7 +208,7 @@ def extreme_angles(coefficients: Array) -> tuple[Array, Array]:
     return peak, trough
 
 
-@njit(cache=True, error_model="numpy")
+@compiled
 def _search(coefficients: Array, table: Array, angles: Array) -> None:
     """The slope is bracketed on a grid. There may be two peaks of nearly one height, so every root is refined."""
     width = 2 * np.pi / _POINTS

@@ -3,11 +3,11 @@
 from collections.abc import Iterator
 
 import numpy as np
-from numba import njit
 from scipy.linalg import cholesky, solve_triangular
 
 from streamst.batch.harmonics.sufficient_statistics import SufficientStatistics
 from streamst.maths.arrays import Array, Generator
+from streamst.maths.compiled import compiled
 
 _LANES = 64  # sites that are solved side by side, few enough for the cache
 _ENOUGH_SITES = 0.75  # that cover a year well
@@ -50,7 +50,7 @@ def draw_random_walks(
     return walks
 
 
-@njit(cache=True)
+@compiled
 def _assemble(blocks: Array, diagonal: Array, gram: Array, weights: Array, start: int) -> None:
     years, size, _, lanes = blocks.shape
     for year in range(years):
@@ -66,7 +66,7 @@ def _assemble(blocks: Array, diagonal: Array, gram: Array, weights: Array, start
                         out[s] = shared
 
 
-@njit(cache=True, error_model="numpy")
+@compiled
 def _forward(roots: Array, precision: Array, walks: Array, work: Array) -> None:
     """Turn the blocks into Cholesky factors, whose diagonals are kept inverted, and solve with them."""
     years, size, lanes = walks.shape
@@ -105,7 +105,7 @@ def _forward(roots: Array, precision: Array, walks: Array, work: Array) -> None:
                             roots[year + 1, a, b, s] -= work[a, k, s] * work[b, k, s]
 
 
-@njit(cache=True)
+@compiled
 def _backward(roots: Array, precision: Array, walks: Array, pull: Array) -> None:
     years, size, lanes = walks.shape
     for year in range(years - 1, -1, -1):

@@ -10,10 +10,10 @@ from functools import cache, cached_property
 from math import prod
 
 import numpy as np
-from numba import njit
 from scipy.special import ndtri
 
 from streamst.maths.arrays import Array, Generator
+from streamst.maths.compiled import compiled
 from streamst.maths.dynbps.dense import Dense
 from streamst.maths.dynbps.dynamics import Dynamics
 from streamst.maths.dynbps.spectral import Spectral, negligible
@@ -141,7 +141,7 @@ def _times(vectors: Array, matrix: Array) -> Array:
     return (vectors.reshape(count, len(matrix)) @ matrix).reshape(*vectors.shape[:2], matrix.shape[1])
 
 
-@njit(cache=True, fastmath=True)
+@compiled(fastmath=True)
 def _pivoted_root(left: Array, right: Array, tolerance: float, out: Array) -> int:
     """Fill `out` with a pivoted Cholesky factor of leftᵀ right, which is never formed, and return its rank."""
     terms, size = left.shape

@@ -9,9 +9,9 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-from numba import njit
 
 from streamst.maths.arrays import Array
+from streamst.maths.compiled import compiled
 from streamst.online.alerts.regional_statistics import MOTION
 from streamst.online.alerts.scores import ALLOWANCE, PERSISTENCE, SCORE
 from streamst.online.settings import DetectorName
@@ -48,7 +48,7 @@ class Cusum:
         return np.where(sums[..., None, None], 0.0, state)
 
 
-@njit(cache=True, error_model="numpy")
+@compiled
 def _cusum_step(before: Array, found: Array, thresholds: Array) -> tuple[Array, Array]:
     totals, evidence = before.copy(), np.zeros(before.shape[:3])
     for variable, kind, region in np.ndindex(evidence.shape):

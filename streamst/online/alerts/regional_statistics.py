@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 
 import numpy as np
-from numba import njit
 
 from streamst.maths.arrays import Array
+from streamst.maths.compiled import compiled
 
 # The three sums of a region: its mean, its mean against its surroundings', and how fast its sites move.
 MEAN, CONTRAST, MOTION = range(3)
@@ -124,7 +124,7 @@ class RegionalStatistics:
         return Sums(*_sums(values, weight, before, *self._layout))
 
 
-@njit(cache=True, error_model="numpy")
+@compiled
 def _sums(
     values: Array,
     weight: Array,
@@ -169,7 +169,7 @@ def _sums(
     return used, surprises, means, counts
 
 
-@njit(cache=True, error_model="numpy")
+@compiled
 def _surprises(totals: Array, counts: Array, precision: Array, out: Array) -> None:
     """Qx for the cells' means x. Gauss-Seidel sweeps give each empty cell what the others say of it."""
     cells, total, count = len(counts), 0.0, 1e-300

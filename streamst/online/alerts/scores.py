@@ -4,11 +4,11 @@ import math
 from dataclasses import dataclass, replace
 
 import numpy as np
-from numba import njit
 from scipy.special import stdtr
 
 from streamst.fields import Calendar
 from streamst.maths.arrays import Array
+from streamst.maths.compiled import compiled
 from streamst.online.alerts.regional_statistics import CONTRAST, MOTION, Regions, Sums
 
 # The columns of a row. Those that are held are what the sum is scored by.
@@ -29,7 +29,7 @@ POOLING = 100.0
 Four = tuple[float, float, float, float]
 
 
-@njit(cache=True, error_model="numpy")
+@compiled
 def pooled(rows: Array) -> Four:
     """The persistence, the seasons' cosine and sine, and the slow swings of some sums together."""
     count = phi = cosine = sine = wander = 0.0
@@ -42,7 +42,7 @@ def pooled(rows: Array) -> Four:
     return phi / count, cosine / count, sine / count, wander / count
 
 
-@njit(cache=True, error_model="numpy")
+@compiled
 def hold(own: Array, pool: Four) -> None:
     """Score by what has been learned so far."""
     age = own[AGE]
@@ -52,7 +52,7 @@ def hold(own: Array, pool: Four) -> None:
     own[HELD_LEVEL], own[HELD_SQUARE] = own[LEVEL], own[SQUARE]
 
 
-@njit(cache=True, error_model="numpy")
+@compiled
 def whiten(
     own: Array, value: float, scarcity: float, contrast: bool, pool: Four, cosine: float, sine: float
 ) -> tuple[float, float]:
@@ -69,14 +69,14 @@ def whiten(
     return residual / (thin if contrast else math.sqrt(thin)), variance
 
 
-@njit(cache=True, error_model="numpy")
+@compiled
 def allowance(own: Array, pool: Four, swing: float) -> float:
     """The sd of the slow swings in the scores that one lag does not explain. They would add up to evidence."""
     noise = math.sqrt(4 * swing / own[AGE])
     return math.sqrt(max(own[WANDER] - noise, pool[3] - noise / 2, 0.0) / (2 * swing - 1))
 
 
-@njit(cache=True, error_model="numpy")
+@compiled
 def learn(own: Array, value: float, residual: float, score: float, since: float, season: Four, paces: Four) -> None:
     """`season` holds the cosine and sine of the time of year, the residual's variance, and the scarcity of sites."""
     (cosine, sine, variance, scarcity), (level_memory, memory, first, swing), age = season, paces, own[AGE]
@@ -157,13 +157,13 @@ class History:
         return replace(self, moments=moments)
 
 
-@njit(cache=True, error_model="numpy")
+@compiled
 def normal_score(error: float, dof: float) -> float:
     """The normal deviate with the tail area of a unit-variance Student t's (Wallace's approximation)."""
     return math.copysign(math.sqrt(dof * math.log(1 + error**2 / (dof - 2))) * (8 * dof + 1) / (8 * dof + 3), error)
 
 
-@njit(cache=True, error_model="numpy")
+@compiled
 def _step(kept: tuple[tuple[Array, ...], Array, Array], given: tuple[Array, ...], angle: float, paces: Four) -> Array:
     (moments, tails, usual), (means, counts, now, before, since, suspect) = kept, given
     found, cosine, sine = np.full((4, *means.shape), np.nan), math.cos(angle), math.sin(angle)
@@ -206,7 +206,7 @@ def _step(kept: tuple[tuple[Array, ...], Array, Array], given: tuple[Array, ...]
     return found
 
 
-@njit(cache=True, error_model="numpy")
+@compiled
 def _heaviness(tails: Array) -> float:
     """The posterior mean of one over the degrees of freedom."""
     best, total, weights = max(tails[0], tails[1], tails[2], tails[3]), 0.0, 0.0
@@ -216,7 +216,7 @@ def _heaviness(tails: Array) -> float:
     return total / weights
 
 
-@njit(cache=True, error_model="numpy")
+@compiled
 def _roughness(now: Array, before: Array, phi: float, usual: Array, memory: float) -> float:
     """How much rougher than usual a period's news is between cells. A rough field has large contrasts everywhere."""
     rough, count = np.inf, 0

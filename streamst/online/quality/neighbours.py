@@ -15,11 +15,11 @@ from functools import cache
 from typing import Any
 
 import numpy as np
-from numba import njit
 from scipy.spatial import KDTree
 
 from streamst.fields import Calendar
 from streamst.maths.arrays import Array
+from streamst.maths.compiled import compiled
 from streamst.online.quality.gross import median
 
 # The nearest sites that are looked at, those of them with a value that make m, and those with coefficients.
@@ -187,7 +187,7 @@ class Neighbours:
         return replace(state, cycle=cycle, miss=state.miss * (sizes == 0))
 
 
-@njit(cache=True, error_model="numpy")
+@compiled
 def _estimate(
     anomalies: Array, sites: Array, weights: Array, coefficients: Array, miss: Array, season: Array
 ) -> tuple[Array, Array, Array, Array, Array]:
@@ -219,7 +219,7 @@ def _estimate(
     return expected, shared, roughness, support, features
 
 
-@njit(cache=True, error_model="numpy")
+@compiled
 def _learn(
     state: tuple[Array, ...],
     estimate: tuple[Array, ...],
@@ -268,7 +268,7 @@ def _learn(
                 _join(cycle[v], count[v], anomaly[v], i, sites[i], weights[i], season, values[v, i])
 
 
-@njit(cache=True, error_model="numpy")
+@compiled
 def _move(cycle: Array, gain: Array, season: Array, error: float) -> float:
     """One step of least squares, with the gain turned to this time of year. Gives how far the cycle moved there."""
     cycle[0] += gain[0] * error
@@ -278,7 +278,7 @@ def _move(cycle: Array, gain: Array, season: Array, error: float) -> float:
     return (gain[0] + gain[1] + gain[3]) * error
 
 
-@njit(cache=True, error_model="numpy")
+@compiled
 def _join(
     cycle: Array, count: Array, anomaly: Array, site: int, sites: Array, weights: Array, season: Array, value: float
 ) -> None:
@@ -298,7 +298,7 @@ def _join(
         cycle[site, 0] -= cycle[site, h] * season[h]
 
 
-@njit(cache=True, fastmath=True, error_model="numpy")
+@compiled(fastmath=True)
 def _regress(gram: Array, coefficients: Array, features: Array, target: float, keep: float, variance: float) -> None:
     """Add a case to a ridge regression, and take its coefficients one Gauss-Seidel sweep nearer the solution."""
     k = len(features)

@@ -7,9 +7,9 @@ one adds −log p to the run's evidence, where p is how often the site has repea
 from dataclasses import dataclass
 
 import numpy as np
-from numba import njit
 
 from streamst.maths.arrays import Array
+from streamst.maths.compiled import compiled
 
 # The evidence that makes a run stuck: a chance of one in 10⁸. Dry periods cluster, so a zero's counts for less.
 EVIDENCE, ZERO_WORTH = 18.4, 0.6
@@ -45,7 +45,7 @@ def check(
     return RepeatState(np.where(np.isfinite(values), values, state.last), evidence, length, tallies), stuck
 
 
-@njit(cache=True, error_model="numpy")
+@compiled
 def _check(
     values: Array,
     last: Array,

@@ -3,10 +3,10 @@
 from dataclasses import dataclass
 
 import numpy as np
-from numba import njit
 
 from streamst.fields import Calendar
 from streamst.maths.arrays import Array
+from streamst.maths.compiled import compiled
 from streamst.online.covariates import harmonics
 
 # What each filter follows: the run's error y − x, the anomaly y − m, and the seasonal mean m, over the same cases.
@@ -74,7 +74,7 @@ class SeasonalBias:
         return (own.reshape(len(leads), -1, own.shape[-1]) @ features[..., None]).reshape(own.shape[:-1])
 
 
-@njit(cache=True, error_model="numpy")
+@compiled
 def _learn(
     coefficients: Array,
     covariance: Array,

@@ -10,6 +10,8 @@ from streamst.maths.arrays import Array
 from streamst.maths.compiled import compiled
 
 BLOCK = 128
+# The share of a sum of squares that rounding may have spoiled.
+ROUNDING = 1e-12
 
 
 def ridge(gram: Array, moment: Array, penalty: Array) -> tuple[Array, Array]:
@@ -57,35 +59,82 @@ def learn_and_solve(
     Features are (P, k, n), the target and weights (P, n), and the penalties (P, k). Only the lower triangle of the
     gram matrices (P, k, k) is kept.
     """
-    problems, size, cases = features.shape
-    grams, moments, coefficients = np.zeros(gram.shape), np.empty(moment.shape), np.empty(moment.shape)
-    factor, weighted = np.empty((size, size)), np.empty(cases)
+    problems, k, _ = features.shape
+    grams, moments = np.zeros(gram.shape), np.empty(moment.shape)
+    systems = _cross_products(features, target, weight)
     for p in range(problems):
-        solution = coefficients[p]
-        for a in range(size):
-            total = forgetting * moment[p, a]
-            for case in range(cases):
-                weighted[case] = weight[p, case] * features[p, a, case]
-                total += weighted[case] * target[p, case]
-            moments[p, a] = solution[a] = total
+        for a in range(k):
+            moments[p, a] = systems[k, a, p] = systems[k, a, p] + forgetting * moment[p, a]
             for b in range(a + 1):
-                total = forgetting * gram[p, a, b]
-                for case in range(cases):
-                    total += weighted[case] * features[p, b, case]
-                grams[p, a, b] = total
-                for c in range(b):
-                    total -= factor[a, c] * factor[b, c]
-                if a == b:
-                    factor[a, a] = np.sqrt(max(total, 0.0) + penalty[p, a])
-                else:
-                    factor[a, b] = total / factor[b, b]
-                    solution[a] -= factor[a, b] * solution[b]
-            solution[a] /= factor[a, a]
-        for a in range(size - 1, -1, -1):
-            for b in range(a + 1, size):
-                solution[a] -= factor[b, a] * solution[b]
-            solution[a] /= factor[a, a]
-    return grams, moments, coefficients
+                grams[p, a, b] = systems[a, b, p] = systems[a, b, p] + forgetting * gram[p, a, b]
+    return grams, moments, _cholesky_solve(systems, penalty)
+
+
+@compiled(fastmath=True)
+def _cross_products(features: Array, target: Array, weight: Array) -> Array:
+    """The lower triangles of Σ w z zᵀ over the cases, where z is the features and then the target: (k + 1, ≥ k, P).
+
+    Each block of cases is padded with zeros to whole vector registers, and two rows meet four at a time.
+    """
+    problems, k, n = features.shape
+    size = (k + 4) // 4 * 4
+    sums, rows, roots = np.zeros((size, size, problems)), np.zeros((size, BLOCK)), np.empty(BLOCK)
+    for first in range(0, n, BLOCK):
+        count = min(BLOCK, n - first)
+        padded = (count + 7) // 8 * 8
+        for a in range(k + 1):
+            for case in range(count, padded):
+                rows[a, case] = 0.0
+        for p in range(problems):
+            for case in range(count):
+                roots[case] = np.sqrt(weight[p, np.uint64(first + case)])
+                rows[k, case] = roots[case] * target[p, np.uint64(first + case)]
+            for a in range(k):
+                for case in range(count):
+                    rows[a, case] = roots[case] * features[p, a, np.uint64(first + case)]
+            for a in range(0, k + 1, 2):
+                for b in range(0, min(a + 2, k), 4):
+                    s0 = s1 = s2 = s3 = t0 = t1 = t2 = t3 = 0.0
+                    for case in range(padded):
+                        x, y = rows[a, case], rows[a + 1, case]
+                        z0, z1, z2, z3 = rows[b, case], rows[b + 1, case], rows[b + 2, case], rows[b + 3, case]
+                        s0, s1, s2, s3 = s0 + x * z0, s1 + x * z1, s2 + x * z2, s3 + x * z3
+                        t0, t1, t2, t3 = t0 + y * z0, t1 + y * z1, t2 + y * z2, t3 + y * z3
+                    upper, lower = (s0, s1, s2, s3), (t0, t1, t2, t3)
+                    for c in range(4):
+                        sums[a, b + c, p] += upper[c]
+                        sums[a + 1, b + c, p] += lower[c]
+    return sums
+
+
+@compiled(fastmath=True)
+def _cholesky_solve(systems: Array, penalty: Array) -> Array:
+    """(gram + diag(penalty))⁻¹ moment, (P, k). `systems` holds the lower triangles with the moments as row k.
+
+    It is overwritten by the factors, with their diagonals inverted. No pivot is let fall below its penalty, or below
+    the rounding of its sum, so collinear features still give a solution.
+    """
+    problems, k = penalty.shape
+    least, coefficients = np.empty(problems), np.empty((problems, k))
+    for b in range(k):
+        for p in range(problems):
+            least[p] = max(penalty[p, b], ROUNDING * systems[b, b, p])
+        for a in range(b, k + 1):
+            for c in range(b):
+                for p in range(problems):
+                    systems[a, b, p] -= systems[a, c, p] * systems[b, c, p]
+        for p in range(problems):
+            systems[b, b, p] = 1.0 / np.sqrt(max(systems[b, b, p] + penalty[p, b], least[p]))
+        for a in range(b + 1, k + 1):
+            for p in range(problems):
+                systems[a, b, p] *= systems[b, b, p]
+    for a in range(k - 1, -1, -1):
+        for p in range(problems):
+            coefficients[p, a] = systems[k, a, p] * systems[a, a, p]
+        for b in range(a):
+            for p in range(problems):
+                systems[k, b, p] -= systems[a, b, p] * coefficients[p, a]
+    return coefficients
 
 
 @compiled(fastmath=True)
@@ -213,7 +262,6 @@ def spread(out: Array, kernel: Array, roots: Array, weights: Array, level: Array
                 sd[cell] = np.sqrt(squares[cell] / counts[cell])
 
 
-@compiled(fastmath=True)
 def learn_by_class(
     gram: Array,
     coefficients: Array,
@@ -230,41 +278,16 @@ def learn_by_class(
     Features are (rows, A, B, k, n). The mask `second` sends a case to the second of a pair. `prior` is (k, 2),
     means and sds.
     """
-    k, n = features.shape[3:]
-    factor, weighted, targets = np.empty((k, k)), np.empty(n), np.empty(n)
-    for row in range(len(rows)):
-        for a, b, which in np.ndindex(features.shape[1], features.shape[2], 2):
-            own, sums, solution = (
-                features[row, a, b],
-                gram[rows[row], a, b, which],
-                coefficients[rows[row], a, b, which],
-            )
-            shares, total = weight[row, a, b], 0.0
-            for case in range(n):
-                counts = shares[case] > 0 and second[row, a, b, case] == which
-                total, targets[case] = total + counts, target[row, a, b, case] if counts else 0.0
-            if not total:
-                continue
-            for i in range(k):
-                moment = sums[i, k]
-                for case in range(n):
-                    weighted[case] = shares[case] * own[i, case] * (second[row, a, b, case] == which)
-                    moment += weighted[case] * targets[case]
-                sums[i, k], solution[i] = moment, moment + prior[i, 0] / prior[i, 1] ** 2
-                for j in range(i + 1):
-                    total = sums[i, j]
-                    for case in range(n):
-                        total += weighted[case] * own[j, case]
-                    sums[i, j], total = total, total + (i == j) / prior[i, 1] ** 2
-                    for m in range(j):
-                        total -= factor[i, m] * factor[j, m]
-                    if i == j:
-                        factor[i, i] = np.sqrt(max(total, 1e-12 * sums[i, i], 1 / prior[i, 1] ** 2))
-                    else:
-                        factor[i, j] = total / factor[j, j]
-                        solution[i] -= factor[i, j] * solution[j]
-                solution[i] /= factor[i, i]
-            for i in range(k - 1, -1, -1):
-                for j in range(i + 1, k):
-                    solution[i] -= factor[j, i] * solution[j]
-                solution[i] /= factor[i, i]
+    precision = prior[:, 1] ** -2.0
+    pull = precision * prior[:, 0]
+    for which in (0, 1):
+        counted = (weight > 0) & (second == which)
+        row, a, b = gained = np.nonzero(counted.any(-1))
+        own = rows[row], a, b, which
+        sums, penalty = gram[own], np.tile(precision, (len(row), 1))
+        cases = (np.where(counted[gained], each[gained], 0.0) for each in (target, weight))
+        sums[..., :-1], moment, coefficients[own] = learn_and_solve(
+            sums[..., :-1].copy(), sums[..., -1] + pull, 1.0, np.asarray(features[gained], float, "C"), *cases, penalty
+        )
+        sums[..., -1] = moment - pull
+        gram[own] = sums

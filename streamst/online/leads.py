@@ -46,9 +46,9 @@ class Leads:
         decay = np.exp(-np.maximum(leads / self.longest - 1, 0.0))
         return self.between(kept, leads) * decay.reshape(-1, *[1] * (kept.ndim - 1))
 
-    def due(self, issued: tuple[Array, ...]) -> Array:
+    def due(self, issued: tuple[Array, ...], dtype: type | None = None) -> Array:
         """From what was issued in each of the last `longest` periods, for each lead or for all, what falls due now."""
-        return np.array([issued[back][index if len(issued[back]) > 1 else 0] for index, back in self._back])
+        return np.array([issued[back][index if len(issued[back]) > 1 else 0] for index, back in self._back], dtype)
 
 
 def is_next(leads: Array) -> bool:
@@ -85,7 +85,7 @@ class PooledRidge:
         """`shape` is the variables, features and sites, and `memory` is in periods."""
         self.leads, self.shape = leads, shape
         self._forgetting = 1 - 1 / memory
-        self._overlap = leads.values[:, None, None] ** OVERLAP_POWER
+        self._overlap = leads.values[:, None, None] ** OVERLAP_POWER * np.ones(shape[:2])
 
     def start(self) -> PooledState:
         (q, k, n), leads = self.shape, self.leads
@@ -100,9 +100,25 @@ class PooledRidge:
     def step(self, state: PooledState, target: Array, weight: Array, features: Array, penalty: Array) -> PooledState:
         """Learn what fell due, (leads, q, n), and forecast from new features. The penalties are (leads, q, k)."""
         q, k, n = self.shape
-        cases = self.leads.due(state.features).reshape(-1, k, n), target.reshape(-1, n), weight.reshape(-1, n)
-        penalty = (self._overlap * penalty).reshape(-1, k)
-        gram, moment, coefficients = learn_and_solve(state.gram, state.moment, self._forgetting, *cases, penalty)
-        coefficients = coefficients.reshape(-1, q, k)
-        forecasts = pushed(state.forecasts, (coefficients[:, :, None] @ features)[..., 0, :])
-        return PooledState(pushed(state.features, features.astype(np.float32)), forecasts, gram, moment, coefficients)
+        gram, moment, coefficients = learn_and_solve(
+            state.gram,
+            state.moment,
+            self._forgetting,
+            self.leads.due(state.features, float).reshape(-1, k, n),
+            target.reshape(-1, n),
+            weight.reshape(-1, n),
+            (self._overlap * penalty).reshape(-1, k),
+        )
+        coefficients, forecasts = coefficients.reshape(-1, q, k), np.empty((len(self.leads), q, n))
+        if len(features) == 1:
+            # Features that the leads share take one product for each variable.
+            np.matmul(coefficients.swapaxes(0, 1), features[0], out=forecasts.swapaxes(0, 1))
+        else:
+            np.matmul(coefficients[:, :, None], features, out=forecasts[:, :, None])
+        return PooledState(
+            features=pushed(state.features, features.astype(np.float32)),
+            forecasts=pushed(state.forecasts, forecasts),
+            gram=gram,
+            moment=moment,
+            coefficients=coefficients,
+        )

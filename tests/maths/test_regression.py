@@ -22,3 +22,21 @@ def test_faded_sums_and_new_cases_give_the_ridge_solution_of_all():
     weighted = features * weight[:, :, None] * np.array([0.5, 1.0])[:, None, None, None]
     normal = (weighted @ features.mT).sum(0) + penalty[..., None] * np.eye(4)
     np.testing.assert_allclose(found, np.linalg.solve(normal, (weighted @ target[..., None]).sum(0))[..., 0])
+
+
+def test_many_cases_of_which_some_have_no_weight_give_the_ridge_solution():
+    rng = np.random.default_rng(2)
+    features, target, penalty = rng.normal(size=(2, 7, 301)), rng.normal(size=(2, 301)), rng.random((2, 7))
+    weight = rng.random((2, 301)) * (rng.random((2, 301)) > 0.3)
+    gram, _, found = learn_and_solve(np.zeros((2, 7, 7)), np.zeros((2, 7)), 1.0, features, target, weight, penalty)
+    weighted = features * weight[:, None]
+    np.testing.assert_allclose(gram, np.tril(weighted @ features.mT))
+    normal = weighted @ features.mT + penalty[..., None] * np.eye(7)
+    np.testing.assert_allclose(found, np.linalg.solve(normal, weighted @ target[..., None])[..., 0])
+
+
+def test_identical_features_with_next_to_no_penalty_still_fit():
+    line = np.linspace(1e5, 3e5, 40)[None]
+    features, penalty = np.repeat(line[:, None], 3, 1), np.full((1, 3), 1e-9)
+    found = learn_and_solve(np.zeros((1, 3, 3)), np.zeros((1, 3)), 1.0, features, 2 * line, line * 0 + 1, penalty)[2]
+    np.testing.assert_allclose(found @ features[0], 2 * line)

@@ -60,8 +60,8 @@ class Subdomain:
     def dynbps(self) -> Dynbps:
         model = self.model
         if self.sites is None:
-            assert isinstance(model.dynbps, Dynbps)
-            return model.dynbps
+            own = model.dynbps
+            return own if isinstance(own, Dynbps) else replace(own.whole, merges_repeats=True)
         settings = model.spec.dynbps.model_copy(update={"backend": "auto"})
         design = model.spec.design.elsewhere(Places(self.positions, {}, self.sites))
         return Dynbps(settings, design, self.positions, model.dynbps.groups, model.dynbps.candidates)

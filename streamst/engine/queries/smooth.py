@@ -23,6 +23,7 @@ from streamst.inference.tiled import QueryTiles
 from streamst.maths.arrays import Array
 from streamst.maths.dynbps import zonal_operator
 from streamst.online.plan import Specification
+from streamst.online.settings import MOST_SITES
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -30,6 +31,8 @@ if TYPE_CHECKING:
 PARTS = ("coefficients", "latent", "sigma")
 # Filtered states may take this many bytes, or as many as the answer does, before they are recomputed instead.
 LEAST_BUDGET = 32e6
+# With gaps that move, smoothing over all the sites takes seconds up to so many, and minutes past it.
+MOST_WHOLE = 600
 
 
 def pass_from(view: StreamView, start: int, budget: float = 0.0) -> ForwardBackward:
@@ -66,11 +69,19 @@ def series_around(view: StreamView, window: range) -> SiteSeries:
     return SiteSeries(view.model, view.state, transformed(view, span), span)
 
 
-def tiles_around(view: StreamView, window: range) -> QueryTiles | None:
-    """The tiles on which a query is answered, unless the stream's own filter answers it."""
-    log, backend, seasonal = view.log, view.spec.plan.backend, view.model.preprocessor.seasons
-    if backend == "whole" or (backend == "zonal" and not seasonal):
+def answers_whole(view: StreamView, most: int = MOST_WHOLE) -> bool:
+    """Whether queries run one filter over all the sites. Up to `most` they do, unless tiles were asked for."""
+    plan, asked = view.spec.plan, view.spec.settings.dynbps
+    if plan.backend == "tiles":
+        return plan.sites <= most and asked.backend == "auto" and not asked.tile
+    return plan.backend == "whole" or not view.model.preprocessor.seasons
+
+
+def tiles_around(view: StreamView, window: range, most_whole: int = MOST_WHOLE) -> QueryTiles | None:
+    """The tiles on which a query is answered, unless one filter over all the sites answers it."""
+    if answers_whole(view, most_whole):
         return None
+    log, seasonal = view.log, view.model.preprocessor.seasons
     span = _span_around(view, window, subdomain.CONTEXT) if seasonal else range(log.first, log.last + 1)
     return QueryTiles(view.model, view.state, log.fields, span)
 
@@ -98,7 +109,7 @@ def smooth(
         raise InputError("the latent field is given at places and not over regions; ask for one or the other")
     # Masked cells are left out, or they would be kriged as new places.
     asked = np.any(targets.wanted, 0)
-    tiling = tiles_around(view, window)
+    tiling = tiles_around(view, window, MOST_SITES if extra else MOST_WHOLE)
     if tiling and extra:
         raise InputError(
             f"this stream is smoothed in tiles, each a model of its own, so {extra} has no one answer; "

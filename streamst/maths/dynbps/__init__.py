@@ -18,6 +18,7 @@ The paper                                  in `reference`   in use
   13     backward sampling; algorithm 3    `sample_path`    `inference.dynbps.backward_sampling.BackwardSampler`
          algorithm 4, forward and back                      `inference.dynbps.smoother.ForwardBackward`
 
+`sequential.step` is the dense filter again, compiled, for few sites and no covariates.
 The zonal back end is the spectral one with the eigenvectors of `zonal_kernel.ZonalKernel`.
 
 Which streams run what. The paper's stacking is for DYNBPS alone: members = ["dynbps"], or anomalies = "none". Each site

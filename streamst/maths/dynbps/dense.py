@@ -19,6 +19,8 @@ class Dense:
 
     matrices: Array
     settled: "DenseUpdate | None" = field(default=None, metadata={"derived": True})
+    # The same for `sequential.step`, which needs only the sites seen and log |Q|.
+    steady: tuple[Array, Array] | None = field(default=None, metadata={"derived": True})
 
     @classmethod
     def prior(cls, dynamics: Dynamics) -> "Dense":
@@ -61,7 +63,10 @@ class Dense:
 
     def blocks(self, dynamics: Dynamics) -> Blocks:
         p = dynamics.covariates
-        return Blocks(self.matrices[:, :p, :p], self.matrices[:, :p, p:], self.matrices.diagonal(0, 1, 2)[:, p:])
+        return Blocks(self.matrices[:, :p, :p], self.matrices[:, :p, p:], self.latent(dynamics))
+
+    def latent(self, dynamics: Dynamics) -> Array:
+        return self.matrices.diagonal(0, 1, 2)[:, dynamics.covariates :].copy()
 
     def sample(self, dynamics: Dynamics, index: int, count: int, rng: Generator) -> Array:
         return correlated(root(self.matrices[index]), count, rng)

@@ -37,6 +37,10 @@ class Dynamics:
         out[:, self.covariates :] = self.rho[:, None]
         return out
 
+    @cached_property
+    def least_noise(self) -> float:
+        return float(self.noise.min())
+
     def over(self, leads: Array) -> tuple[Array, Array]:
         """What is left of Ω after each lead, and the variance that its noise adds; (leads, J, 1). The same few
         leads are asked for at every step."""
@@ -107,6 +111,9 @@ class Covariance(Protocol):
         """Move one period on, and prepare to learn from the sites in the mask `seen`."""
 
     def blocks(self, dynamics: Dynamics) -> Blocks: ...
+
+    def latent(self, dynamics: Dynamics) -> Array:
+        """The row variance of Ω at each site, (J, n)."""
 
     def sample(self, dynamics: Dynamics, index: int, count: int, rng: Generator) -> Array:
         """Draws (count, p + n) with mean zero and the covariance of one candidate."""

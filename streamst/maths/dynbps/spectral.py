@@ -102,8 +102,11 @@ class Spectral:
 
     def blocks(self, dynamics: Dynamics) -> Blocks:
         first, second = self.factor[..., : dynamics.covariates], self.factor[..., dynamics.covariates :]
-        variances = dynamics.kernel.per_site(self.variances) + np.einsum("jkn,jkn->jn", second, second)
-        return Blocks(first.mT @ first, first.mT @ second, variances)
+        return Blocks(first.mT @ first, first.mT @ second, self.latent(dynamics))
+
+    def latent(self, dynamics: Dynamics) -> Array:
+        factor = self.factor[..., dynamics.covariates :]
+        return dynamics.kernel.per_site(self.variances) + np.einsum("jkn,jkn->jn", factor, factor)
 
     def sample(self, dynamics: Dynamics, index: int, count: int, rng: Generator) -> Array:
         out = correlated(self.factor[index], count, rng)

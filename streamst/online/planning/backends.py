@@ -1,6 +1,7 @@
 """Which filter DYNBPS runs on: chosen from the domain and the gaps so far, never from the machine.
 
-A change rebuilds the state from the log, so it goes one way only: whole or zonal, then large tiles, then small ones.
+A change rebuilds the state from the log, so it goes one way only: from the whole or zonal filter, towards
+small tiles.
 """
 
 from dataclasses import replace
@@ -13,14 +14,16 @@ from streamst.maths.dynbps.filtering import FEW_SITES, GAP_MEMORY
 from streamst.maths.dynbps.zonal_grid import Rings
 from streamst.maths.variogram import DEFAULT_RANGES
 from streamst.online.plan import BackendChoice
-from streamst.online.settings import MOST_SITES, DynbpsSettings
+from streamst.online.settings import MOST_SITES, DynbpsSettings, ModelSettings
 
 # Where gaps stay put a tile's filter is spectral, and where they move it is dense.
 LARGE_TILE, SMALL_TILE = 256, 64
 # Each gap costs the zonal filter a row over the whole grid for years. This is their decaying count.
 ZONAL_GAPS, ZONAL_MEMORY = 8.0, 50
-# The decaying count, as a share of the sites, at which large tiles start to turn dense.
+# The decaying count, as a share of the sites, at which a spectral filter starts to turn dense.
 MOVING_GAPS = 0.03
+# A dense step grows as the cube of the sites, and tiles in step with them. Past so many, tiles cost less than half.
+MOST_DENSE = 200
 # Alive at once: the latest state, the one being made, and two to rewind to.
 STATES = 4
 
@@ -44,7 +47,14 @@ def for_domain(settings: DynbpsSettings, positions: Array, before: BackendChoice
     return tiles
 
 
-def after_gaps(choice: BackendChoice, settings: DynbpsSettings, present: Array, grid: bool) -> BackendChoice:
+def follows_gaps(choice: BackendChoice, settings: ModelSettings, sites: int) -> bool:
+    """Whether gaps may yet call for another back end. The paper's model, or a filter asked for, stays exact."""
+    if choice.backend == "whole":
+        return sites > MOST_DENSE and settings.dynbps.backend == "auto" and not settings.dynbps_alone
+    return choice.backend == "zonal" or (choice.tile == LARGE_TILE and not settings.dynbps.tile)
+
+
+def after_gaps(choice: BackendChoice, present: Array, grid: bool) -> BackendChoice:
     """The choice once a field has come, in which the mask (q, n) has values."""
     came, sites = present.any(1), present.shape[1]
     if not came.any():
@@ -54,8 +64,6 @@ def after_gaps(choice: BackendChoice, settings: DynbpsSettings, present: Array, 
         if gaps <= ZONAL_GAPS or sites <= MOST_SITES:
             return replace(choice, gaps=gaps)
         choice = BackendChoice("tiles", LARGE_TILE)
-    if choice.tile != LARGE_TILE or settings.tile:
-        return choice
     if choice.known is None:
         # A grid's first gaps are most likely its mask. A network's are stations that come and go.
         known, moved = present, 0 if grid else int((~present[came]).any(0).sum())

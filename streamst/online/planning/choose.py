@@ -50,12 +50,12 @@ def with_backend(plan: Plan, settings: ModelSettings, schema: Schema, sites: int
     choice = plan.choice
     if sites != plan.sites and schema.domain.placed:
         choice = backends.for_domain(settings.dynbps, schema.domain.positions[:sites], choice)
-    if values is not None and choice.backend != "whole":
+    if values is not None and schema.domain.placed and backends.follows_gaps(choice, settings, sites):
         covariates = covariate_variables(settings, schema)
         present = np.zeros((len(schema.names), sites), bool)
         present[:, : len(values)] = np.isfinite(values[:sites]).T
         forecast = [name not in covariates for name in schema.names]
-        choice = backends.after_gaps(choice, settings.dynbps, present[forecast], schema.domain.is_grid)
+        choice = backends.after_gaps(choice, present[forecast], schema.domain.is_grid)
     return plan if choice is plan.choice and sites == plan.sites else replace(plan, sites=sites, choice=choice)
 
 

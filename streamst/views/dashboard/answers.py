@@ -9,6 +9,7 @@ import numpy as np
 import pydantic_core
 from matplotlib import colormaps
 
+from streamst.engine.queries.smooth import answers_whole
 from streamst.engine.state.runner import StreamView
 from streamst.errors import InputError
 from streamst.inference.climate_normals import normals
@@ -165,7 +166,7 @@ def _scale(values: Array, view: str) -> dict[str, Any]:
 def _smoothed_at(view: StreamView, window: range, site: int) -> "xr.Dataset":
     """One site's smoothed past. Without tiles, all the sites cost little more than one, so they are kept for later."""
     known, levels = view.state.known, _BANDS[[0, -1]]
-    if view.spec.plan.backend != "whole" or len(window) * known.size > KEPT_VALUES:
+    if not answers_whole(view) or len(window) * known.size > KEPT_VALUES:
         return smooth_sites(view, window, np.array([site]), levels).sel(site=site)
     kept = _kept.get(view)
     if kept is None or kept[0] != window:

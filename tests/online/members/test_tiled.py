@@ -82,8 +82,7 @@ def test_a_shard_carries_on_from_its_pickle_alone():
     member = member_for(positions, 20, **ONE)
     shard, own = pickle.loads(pickle.dumps((member.tile_groups[1], run(member, values[:3])[1])))
     own = shard.step(own, observed_at(observed(member, 3, values[3]), shard.sites))
-    here = member.tile_groups[1].predict(run(member, values)[1], ForecastRequest(3, LEADS))
-    np.testing.assert_array_equal(shard.predict(own, ForecastRequest(3, LEADS)).location, here.location)
+    np.testing.assert_array_equal(own.sums.sums, run(member, values)[1].sums.sums)
 
 
 def test_a_faint_signal_that_spans_the_domain_is_forecast():

@@ -53,6 +53,18 @@ def test_a_region_has_large_tiles_and_a_network_with_gaps_small_ones():
     assert chosen(stations(*weather(2, n=60, missing=0.1)))[2] == 40
 
 
+def test_a_middling_network_goes_to_tiles_when_its_gaps_move_and_is_still_smoothed_whole(monkeypatch):
+    monkeypatch.setattr(backends, "MOST_DENSE", 30)
+    fields, stack = stations(*weather(6, n=48, missing=0.1)), {"members": ["climatology", "dynbps"]}
+    assert chosen(stations(*weather(2, n=48)), **stack) == chosen(fields) == (["dense"], True, None)
+    default, dense = (
+        streamst.replay(fields, config=CONFIG | stack | more) for more in ({}, {"dynbps.backend": "dense"})
+    )
+    assert (default.status()["backend"], dense.status()["backend"]) == (["tiles"], ["dense"])
+    assert_same(default.smooth(include=["latent"]), dense.smooth(include=["latent"]))
+    assert_same(default.smooth(), dense.smooth())
+
+
 def test_gaps_that_start_to_move_change_nothing_earlier_and_a_restart_agrees(tmp_path):
     fields = globe(6)
     fields.a[3, :, :4], fields.a[4, :, 9:13] = np.nan, np.nan

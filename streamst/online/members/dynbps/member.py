@@ -10,7 +10,8 @@ import numpy as np
 
 from streamst.maths import student
 from streamst.maths.arrays import Array
-from streamst.maths.dynbps import filtering, forecasting
+from streamst.maths.dynbps import filtering, forecasting, sequential
+from streamst.maths.dynbps.dense import Dense
 from streamst.maths.dynbps.dynamics import Dynamics
 from streamst.maths.dynbps.filtering import Backend, FilterBatch, Innovation
 from streamst.maths.dynbps.observation_operator import ObservationOperator
@@ -21,6 +22,7 @@ from streamst.maths.kernels import Kernel, shared_kernel
 from streamst.maths.variogram import default_ranges
 from streamst.online.covariates import Design, Places
 from streamst.online.member import ForecastRequest, Observation, Predictive
+from streamst.online.members.dynbps.moments import Moments, ahead
 from streamst.online.settings import DynbpsSettings
 
 
@@ -40,6 +42,10 @@ class VariableGroup:
     dynamics: tuple[Dynamics, ...] | None = field(default=None, metadata={"derived": True})
     # A full grid's sites are all active from the start. These are the active ones that have yet to report, if any.
     silent: Array | None = None
+
+    @property
+    def sites(self) -> Array:
+        return self.active.nonzero()[0]
 
 
 @dataclass(frozen=True)
@@ -78,6 +84,10 @@ class Filters:
     @cached_property
     def noise(self) -> Array:
         return (1 - self.candidates[:, 0]) / self.candidates[:, 0]
+
+    @cached_property
+    def rho(self) -> Array:
+        return self.candidates[:, 2].copy()
 
     @property
     def backend(self) -> Backend:
@@ -127,7 +137,7 @@ class Filters:
         """Each site's index in the group's batches, or −1 if it is not there, or is itself −1."""
         if self._rings and self._rings.repeats:
             sites = np.where((sites < 0) | group.active[sites], sites, self._rings.sources[sites])
-        if group.active.all():
+        if np.count_nonzero(group.active) == len(group.active):
             return sites
         return np.where((sites >= 0) & group.active[sites], (np.cumsum(group.active) - 1)[sites], -1)
 
@@ -149,7 +159,7 @@ class Filters:
     def widen(self, group: VariableGroup, sites: Array) -> VariableGroup:
         """The group with these sites in its state too."""
         active = group.active | (sites & self._originals)
-        if active.sum() == group.active.sum():
+        if np.count_nonzero(active) == len(group.sites):
             return group
         if group.batches[0].age == 0:
             return self.start_group(active, group.batches[0].mean.shape[1])
@@ -161,6 +171,8 @@ class Filters:
 
     def design_now(self, covariates: Array, observation: Observation) -> tuple[Array, Array]:
         """The period's design (p, n), and the covariates to carry on. A gap in a covariate keeps its last value."""
+        if not self.design.names:
+            return np.empty((0, len(self.positions))), covariates
         latest = np.where(np.isfinite(observation.covariates), observation.covariates, covariates)
         used = covariates if self.settings.covariate_lag else latest
         return self.design.at(np.array([observation.period]), self.design.site_values, used)[0], latest
@@ -174,28 +186,49 @@ class Filters:
         return values
 
     def step(self, state: DynbpsState, observation: Observation) -> DynbpsState:
-        return self.learn(state, observation)[0]
+        design, covariates = self.design_now(state.covariates, observation)
+        groups = []
+        for variables, before in zip(self.groups, state.groups, strict=True):
+            group, own, values = self._taking(before, design, observation.anomaly.take(variables, 0))
+            steps = [self._step(*each, own, values) for each in zip(self.dynamics(group), group.batches, strict=True)]
+            groups.append(self._after(group, values, *zip(*steps, strict=True)))
+        return DynbpsState(tuple(groups), covariates)
+
+    def _step(
+        self, dynamics: Dynamics, batch: FilterBatch, design: Array, values: Array
+    ) -> tuple[FilterBatch, Array | None]:
+        if isinstance(batch.covariance, Dense) and sequential.suits(dynamics):
+            return sequential.step(dynamics, batch, values)
+        after, innovation = filtering.step(dynamics, batch, design, values, self.backend)
+        return after, innovation.filled_variance
 
     def learn(self, state: DynbpsState, observation: Observation) -> tuple[DynbpsState, list[tuple[Innovation, ...]]]:
         """The next state, and what each group's batches learned it from."""
         design, covariates = self.design_now(state.covariates, observation)
         groups, innovations = [], []
         for variables, before in zip(self.groups, state.groups, strict=True):
-            values = self._merged(observation.anomaly[variables])
-            group = self.widen(before, np.any(np.isfinite(values), 0))
-            own = slice(None) if group.active.all() else group.active
-            given = (design[:, own], values[:, own], self.backend)
-            dynamics = self.dynamics(group)
-            steps = [filtering.step(one, batch, *given) for one, batch in zip(dynamics, group.batches, strict=True)]
-            batches, news = zip(*steps, strict=True)
-            filled = [new.filled_variance for new in news if new.filled_variance is not None]
-            silent = None if group.silent is None else group.silent & ~np.any(np.isfinite(values[:, own]), 0)
-            silent = silent if silent is not None and silent.any() else None
-            groups.append(
-                VariableGroup(group.active, batches, np.concatenate(filled) if filled else None, dynamics, silent)
-            )
+            group, own, values = self._taking(before, design, observation.anomaly.take(variables, 0))
+            pairs = zip(self.dynamics(group), group.batches, strict=True)
+            batches, news = zip(*(filtering.step(*each, own, values, self.backend) for each in pairs), strict=True)
+            groups.append(self._after(group, values, batches, tuple(new.filled_variance for new in news)))
             innovations.append(news)
         return DynbpsState(tuple(groups), covariates), innovations
+
+    def _taking(self, group: VariableGroup, design: Array, values: Array) -> tuple[VariableGroup, Array, Array]:
+        """The group with any sites that are new to it, and the design and the values at its sites."""
+        values = self._merged(values)
+        if np.count_nonzero(group.active) < len(group.active):
+            group = self.widen(group, np.logical_or.reduce(np.isfinite(values)))
+            design, values = design.compress(group.active, 1), values.compress(group.active, 1)
+        return group, design, values
+
+    def _after(
+        self, group: VariableGroup, values: Array, batches: tuple[FilterBatch, ...], filled: tuple[Array | None, ...]
+    ) -> VariableGroup:
+        variance = None if filled[0] is None else np.concatenate(filled)
+        silent = None if group.silent is None else group.silent & ~np.any(np.isfinite(values), 0)
+        silent = silent if silent is not None and silent.any() else None
+        return VariableGroup(group.active, batches, variance, self.dynamics(group), silent)
 
 
 def sigma_diagonal(group: VariableGroup) -> Array:
@@ -269,10 +302,24 @@ class Dynbps(Filters):
         return known, self.operators(group, Places(self.positions[sites[known]], {}, sites[known]))
 
     def predict(self, state: DynbpsState, request: ForecastRequest) -> Predictive:
+        if not self.design.names:
+            return self._from_moments(state, request)
         designs = self.designs(state, request)
         designs = designs if request.sites is None else designs[..., request.sites]
         reaches = [self.reach(group, request.sites) for group in state.groups]
         return self._predict(state, request.leads, designs, reaches)
+
+    def _from_moments(self, state: DynbpsState, request: ForecastRequest) -> Predictive:
+        sites = np.arange(len(self.positions)) if request.sites is None else request.sites
+        moments, dof = Moments.zero(len(self.candidates), self.variables, len(sites)), np.empty(self.variables)
+        places, weights = np.arange(len(sites)), np.ones(len(sites))
+        for variables, group in zip(self.groups, state.groups, strict=True):
+            sources = self.among(group, sites)
+            if group.silent is not None:
+                sources = np.where(group.silent[sources], -1, sources)
+            moments.add(self.dynamics(group), group.batches, group.filled_variance, variables, sources, places, weights)
+            dof[variables] = group.batches[0].predictive_dof
+        return Predictive(*ahead(moments.sums, moments.weight, self.rho, self.noise, request.leads), dof)
 
     def predict_at(self, state: DynbpsState, request: ForecastRequest, places: Places) -> Predictive:
         """At any places, each on its own."""

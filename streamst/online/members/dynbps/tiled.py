@@ -5,12 +5,11 @@ which a period's values in the tile pin down well. Tiles are cut from the declar
 reported, so that a new report changes no tile; one that has had no value costs nothing.
 """
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.sparse import csr_array
 
 from streamst.maths.arrays import Array
 from streamst.maths.dynbps.dynamics import Dynamics
@@ -18,7 +17,8 @@ from streamst.maths.kernels import Kernel
 from streamst.maths.tiling import Tiling
 from streamst.online.covariates import Design, Places
 from streamst.online.member import ForecastRequest, Observation, Predictive
-from streamst.online.members.dynbps.member import Dynbps, DynbpsState, VariableGroup, sigma_diagonal
+from streamst.online.members.dynbps.member import Dynbps, DynbpsState, VariableGroup
+from streamst.online.members.dynbps.moments import Moments, ahead
 from streamst.online.settings import DynbpsSettings
 
 
@@ -43,26 +43,16 @@ class Tile:
 
 
 @dataclass(frozen=True)
-class PartialForecast:
-    """A group's part of a forecast: sums over its tiles, each times its weight, at the sites that have reported."""
-
-    location: Array  # (leads, J, q, sites asked for)
-    variance: Array
-    weight: Array  # (q, sites asked for)
-    tails: Array  # (2, q): over all its sites, the sums of weight and of weight / degrees of freedom
-
-
-@dataclass(frozen=True)
 class TileGroupState:
     tiles: tuple[DynbpsState | None, ...]  # None until a tile has had a value
-    # Without covariates, a forecast at any lead follows from these sums, so no tile need be visited for it.
-    sums: tuple[Array, Array, Array] | None = field(default=None, metadata={"derived": True})
+    # Without covariates, a forecast at any lead follows from these, so no tile need be visited for it.
+    sums: Moments | None = field(default=None, metadata={"derived": True})
 
 
 def observed_at(observation: Observation, sites: Array) -> Observation:
     """What DYNBPS reads of an observation, at some sites."""
-    parts = {name: getattr(observation, name).take(sites, 1) for name in ("anomaly", "covariates", "target", "weight")}
-    return Observation(observation.period, **parts)
+    parts = (observation.anomaly, observation.covariates, observation.target, observation.weight)
+    return Observation(observation.period, *[part.take(sites, 1) for part in parts])
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,14 +70,14 @@ class TileGroup:
         return TileGroupState((None,) * len(self.tiles))
 
     def step(self, state: TileGroupState, observation: Observation) -> TileGroupState:
-        came = np.isfinite(observation.anomaly).sum(0) + np.isfinite(observation.covariates).sum(0)
         states = []
         for tile, own in zip(self.tiles, state.tiles, strict=True):
-            if own is not None or came[tile.sites].any():
-                own = tile.member.step(own or tile.member.start(), observed_at(observation, tile.sites))
+            there = observed_at(observation, tile.sites)
+            if own is not None or np.isfinite(there.anomaly).any() or np.isfinite(there.covariates).any():
+                own = tile.member.step(own or tile.member.start(), there)
             states.append(own)
         after = TileGroupState(tuple(states))
-        return after if self._model.design.names else replace(after, sums=self._sums(after))
+        return after if self._model.design.names else TileGroupState(after.tiles, self.moments(after))
 
     def started(self, state: TileGroupState) -> Iterator[tuple[Tile, DynbpsState]]:
         return ((tile, own) for tile, own in zip(self.tiles, state.tiles, strict=True) if own is not None)
@@ -96,42 +86,20 @@ class TileGroup:
         """The tiles where a group of variables has had a value."""
         return [(tile, own.groups[group]) for tile, own in self.started(state) if own.groups[group].active.any()]
 
-    def _sums(self, state: TileGroupState) -> tuple[Array, Array, Array]:
-        """Ω, the part of its variance that decays, and Σ, (3, J, q, n); and a `PartialForecast`'s weight and tails."""
-        model, n = self._model, len(self.sites)
-        sums = np.zeros((3, len(model.candidates), model.variables, n))
-        weight, tails = np.zeros((model.variables, n)), np.zeros((2, model.variables))
-        for index, variables in enumerate(model.groups):
-            if not (filters := self.filters(state, index)):
-                continue
-            sites = np.concatenate([tile.sites[group.active] for tile, group in filters])
-            weights = np.concatenate([tile.weights[group.active] for tile, group in filters])
-            sizes = [np.count_nonzero(group.active) for _, group in filters]
-            dof = np.repeat([group.batches[0].predictive_dof for _, group in filters], sizes)
-            weight[variables] = np.bincount(sites, weights, n)
-            tails[:, variables] = [[weights.sum()], [weights @ (1 / dof)]]
-            if model.design.names:
-                continue
-            blend = csr_array((weights, (sites, np.arange(len(sites)))), (n, len(sites)))
-            parts = np.concatenate([_moments(tile.member, group) for tile, group in filters])
-            sums[:, :, variables] = (blend @ parts.reshape(len(parts), -1)).T.reshape(*parts.shape[1:], n)
-        return sums, weight, tails
+    def moments(self, state: TileGroupState) -> Moments:
+        """The sums over the tiles, each times its weight, at the sites that have reported."""
+        if state.sums:
+            return state.sums
+        out = Moments.zero(len(self._model.candidates), self._model.variables, len(self.sites))
+        for tile, own in self.started(state):
+            for variables, group in zip(tile.member.groups, own.groups, strict=True):
+                active = group.sites
+                where = (np.arange(len(active)), tile.sites[active], tile.weights[active])
+                out.add(tile.member.dynamics(group), group.batches, group.filled_variance, variables, *where)
+        return out
 
-    def predict(self, state: TileGroupState, request: ForecastRequest) -> PartialForecast:
-        asked = slice(None) if request.sites is None else request.sites
-        model, (sums, weight, tails) = self._model, state.sums or self._sums(state)
-        if model.design.names:
-            location, variance = self._tile_by_tile(state, replace(request, sites=None))[..., asked]
-            return PartialForecast(location, variance, weight[:, asked], tails)
-        mean, decaying, sigma = sums[..., asked]
-        rho, leads = model.candidates[:, 2], request.leads[:, None]
-        added = np.cumsum(rho ** (2 * np.arange(leads.max())[:, None]), 0)[request.leads - 1] + model.noise
-        decay = (rho**leads)[..., None, None]
-        return PartialForecast(
-            decay * mean, decay**2 * decaying + added[..., None, None] * sigma, weight[:, asked], tails
-        )
-
-    def _tile_by_tile(self, state: TileGroupState, request: ForecastRequest) -> Array:
+    def predict(self, state: TileGroupState, request: ForecastRequest) -> Array:
+        """The weighted sums of the tiles' locations and squared scales, (2, leads, J, q, n), with any covariates."""
         model = self._model
         out = np.zeros((2, len(request.leads), len(model.candidates), model.variables, len(self.sites)))
         for tile, own in self.started(state):
@@ -156,19 +124,6 @@ class TileGroup:
             scores[..., tile.sites] += tile.weights * found[0]
             errors[..., tile.sites] += tile.weights * found[1]
         return scores, errors
-
-
-def _moments(member: Dynbps, group: VariableGroup) -> Array:
-    """(active sites, 3, J, q)."""
-    pairs = zip(member.dynamics(group), group.batches, strict=True)
-    latent = np.concatenate([batch.covariance.blocks(dynamics).latent for dynamics, batch in pairs])
-    sigma = sigma_diagonal(group)
-    out = np.empty((latent.shape[1], 3, *sigma.shape))
-    out[:, 0] = np.concatenate([batch.mean for batch in group.batches]).transpose(2, 0, 1)
-    out[:, 1], out[:, 2] = latent.T[..., None] * sigma, sigma
-    if group.filled_variance is not None:
-        out[:, 1] += group.filled_variance.transpose(2, 0, 1) * member.candidates[:, :1] ** 2
-    return out
 
 
 # The same on every machine, since the order of sums shows in the last digits.
@@ -237,35 +192,31 @@ class Tiled:
             return self.executor(self.tile_groups, state, observations)
         return tuple(map(TileGroup.step, self.tile_groups, state, observations))
 
-    def asked(self, part: TileGroup, request: ForecastRequest) -> tuple[Array, ForecastRequest]:
-        """Where a group's share goes in the answer, and the request over its own sites."""
-        covariates = None if request.covariates is None else request.covariates[..., part.sites]
-        local = ForecastRequest(request.origin, request.leads, covariates)
-        if request.sites is None:
-            return part.sites, local
-        among = np.searchsorted(part.sites, request.sites).clip(max=len(part.sites) - 1)
-        held = np.flatnonzero(part.sites[among] == request.sites)
-        return held, replace(local, sites=among[held])
+    def _asked(self, part: TileGroup, sites: Array | None) -> tuple[Array, Array | slice]:
+        """Where a group's share goes in an answer at some sites, and which of its own sites give it."""
+        if sites is None:
+            return part.sites, slice(None)
+        among = np.searchsorted(part.sites, sites).clip(max=len(part.sites) - 1)
+        held = np.flatnonzero(part.sites[among] == sites)
+        return held, among[held]
 
     def predict(self, state: TiledState, request: ForecastRequest) -> Predictive:
-        asked = [self.asked(part, request) for part in self.tile_groups]
-        each = zip(self.tile_groups, state, asked, strict=True)
-        return self.blended(request, ((where, part.predict(own, local)) for part, own, (where, local) in each))
-
-    def blended(self, request: ForecastRequest, shares: Iterable[tuple[Array, PartialForecast]]) -> Predictive:
         """Tiles that overlap have nearly the same errors, so their variances are averaged, as their means are."""
         n = len(self.positions if request.sites is None else request.sites)
-        location, variance = np.zeros((2, len(request.leads), len(self.components), self.variables, n))
-        weight, tails = np.zeros((self.variables, n)), np.zeros((2, self.variables))
-        for where, share in shares:
-            location[..., where] += share.location
-            variance[..., where] += share.variance
-            weight[:, where] += share.weight
-            tails += share.tails
-        variance += weight == 0
+        total = Moments.zero(len(self.candidates), self.variables, n)
+        shares = [
+            (part, own, *self._asked(part, request.sites)) for part, own in zip(self.tile_groups, state, strict=True)
+        ]
+        for part, own, where, held in shares:
+            total.include(part.moments(own), where, held)
         # Before any value, the prior's two degrees of freedom.
-        dof = np.divide(tails[0], tails[1], out=np.full(self.variables, 2.0), where=tails[1] > 0)
-        return Predictive(location, np.sqrt(variance, out=variance), dof)
+        dof = np.divide(*total.tails, out=np.full(self.variables, 2.0), where=total.tails[1] > 0)
+        if not self.design.names:
+            return Predictive(*ahead(total.sums, total.weight, self.whole.rho, self.whole.noise, request.leads), dof)
+        blend = np.zeros((2, len(request.leads), len(self.candidates), self.variables, n))
+        for part, own, where, held in shares:
+            blend[..., where] += part.predict(own, request.at(part.sites))[..., held]
+        return Predictive(blend[0], np.sqrt(blend[1] + (total.weight == 0)), dof)
 
     def joint_scores(self, state: TiledState, observation: Observation) -> tuple[Array, Array]:
         """The blend of the tiles' log densities (groups, J, n), and of their errors over their scales (J, q, n)."""

@@ -1,0 +1,110 @@
+"""Forecasts of DYNBPS without covariates, from three moments at each site: equation 7, for all leads at once.
+
+At lead k the mean is ρᵏ Ω, and the squared scale is ρ²ᵏ V + (1 + ρ² + … + ρ²ᵏ⁻² + noise) S. Here S is the estimate of
+Σ's diagonal, and V the variance of Ω in the data's units. All three are linear in a blend of several filters.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from streamst.maths.arrays import Array
+from streamst.maths.compiled import compiled
+from streamst.maths.dynbps.dynamics import Dynamics
+from streamst.maths.dynbps.filtering import FilterBatch
+
+_NONE_FILLED = np.empty((0, 0, 0))
+
+
+@dataclass(frozen=True)
+class Moments:
+    """Weighted sums over filters. They are added to in place, by whoever made them."""
+
+    sums: Array  # Ω, V and S, (3, J, q, sites)
+    weight: Array  # (q, sites)
+    tails: Array  # (2, q): over all the sites, the sums of weight and of weight / degrees of freedom
+
+    @classmethod
+    def zero(cls, candidates: int, variables: int, sites: int) -> "Moments":
+        return cls(np.zeros((3, candidates, variables, sites)), np.zeros((variables, sites)), np.zeros((2, variables)))
+
+    def add(
+        self,
+        dynamics: tuple[Dynamics, ...],
+        batches: tuple[FilterBatch, ...],
+        filled: Array | None,
+        variables: Array,
+        sources: Array,
+        sites: Array,
+        weights: Array,
+    ) -> None:
+        """Add one group of variables. Each of `sites` takes the site `sources` of the batches, or nothing for −1."""
+        first, filled = 0, _NONE_FILLED if filled is None else filled
+        for own, batch in zip(dynamics, batches, strict=True):
+            posterior = (batch.mean, batch.covariance.latent(own), batch.scatter, batch.predictive_dof, own.noise)
+            _add(self.sums, self.weight, self.tails, first, variables, sources, sites, weights, *posterior, filled)
+            first += len(own.noise)
+
+    def include(self, part: "Moments", sites: Array, sources: Array | slice) -> None:
+        """Add the sums of a part of the domain. Each of `sites` takes its site `sources`."""
+        self.sums[..., sites] += part.sums[..., sources]
+        self.weight[:, sites] += part.weight[:, sources]
+        self.tails[:] += part.tails
+
+
+@compiled
+def _add(
+    sums: Array,
+    weight: Array,
+    tails: Array,
+    first: int,
+    variables: Array,
+    sources: Array,
+    sites: Array,
+    weights: Array,
+    mean: Array,
+    latent: Array,
+    scatter: Array,
+    dof: float,
+    noise: Array,
+    filled: Array,
+) -> None:
+    covariates = mean.shape[2] - latent.shape[1]
+    for row, variable in enumerate(variables):
+        for j in range(len(mean)):
+            sigma, alpha = scatter[j, row, row] / dof, 1 / (1 + noise[j])
+            for index, source in enumerate(sources):
+                if source < 0:
+                    continue
+                site, share, variance = sites[index], weights[index], sigma * latent[j, source]
+                if len(filled):
+                    # The filter took filled values for observed ones, and passes about this share of their error on.
+                    variance += alpha * alpha * filled[first + j, row, source]
+                sums[0, first + j, variable, site] += share * mean[j, row, covariates + source]
+                sums[1, first + j, variable, site] += share * variance
+                sums[2, first + j, variable, site] += share * sigma
+                if first + j == 0:
+                    weight[variable, site] += share
+                    tails[0, variable] += share
+                    tails[1, variable] += share / dof
+
+
+@compiled
+def ahead(sums: Array, weight: Array, rho: Array, noise: Array, leads: Array) -> tuple[Array, Array]:
+    """The location and scale, (leads, J, q, sites). A site with no weight is given 0 ± 1."""
+    _, count, q, n = sums.shape
+    location, scale = np.empty((len(leads), count, q, n)), np.empty((len(leads), count, q, n))
+    for j in range(count):
+        decay, added, reached = 1.0, noise[j], 0
+        for index, lead in enumerate(leads):
+            while reached < lead:
+                added += decay * decay
+                decay *= rho[j]
+                reached += 1
+            for variable in range(q):
+                for site in range(n):
+                    location[index, j, variable, site] = decay * sums[0, j, variable, site]
+                    variance = decay * decay * sums[1, j, variable, site] + added * sums[2, j, variable, site]
+                    scale[index, j, variable, site] = math.sqrt(variance + (weight[variable, site] == 0))
+    return location, scale

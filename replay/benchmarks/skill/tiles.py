@@ -1,13 +1,10 @@
-"""Tiles against the exact filter on the Pacific's sea temperature, and the tiled member's cost on large domains.
+"""Tiles against the exact filter, on the Pacific's sea temperature and on networks whose gaps move.
 
 The data are the reference archives in the folder named by STREAMST_REFERENCE_DATA.
 """
 
 import argparse
 import os
-import resource
-import sys
-import time
 from pathlib import Path
 from typing import Any
 
@@ -17,13 +14,12 @@ from scipy.spatial.distance import cdist
 from scipy.special import ndtri
 
 import streamst
-from replay.benchmarks.speed.timing import yardstick
 from streamst.archives import open_archive
-from streamst.engine.state.snapshots import pack
 from streamst.fields import Field
+from streamst.inference.dynbps.copula import dynbps_copula
 from streamst.online.member import ForecastRequest, Observation
 from streamst.online.model import Model
-from streamst.online.planning.choose import first_plan, with_backend
+from streamst.online.planning.choose import first_plan
 from streamst.online.settings import ModelSettings
 
 LEADS = (1, 3, 6)
@@ -78,7 +74,8 @@ def structure(fields: xr.Dataset, tiles: list[int]) -> None:
     for tile in tiles:
         member, state, means = filtered(fields, tile=tile, **one)
         ours, theirs = (np.sqrt(np.mean((each[:-1, 0, sea].mean(1) - basin) ** 2)) for each in (means, exact))
-        draws = ndtri(member.uniforms(state, ForecastRequest(0, np.array([1])), None, 4000, rng)[:, 0, 0, sea])
+        copula = dynbps_copula(member, state, ForecastRequest(0, np.array([1])), None, None)
+        draws = ndtri(copula(4000, rng)[:, 0, 0, sea])
         shares = np.zeros((len(member.tiling.sites), len(sea)))
         for row, (sites, weights) in zip(shares, member.tiling.blend(member.positions), strict=True):
             row[sites] = weights
@@ -104,54 +101,45 @@ def hole(fields: xr.Dataset, tiles: list[int]) -> None:
         print(f"{f'tiles of {tile}' if tile else 'exact'}: {np.sqrt(np.mean((means - truth) ** 2)):.3f}")
 
 
-def large(case: str, steps: int) -> xr.Dataset:
-    """Three variables of white noise: the cost does not depend on the values."""
-    rng = np.random.default_rng(0)
-    if case == "stations":
-        lat, lon = np.degrees(np.arcsin(rng.uniform(-1, 1, 20_000))), rng.uniform(0, 360, 20_000)
-        dims, coords = ("time", "site"), {"lat": ("site", lat), "lon": ("site", lon)}
-        values = np.where(rng.random((steps, 20_000)) < 0.05, np.nan, rng.normal(size=(3, steps, 20_000)))
-    else:
-        lat, lon = np.arange(-89.5, 90), np.arange(0.5, 360)
-        dims, coords = ("time", "lat", "lon"), {"lat": lat, "lon": lon}
-        height = np.sin(np.radians(3 * lon)) * np.cos(np.radians(4 * lat))[:, None] + np.sin(
-            np.radians(lon + lat[:, None])
+def moving_gaps(fields: xr.Dataset) -> None:
+    """The default against the dense filter: the CRPS, and the RMSE of a twentieth of the last year's values, hidden."""
+    names, year = [name for name in fields if "time" in fields[name].dims], fields.time[-12:]
+    rng, shown, found = np.random.default_rng(0), fields.copy(), []
+    for name in names:
+        shown[name] = fields[name].where(
+            ~(fields.time.isin(year) & (fields[name].copy(data=rng.random(fields[name].shape)) < 0.05))
         )
-        values = np.where(height > np.quantile(height, 0.7), np.nan, rng.normal(size=(3, steps, 180, 360)))
-    time_axis = {"time": xr.date_range("2000-01-01", periods=steps, freq="MS")}
-    return xr.Dataset({name: (dims, each) for name, each in zip("abc", values, strict=True)}, coords | time_axis)
-
-
-def cost(fields: xr.Dataset) -> None:
-    archive, settings, unit = open_archive(fields), ModelSettings(), yardstick()
-    schema, given = archive.schema, list(archive.fields(archive.periods))
-    plan = first_plan(settings, schema, schema.domain.size)
-    for field in given:
-        plan = with_backend(plan, settings, schema, plan.sites, field.values)
-    member, marks = Model(settings, schema, plan).dynbps, [time.process_time()]
-    state = member.start()
-    for field in given:
-        state = member.step(state, observed(field))
-        member.predict(state, ForecastRequest(field.period, np.array([1])))
-        marks.append(time.process_time())
-    times, arrays = np.diff(marks) / unit, pack(state).arrays
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-    print(f"tiles of {plan.tile}: first field {times[0]:.1f} Y, then {np.median(times[1:]):.2f} Y; {peak / 1e9:.2f} GB")
-    print(f"state: {len(arrays):,} arrays, {sum(each.nbytes for each in arrays.values()) / 1e6:.0f} MB")
+    for config in ({}, {"dynbps.backend": "dense"}):
+        stream = streamst.replay(shown, config=config)
+        filled = stream.smooth(start=str(year.values[0])[:7])
+        errors = [(filled[f"{name}_mean"] - fields[name]).where(shown[name].isnull()) for name in names]
+        crps = (
+            stream.score(leads=LEADS, start=str(fields.time.values[12])[:7]).crps.transpose("variable", "lead").values
+        )
+        found.append((crps, np.array([float(np.sqrt(np.square(each).mean())) for each in errors])))
+        print(
+            f"{stream.status()['backend']}: CRPS at leads {LEADS} {crps.round(4).tolist()}, gaps {found[-1][1].round(4)}",
+            flush=True,
+        )
+    for name, crps, gaps in zip(
+        names, *(100 * (ours / dense - 1) for ours, dense in zip(*found, strict=True)), strict=True
+    ):
+        print(f"{name}: CRPS {crps.round(2)}%, RMSE in gaps {gaps:+.2f}%")
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("case", choices=("stack", "alone", "structure", "hole", "masked", "stations"))
+    parser.add_argument("case", choices=("stack", "alone", "structure", "hole", "colorado", "network"))
     parser.add_argument("--tiles", type=int, nargs="+", default=[256, 64], help="sizes to set against the exact filter")
-    parser.add_argument("--steps", type=int, default=8, help="fields to time")
     parser.add_argument("--months", type=int, help="score only so many of the first")
     given = parser.parse_args()
-    if given.case in ("masked", "stations"):
-        cost(large(given.case, given.steps))
-        return
-    fields = xr.load_dataset(Path(os.environ["STREAMST_REFERENCE_DATA"]) / "pacific_sst_anomaly_monthly.nc")
-    if given.case == "structure":
+    if given.case == "network":
+        return moving_gaps(streamst.simulate(sites=2000, periods=36, variables=1, missing=0.05))
+    name = "colorado_monthly.nc" if given.case == "colorado" else "pacific_sst_anomaly_monthly.nc"
+    fields = xr.load_dataset(Path(os.environ["STREAMST_REFERENCE_DATA"]) / name)
+    if given.case == "colorado":
+        moving_gaps(fields)
+    elif given.case == "structure":
         structure(fields.isel(time=slice(-120, None)), given.tiles)
     elif given.case == "hole":
         hole(fields.isel(time=slice(-24, None)), given.tiles)

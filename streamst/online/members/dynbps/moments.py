@@ -46,11 +46,20 @@ class Moments:
             _add(self.sums, self.weight, self.tails, first, variables, sources, sites, weights, *posterior, filled)
             first += len(own.noise)
 
-    def include(self, part: "Moments", sites: Array, sources: Array | slice) -> None:
+    def include(self, part: "Moments", sites: Array, sources: Array) -> None:
         """Add the sums of a part of the domain. Each of `sites` takes its site `sources`."""
-        self.sums[..., sites] += part.sums[..., sources]
-        self.weight[:, sites] += part.weight[:, sources]
+        _include(
+            self.sums.reshape(-1, self.weight.shape[1]), part.sums.reshape(-1, part.weight.shape[1]), sites, sources
+        )
+        _include(self.weight, part.weight, sites, sources)
         self.tails[:] += part.tails
+
+
+@compiled
+def _include(total: Array, part: Array, sites: Array, sources: Array) -> None:
+    for row in range(len(total)):
+        for index in range(len(sites)):
+            total[row, sites[index]] += part[row, sources[index]]
 
 
 @compiled

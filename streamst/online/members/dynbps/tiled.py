@@ -192,10 +192,10 @@ class Tiled:
             return self.executor(self.tile_groups, state, observations)
         return tuple(map(TileGroup.step, self.tile_groups, state, observations))
 
-    def _asked(self, part: TileGroup, sites: Array | None) -> tuple[Array, Array | slice]:
+    def _asked(self, part: TileGroup, sites: Array | None) -> tuple[Array, Array]:
         """Where a group's share goes in an answer at some sites, and which of its own sites give it."""
         if sites is None:
-            return part.sites, slice(None)
+            return part.sites, np.arange(len(part.sites))
         among = np.searchsorted(part.sites, sites).clip(max=len(part.sites) - 1)
         held = np.flatnonzero(part.sites[among] == sites)
         return held, among[held]

@@ -3,6 +3,14 @@ from pathlib import Path
 
 import pytest
 
+from streamst.maths.compiled import announce_compiling
+
+
+@pytest.fixture(scope="session", autouse=True)
+def past_the_first_run():
+    """No test's output should depend on whether it is the first after an install."""
+    announce_compiling()
+
 
 @pytest.fixture(scope="session")
 def reference_data():

@@ -20,7 +20,7 @@ import numpy as np
 from streamst.maths.arrays import Array
 from streamst.store.files import fill_checked, read_checked
 from streamst.store.manifest import StoredFile
-from streamst.store.zipped import locate_flat, storable, zip_flat
+from streamst.store.zipped import dtype_name, locate_flat, storable, zip_flat
 
 
 @dataclass(frozen=True)
@@ -42,7 +42,7 @@ def encode_bundle(bundle: Bundle) -> list[memoryview]:
     table = []
     for name, values in bundle.arrays.items():
         array = storable(name, values)
-        dtype = array.dtype.name
+        dtype = dtype_name(array.dtype)
         table.append({"name": name, "dtype": dtype, "offset": filled[dtype], "shape": list(array.shape)})
         parts[dtype].append(array)
         filled[dtype] += array.size

@@ -5,11 +5,12 @@ import json
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
 from streamst.maths.arrays import Array
-from streamst.store.zipped import storable, unzip_group, zip_group
+from streamst.store.zipped import dtype_name, storable, unzip_group, zip_group
 
 MAX_ROWS = 2048
 MAX_BYTES = 4 * 2**20
@@ -26,8 +27,12 @@ class Row:
 def layout_of(row: Row) -> str:
     """A digest of the names, dtypes and shapes of a row. Only rows that agree in it share a segment."""
     arrays = {name: storable(name, values) for name, values in row.arrays.items()}
-    description = sorted((name, array.dtype.name, array.shape) for name, array in arrays.items())
-    return hashlib.sha256(json.dumps(description).encode()).hexdigest()[:16]
+    return _digest(*[(name, dtype_name(array.dtype), array.shape) for name, array in arrays.items()])
+
+
+@lru_cache
+def _digest(*description: tuple[str, str, tuple[int, ...]]) -> str:
+    return hashlib.sha256(json.dumps(sorted(description)).encode()).hexdigest()[:16]
 
 
 def capacity_for(row: Row) -> int:
@@ -43,7 +48,7 @@ def encode_segment(rows: Sequence[Row]) -> list[memoryview]:
     }
     keys = {}
     for index, name in enumerate(rows[0].arrays):
-        stack = np.stack([storable(name, row.arrays[name]) for row in rows])
+        stack = np.array([storable(name, row.arrays[name]) for row in rows])
         # Other names could read as paths to Zarr, or collide with the segment's own.
         plain = re.fullmatch(r"[A-Za-z]\w*", name, re.ASCII) and name not in ("period", "row")
         key = keys[name] = name if plain else f"_{index}"

@@ -3,6 +3,7 @@
 The scores are those of the WMO's guidance (Mason 2018, WMO-No. 1220). A skill is 1 - score / score of the climate.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -41,19 +42,20 @@ class Tally:
     def add(self, block: int, groups: Array, cases: Cases) -> None:
         """Enter cases, each in the group (k,) of its place."""
         own, climate = cases.losses
-        both = 0 * (own + climate)
-        terms = np.array([np.isfinite(own), own, own + both, climate + both])
-        np.add.at(self._losses[block], groups, np.nan_to_num(terms).T)
+        scored, compared = np.isfinite(own), np.isfinite(own + climate)
+        terms = [scored, np.where(scored, own, 0.0), np.where(compared, own, 0.0), np.where(compared, climate, 0.0)]
+        _add_rows(self._losses[block], groups, np.array(terms).T)
 
         event, place = np.nonzero(np.isfinite(cases.chances + cases.outcomes))
-        chances, steps = cases.chances[event, place], self._classes.shape[2]
-        terms = np.column_stack([np.ones(len(chances)), chances, cases.outcomes[event, place]])
-        np.add.at(self._classes, (groups[place], event, np.clip(chances * steps, 0, steps - 1).astype(int)), terms)
+        chances, (_, events, steps, _) = cases.chances[event, place], self._classes.shape
+        terms = [np.ones(len(chances)), chances, cases.outcomes[event, place]]
+        classes = (groups[place] * events + event) * steps + np.clip(chances * steps, 0, steps - 1).astype(int)
+        _add_rows(self._classes.reshape(-1, 3), classes, np.array(terms).T)
 
         seen = np.isfinite(cases.pit).all(0)
         under = pit_below(cases.pit[0, seen], cases.pit[1, seen], np.r_[0.05, 0.95, np.arange(1, BINS) / BINS])
         shares = np.diff(under[2:], axis=0, prepend=0.0, append=1.0)
-        np.add.at(self._pit, groups[seen], np.vstack([shares, under[1] - under[0]]).T)
+        _add_rows(self._pit, groups[seen], np.vstack([shares, under[1] - under[0]]).T)
 
     def losses(self) -> dict[str, Array]:
         """Each score's count, mean and skill, with the ends of the skill's interval. All are (groups, scores)."""
@@ -79,6 +81,12 @@ class Tally:
         """The share of cases in each tenth of the forecast, (groups, BINS), and in its central 90%, (groups,)."""
         shares = _ratio(self._pit, self._pit[:, :BINS].sum(1, keepdims=True))
         return shares[:, :BINS], shares[:, BINS]
+
+
+def _add_rows(totals: Array, rows: Array, terms: Array) -> None:
+    """Add each of the terms to its row of the totals, in place. `np.add.at` is quick only along one axis."""
+    width = math.prod(totals.shape[1:])
+    np.add.at(totals.reshape(-1), (width * rows[:, None] + np.arange(width)).ravel(), terms.ravel())
 
 
 def pit_below(low: Array, high: Array, levels: Array) -> Array:

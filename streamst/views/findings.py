@@ -13,12 +13,12 @@ from streamst.engine.queries.score import WARM_UP_YEARS
 from streamst.engine.queries.smooth import smooth
 from streamst.engine.queries.targets import Targets
 from streamst.engine.queries.verify import Verification
+from streamst.engine.state.issued import drawn_by_area, scored_periods, step_cost
 from streamst.engine.state.log import FIELDS, StreamLog
 from streamst.engine.state.runner import Progress, StreamView
 from streamst.engine.stream import Stream, view_of
 from streamst.errors import InputError, option
 from streamst.fields import Domain, Variable
-from streamst.fields.domain import relative_areas
 from streamst.inference.climate_normals import normals
 from streamst.inference.dynbps.smoothed_moments import SmoothingRequest
 from streamst.maths.arrays import Array
@@ -36,11 +36,10 @@ NORMAL_YEARS = 2
 RECENT = {"monthly": 36, "daily": 45}
 # Forecasts are scored on a sample of the sites and periods.
 MOST_SITES = 200
-# The most periods, and the fewest to which a domain with many values is cut.
-PERIODS = {"monthly": (120, 24), "daily": (365, 60)}
-# A step costs as its field has values, plus so many. The steps that are scored, and those that lead from a snapshot
-# up to them, each have a budget of values.
-OVERHEAD, SCORED, LEAD_IN = 4_000, 4_000_000, 40_000_000
+# The steps that lead from a snapshot up to those that are scored have a budget of so many values.
+LEAD_IN = 40_000_000
+# Past this many sites a fan is smoothed on the tiles around its site, and not on the whole domain.
+MOST_SMOOTHED = 1000
 # A report has an outlook once the stream is so many years old, if its normal is of no more than so many values.
 OUTLOOK_YEARS, NORMAL_VALUES = {"monthly": 10, "daily": 5}, 20_000_000
 
@@ -165,8 +164,7 @@ class Findings:
         if self.log.first == self.log.last:
             raise InputError("the stream holds one field, so no forecast has yet been put to the test")
         first, leads = self.calendar.label(_first_scored(self.log)), score.checked_leads(None, self.log)
-        follow = self._beside.follow if self._beside else None
-        return score.score(self._view, first, None, leads, self._progress, self.scored_sites, follow)
+        return score.score(self._view, first, None, leads, self._progress, self.scored_sites, self._beside)
 
     def scored(self, name: str) -> "xr.Dataset":
         """A variable's scores, at the leads that have any."""
@@ -214,7 +212,9 @@ def smooth_sites(view: StreamView, window: range, sites: Array, levels: Array) -
     schema = view.log.schema
     places, numbered = Places.own(schema.domain)[sites], Domain(("site",), (len(sites),), {}, {})
     where = Targets(replace(schema, domain=numbered), places, view.state.known[:, sites])
-    return smooth(view, where, SmoothingRequest(window, places), levels, False, (), None).assign_coords(site=sites)
+    local = schema.domain.placed and view.state.known.any(0).sum() > MOST_SMOOTHED
+    request = SmoothingRequest(window, places)
+    return smooth(view, where, request, levels, False, (), None, in_tiles=local).assign_coords(site=sites)
 
 
 def _scored_sites(log: StreamLog, recent: range, known: Array) -> Array:
@@ -222,22 +222,17 @@ def _scored_sites(log: StreamLog, recent: range, known: Array) -> Array:
     lately = np.zeros(log.schema.domain.size, bool)
     for _, values in log.rows(FIELDS, recent.start, recent.stop):
         lately[: len(values)] |= np.isfinite(values).any(1)
-    found = np.flatnonzero(lately if lately.any() else known.any(0))
-    if len(found) <= MOST_SITES:
-        return found
-    areas = relative_areas(log.schema.domain)[found] + 1e-12
-    return np.sort(np.random.default_rng(0).choice(found, MOST_SITES, replace=False, p=areas / areas.sum()))
+    return drawn_by_area(log.schema.domain, lately if lately.any() else known.any(0), MOST_SITES)
 
 
 def _first_scored(log: StreamLog) -> int:
     """The first period to score, so that the time of a report does not grow with the stream."""
-    calendar, step = log.schema.calendar, OVERHEAD + log.schema.domain.size * len(log.schema.names)
-    most, fewest = PERIODS[calendar.frequency]
+    calendar = log.schema.calendar
     mature = log.last + 1 - log.first > (WARM_UP_YEARS + 1) * calendar.per_year
     earliest = log.first + mature * round(WARM_UP_YEARS * calendar.per_year)
-    first = max(log.last + 1 - int(np.clip(SCORED / step, fewest, most)), earliest)
+    first = max(log.last + 1 - scored_periods(log.schema), earliest)
     longest = log.config.stacking.leads[-1]
     saved, origin = log.commit.snapshot_periods if log.commit else [], first - longest
-    if origin - max((at for at in saved if at <= origin), default=log.first) > LEAD_IN / step:
+    if origin - max((at for at in saved if at <= origin), default=log.first) > LEAD_IN / step_cost(log.schema):
         return min((at + longest for at in saved if origin < at <= log.last - longest), default=first)
     return first

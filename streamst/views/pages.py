@@ -17,7 +17,9 @@ from streamst.views.figures import keep_literal
 
 _DPI = 150
 # A picture of more bytes, such as a fine map, is cut to 256 colours, which takes a third of the room.
-_LARGE = 130_000
+_LARGE = 150_000
+# Past this level zlib takes twice the time, to save a tenth of the room.
+_PNG: dict[str, Any] = {"metadata": {"Software": None}, "pil_kwargs": {"compress_level": 3}}
 
 
 @dataclass(frozen=True)
@@ -37,11 +39,12 @@ class Picture:
         with warnings.catch_warnings():
             # The font lacks some scripts, but the title, which the browser sets, has the name in full.
             warnings.filterwarnings("ignore", "Glyph|Matplotlib currently does not support|constrained_layout")
-            figure.draw_without_rendering()
+            if engine := figure.get_layout_engine():
+                engine.execute(figure)
             # The layout can push labels off the edge beside a map, whose aspect is fixed.
             figure.set_layout_engine(None)
             whole = Bbox.union([figure.bbox_inches, figure.get_tightbbox().padded(0.03)])
-            figure.savefig(image, format="png", dpi=_DPI, bbox_inches=whole, metadata={"Software": None})
+            figure.savefig(image, format="png", dpi=_DPI, bbox_inches=whole, **_PNG)
         if image.tell() > _LARGE:
             colours, image = Image.open(image).convert("RGB"), io.BytesIO()
             colours.quantize(256, Image.Quantize.MEDIANCUT).save(image, "png")

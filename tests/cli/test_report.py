@@ -7,6 +7,7 @@ import pytest
 import xarray as xr
 
 import streamst
+from streamst.engine.state import issued
 from streamst.views import findings
 from streamst.views.pages import Picture
 from tests.cli.commands import attempt, run
@@ -81,14 +82,14 @@ def test_a_fit_that_failed_is_told_at_the_top():
 
 
 def test_a_report_says_which_periods_and_sites_it_scored(monkeypatch):
-    monkeypatch.setattr(findings, "PERIODS", {"monthly": (3, 3)})
+    monkeypatch.setattr(issued, "PERIODS", {"monthly": (3, 3)})
     monkeypatch.setattr(findings, "MOST_SITES", 2)
     page = reported(streamst.simulate(sites=5, periods=8, variables=1))
     assert "from 2000-06 to 2000-08, at 2 of the 5 sites" in page
 
 
 def test_scoring_starts_after_a_snapshot_when_the_walk_from_an_earlier_one_is_too_long(monkeypatch):
-    monkeypatch.setattr(findings, "PERIODS", {"monthly": (24, 24)})
+    monkeypatch.setattr(issued, "PERIODS", {"monthly": (24, 24)})
     monkeypatch.setattr(findings, "LEAD_IN", 0)
     config = {"members": ["climatology"], "alerts.detector": "none"}
     page = reported(streamst.simulate(sites=2, periods=48, variables=1), config=config)

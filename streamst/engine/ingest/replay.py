@@ -212,7 +212,7 @@ class _Run:
         return replace(intake, **counts)
 
     def reach(self, until: int) -> None:
-        for period in self.writer.learn(until):
+        for period in self.writer.learn(until, self.last):
             if self.writer.log and period == self.writer.log.recorded:
                 self.writer.fit_due()
             self.start = period - 1 if self.start is None else self.start

@@ -14,6 +14,7 @@ from streamst.engine.config import resolve
 from streamst.engine.fitting import schedule
 from streamst.engine.ingest.revision import Revision
 from streamst.engine.resources import check_model_fits, threads_for
+from streamst.engine.state import issued
 from streamst.engine.state.alert_records import failure_note, station_alert, with_events
 from streamst.engine.state.log import UNSAVED_BYTES, StreamLog
 from streamst.engine.state.runner import Runner
@@ -171,8 +172,11 @@ class StreamWriter:
         if self.log:
             self.log.mark_preliminary(period, revision.preliminary)
 
-    def learn(self, until: int) -> Iterator[int]:
-        """Step from the latest checkpoint that still holds, record each step, and yield its period."""
+    def learn(self, until: int, end: int | None = None) -> Iterator[int]:
+        """Step from the latest checkpoint that still holds, record each step, and yield its period.
+
+        `end` is the last period of the whole run, if that goes on past `until`.
+        """
         assert self.runner
         runner, log, started = self.runner, self.runner.log, time.perf_counter()
         for checkpoint in runner.advance(runner.nearest(min(log.recorded, until)), until):
@@ -182,6 +186,7 @@ class StreamWriter:
                 log.alerts = with_events(log.alerts, events, checkpoint.period, log.schema, variables, known)
             if checkpoint.period > log.recorded:
                 self._report_faults(checkpoint)
+                issued.keep(runner, checkpoint, until if end is None else end)
             log.record(checkpoint, runner.mean_weights(checkpoint), seconds := time.perf_counter() - started)
             self.steps, self.step_seconds = self.steps + 1, self.step_seconds + seconds
             yield checkpoint.period

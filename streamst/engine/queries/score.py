@@ -1,17 +1,19 @@
 """Scores of the forecasts that stood in the past, against climatology and persistence, for all leads in one pass."""
 
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import islice, takewhile
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 
 from streamst.engine import arguments
 from streamst.engine.queries.model_scores import ModelScores
 from streamst.engine.resources import check_memory
+from streamst.engine.state import issued
+from streamst.engine.state.issued import BASELINES, Issued
 from streamst.engine.state.log import StreamLog
 from streamst.engine.state.runner import Progress, Runner, StreamView
 from streamst.engine.state.snapshots import Checkpoint
@@ -30,7 +32,6 @@ from streamst.online.settings import StackingSettings
 if TYPE_CHECKING:
     import xarray as xr
 
-BASELINES = ("climatology", "persistence")
 WARM_UP_YEARS = 2
 # Each member is scored on the forecasts made in at most this many periods.
 MEMBER_ORIGINS = 120
@@ -117,6 +118,14 @@ class ScoreTable:
                     said = {name: each[..., sites] for name, each in raw.items()}
                     self._models.add(model, column, field[:, sites], stack.at(sites), index, said)
 
+    def add_issued(self, made: Issued, fields: list[Array], due: list[int]) -> None:
+        """The same for a forecast that was kept. `fields` are what came, (q, n), at each lead that is due."""
+        assert self._sites is not None
+        scored, self._bounds = np.isin(made.sites, self._sites), made.bounds
+        stack = made.sample.at(np.flatnonzero(scored))
+        for column, field in zip(due, fields, strict=True):
+            self._add_field(column, field[:, made.sites[scored]], column, stack, [], stack, made.baselines)
+
     def _add_field(
         self,
         column: int,
@@ -189,6 +198,16 @@ class ScoreTable:
         return xr.Dataset(data | more, coords | their_coords, attrs)
 
 
+class Follower(Protocol):
+    """What learns from the same forecasts as the scores, so that they are made only once."""
+
+    def follow(self, checkpoint: Checkpoint, coming: list[Array | None]) -> None:
+        """Take a checkpoint of the walk, with the fields after it."""
+
+    def take(self, origin: int, stacked: Forecast, bounds: Array | None, came: Array | None) -> None:
+        """Take the forecast of the period after `origin`, with the field that came."""
+
+
 def _ratio(above: Array, below: Array) -> Array:
     return above / np.where(below > 0, below, np.nan)
 
@@ -217,11 +236,11 @@ def score(
     leads: Array,
     progress: Progress | None,
     sites: Array | None = None,
-    beside: Callable[[Checkpoint, list[Array | None]], None] | None = None,
+    beside: Follower | None = None,
 ) -> "xr.Dataset":
     """The scores of the forecasts that stood, by variable and lead. With `sites`, only there, and not by member.
 
-    `beside` is shown each checkpoint of the walk, with the fields after it.
+    Those at `sites` are taken from the forecasts that the stream has kept, if it has them all.
     """
     log, notes = view.log, []
     periods, year = arguments.span(log, start, end, int(leads[0])), log.schema.calendar.per_year
@@ -244,11 +263,20 @@ def score(
         notes.append(f"Members are scored on the forecasts made in {len(sampled)} of {len(origins):,} periods.")
 
     table = ScoreTable(view.runner, final, leads, sites)
-    for checkpoint, coming in _with_coming_fields(view, origins, int(leads[-1]), progress):
-        if due := [index for index, lead in enumerate(leads.tolist()) if checkpoint.period + lead in periods]:
-            table.add(checkpoint, coming, due, checkpoint.period in sampled)
+    usual = np.array_equal(leads, view.spec.leads.values)
+    kept = issued.kept(log, view.model, origins, sites) if usual and sites is not None else None
+    walk = kept or view.runner.through(origins.start, origins[-1], progress)
+    for origin, step, coming in zip(origins, walk, _coming_fields(log, origins, int(leads[-1])), strict=True):
+        due = [index for index, lead in enumerate(leads.tolist()) if origin + lead in periods]
+        if isinstance(step, Issued):
+            table.add_issued(step, [view.spec.readings(coming[lead - 1]) for lead in leads[due]], due)
+            if beside:
+                beside.take(origin, step.next_period, step.bounds, coming[0])
+            continue
+        if due:
+            table.add(step, coming, due, origin in sampled)
         if beside:
-            beside(checkpoint, coming)
+            beside.follow(step, coming)
     scored = table.dataset(log.schema, periods, notes)
     return scored.drop_sel(member=[entry.model for entry in log.config.retrain if entry.model not in since])
 
@@ -258,15 +286,13 @@ def _standing(model: Model) -> tuple[str, ...]:
     return model.members.components[: len(model.members.components) - model.members.late]
 
 
-def _with_coming_fields(
-    view: StreamView, origins: range, reach: int, progress: Progress | None
-) -> Iterator[tuple[Checkpoint, list[Array | None]]]:
-    """Each origin's checkpoint, with the `reach` fields after it. Those past the end of the log are None."""
-    fields = view.log.fields(origins.start + 1, origins.stop + reach)
+def _coming_fields(log: StreamLog, origins: range, reach: int) -> Iterator[list[Array | None]]:
+    """The `reach` fields after each origin. Those past the end of the log are None."""
+    fields = log.fields(origins.start + 1, origins.stop + reach)
     coming = deque(islice(fields, reach - 1), reach)
-    for checkpoint in view.runner.through(origins.start, origins[-1], progress):
+    for _ in origins:
         coming.append(next(fields))
-        yield checkpoint, list(coming)
+        yield list(coming)
 
 
 def _read(values: Array, bounds: Array | None, distribution: Mixture) -> tuple[Array, Array, Array]:

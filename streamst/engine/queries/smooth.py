@@ -79,8 +79,10 @@ def answers_whole(view: StreamView, most: int = MOST_WHOLE) -> bool:
 
 def tiles_around(view: StreamView, window: range, most_whole: int = MOST_WHOLE) -> QueryTiles | None:
     """The tiles on which a query is answered, unless one filter over all the sites answers it."""
-    if answers_whole(view, most_whole):
-        return None
+    return None if answers_whole(view, most_whole) else _tiles(view, window)
+
+
+def _tiles(view: StreamView, window: range) -> QueryTiles:
     log, seasonal = view.log, view.model.preprocessor.seasons
     span = _span_around(view, window, subdomain.CONTEXT) if seasonal else range(log.first, log.last + 1)
     return QueryTiles(view.model, view.state, log.fields, span)
@@ -94,10 +96,12 @@ def smooth(
     each_step: bool,
     include: Sequence[str],
     progress: Progress | None,
+    in_tiles: bool = False,
 ) -> "xr.Dataset":
     """The smoothed field over a window, at the targets.
 
-    The method follows the stream: tiles, sites one by one, anomalies, or the DYNBPS posterior itself.
+    The method follows the stream: tiles, sites one by one, anomalies, or the DYNBPS posterior itself. `in_tiles`
+    takes tiles on any stream, which for a few places of many is far quicker.
     """
     log, model, window = view.log, view.model, request.window
     extra = option("include") if include else option("candidate", "step") if each_step else None
@@ -109,7 +113,7 @@ def smooth(
         raise InputError("the latent field is given at places and not over regions; ask for one or the other")
     # Masked cells are left out, or they would be kriged as new places.
     asked = np.any(targets.wanted, 0)
-    tiling = tiles_around(view, window, MOST_SITES if extra else MOST_WHOLE)
+    tiling = _tiles(view, window) if in_tiles else tiles_around(view, window, MOST_SITES if extra else MOST_WHOLE)
     if tiling and extra:
         raise InputError(
             f"this stream is smoothed in tiles, each a model of its own, so {extra} has no one answer; "

@@ -24,6 +24,7 @@ from streamst.maths.arrays import Array
 from streamst.maths.mixture import Marginal, Padded, within
 from streamst.maths.scores import LEVELS, crps
 from streamst.maths.verification import BINS, CONFIDENCE, FEWEST_BLOCKS, Cases, Tally
+from streamst.online.forecast import Forecast
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -115,15 +116,22 @@ class Verification:
 
     def follow(self, checkpoint: Checkpoint, coming: list[Array | None]) -> None:
         """Take the next forecast from a walk that is under way. This is for single periods at the sites, at lead 1."""
-        if checkpoint.period + 1 != self._followed or self._followed not in self._periods:
-            return
-        runner, q, size = self._view.runner, len(self._view.spec.variables), self._targets.schema.domain.size
-        model, bounds = runner.model(checkpoint.plan), runner.bounds(checkpoint)
-        request = model.request(checkpoint.state, self._leads, coming[:1] if model.spec.needs_future else None)
-        stacked = model.forecast(checkpoint.state, request)
-        found = [within(stacked.marginal(0, each), None if bounds is None else bounds[each]) for each in range(q)]
-        self._add(0, self._followed, [Padded(each, size) for each in found], self._view.spec.readings(coming[0]))
-        self._followed += 1
+        if self._is_next(checkpoint.period):
+            runner, state = self._view.runner, checkpoint.state
+            model = runner.model(checkpoint.plan)
+            request = model.request(state, self._leads, coming[:1] if model.spec.needs_future else None)
+            self.take(checkpoint.period, model.forecast(state, request), runner.bounds(checkpoint), coming[0])
+
+    def take(self, origin: int, stacked: Forecast, bounds: Array | None, came: Array | None) -> None:
+        """The same for a forecast that has been made already."""
+        if self._is_next(origin):
+            q, size = len(self._view.spec.variables), self._targets.schema.domain.size
+            found = [within(stacked.marginal(0, each), None if bounds is None else bounds[each]) for each in range(q)]
+            self._add(0, self._followed, [Padded(each, size) for each in found], self._view.spec.readings(came))
+            self._followed += 1
+
+    def _is_next(self, origin: int) -> bool:
+        return origin + 1 == self._followed and self._followed in self._periods
 
     def finish(self, progress: Progress | None) -> "xr.Dataset":
         """The scores, after a walk for each lead through whatever was not followed."""

@@ -26,6 +26,8 @@ Arrays = Mapping[str, Array]
 FIELDS, EDITS = "log", "edits"
 # What is derived from them: the mean weights after each step, and the flags of the periods that have any.
 HISTORY, FLAGS = "history", "flags"
+# And the latest forecasts, in series whose names begin with this; see `issued`.
+ISSUED = "issued-"
 # The inputs that wait for a commit may take this many bytes.
 UNSAVED_BYTES = 2**28
 # Of each model, so many of the fits that were not promoted stay on record.
@@ -107,7 +109,7 @@ class StreamLog:
         log.config, log.snapshots = config, SnapshotCache(self.commit)
         log.attempts = [each for each in self.attempts if each.model not in refitted]
         log.predates_quality, log._flagged = False, set()
-        log._dropped = {HISTORY, FLAGS, *map(_fits_of, refitted)}
+        log._dropped = {HISTORY, FLAGS, *self.series_of(ISSUED), *map(_fits_of, refitted)}
         log._rows = {kind: dict(rows) for kind, rows in self._rows.items() if kind not in log._dropped}
         log._rewind(self.first)
         return log
@@ -129,9 +131,24 @@ class StreamLog:
             self._periods_of[kind] = set(self.commit.periods(kind).tolist() if self.commit else ())
         return self._periods_of[kind]
 
+    def series_of(self, prefix: str) -> set[str]:
+        """The kinds of row whose names begin with a prefix."""
+        saved = self.commit.manifest.series.keys() - self._dropped if self.commit else ()
+        return {kind for kind in (*saved, *self._rows) if kind.startswith(prefix)}
+
+    def drop(self, kind: str) -> None:
+        """Forget all the rows of a kind that is derived."""
+        self._rows.pop(kind, None)
+        self._periods_of[kind] = set()
+        self._dropped.add(kind)
+
     def add(self, kind: str, period: int, arrays: Arrays) -> None:
         """Log an input, in the place of any of its kind and period."""
         self._rewind(period)
+        self.derive(kind, period, arrays)
+
+    def derive(self, kind: str, period: int, arrays: Arrays) -> None:
+        """Keep a row on which no step depends."""
         self._rows.setdefault(kind, {})[period] = arrays
         self.periods_of(kind).add(period)
         self.unsaved_bytes += sum(each.nbytes for each in arrays.values())

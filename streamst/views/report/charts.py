@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from matplotlib.axes import Axes
 
-from streamst.engine.queries.score import BASELINES
+from streamst.engine.state.issued import BASELINES
 from streamst.errors import InputError
 from streamst.fields import Domain
 from streamst.maths.arrays import Array

@@ -1,5 +1,6 @@
 """Places, and the design matrix X at them: an intercept, terms in time, the sites' coordinates and other variables."""
 
+import math
 from collections.abc import Mapping, Sequence
 from copy import copy
 from dataclasses import dataclass
@@ -62,8 +63,9 @@ def harmonics(calendar: Calendar, periods: Array, count: int) -> Array:
 
 @lru_cache(maxsize=4)
 def annual(calendar: Calendar, period: int) -> tuple[float, float]:
-    cos, sin = harmonics(calendar, np.array([period]), 1)[0]
-    return cos, sin
+    """cos and sin of the time of year."""
+    angle = 2 * math.pi * float(calendar.phase(period))
+    return math.cos(angle), math.sin(angle)
 
 
 def covariate_variables(settings: ModelSettings, schema: Schema) -> tuple[str, ...]:

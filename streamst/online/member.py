@@ -5,7 +5,7 @@ components that the stack weights.
 """
 
 from dataclasses import dataclass, fields
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any, Protocol
 
 import numpy as np
@@ -141,7 +141,13 @@ class Predictive:
     @classmethod
     def about(cls, location: Array) -> "Predictive":
         """For a member that leaves its spread to the stack."""
-        return cls(location, np.broadcast_to(1.0, location.shape))
+        return cls(location, _ones(location.shape))
+
+
+@lru_cache(maxsize=16)
+def _ones(shape: tuple[int, ...]) -> Array:
+    """Read-only ones that take no memory."""
+    return np.broadcast_to(1.0, shape)
 
 
 class StackMember(Protocol):

@@ -107,7 +107,7 @@ def test_a_built_in_member_that_fails_starts_afresh_and_the_stream_goes_on(monke
     step = Modes.step
 
     def failing(self, state, observation):
-        if observation.period == 2003 * 12 and state.gram.any():
+        if observation.period == 2003 * 12 and state.second.gram.any():
             raise np.linalg.LinAlgError("not positive definite")
         return step(self, state, observation)
 

@@ -1,5 +1,6 @@
 """The members of one stream's stack, found by their names and run as one."""
 
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -131,8 +132,6 @@ class Members:
             nowhere = np.zeros((len(request.leads), 1, q, n if request.sites is None else len(request.sites)), bool)
             return Predictive(nowhere * 0.0, nowhere + 1.0, present=nowhere)
         found: Predictive = _attempted(name, self.named[name].predict, state, request)
-        if not np.isfinite(found.location.sum() + found.scale.sum()):
-            raise MemberFailure(f"the member '{name}' gave a forecast that is not finite", name)
         return found
 
     def predict(self, states: tuple[Any, ...], request: ForecastRequest) -> Predictive:
@@ -140,6 +139,12 @@ class Members:
         parts = [self._predicted(name, own, request) for name, own in zip(self.named, states, strict=True)]
         location = np.concatenate([part.location for part in parts], axis=1)
         scale = np.concatenate([part.scale for part in parts], axis=1)
+        if not _finite(location, scale):
+            failed = (
+                name for name, part in zip(self.named, parts, strict=True) if not _finite(part.location, part.scale)
+            )
+            if name := next(failed, None):
+                raise MemberFailure(f"the member '{name}' gave a forecast that is not finite", name)
         if not self.late or all(part.present is None for part in parts):
             return Predictive(location, scale)
         masks = [np.ones(part.location.shape, bool) if part.present is None else part.present for part in parts]
@@ -159,6 +164,10 @@ class Members:
         """The index of the component of this name, or else those of the member's; none if it is neither."""
         own = self.named[name].components if name in self.named and name not in self.components else (name,)
         return [index for index, component in enumerate(self.components) if component in own]
+
+
+def _finite(location: Array, scale: Array) -> bool:
+    return math.isfinite(location.sum() + scale.sum())
 
 
 def _attempted(name: str, method: Callable[[Any, Any], Any], state: Any, given: Any) -> Any:

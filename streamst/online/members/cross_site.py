@@ -10,12 +10,13 @@ The first stage gathers its cases in blocks, and learns a block in a few matrix 
 solved, one after each block.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import cho_factor, cho_solve
 
 from streamst.maths.arrays import Array
+from streamst.maths.compiled import compiled
 from streamst.maths.kernels import patches
 from streamst.online.covariates import annual
 from streamst.online.leads import PooledRidge, PooledState, pushed, shares
@@ -31,6 +32,8 @@ MOST_INPUTS, MOST_PATCHES, MOST_SHAPES = 420, 40, 12
 # memories below were chosen on German and American stations.
 RIDGES, EMPHASIS = (60.0, 1200.0), 2.0
 BLOCK_DAYS = 56
+# The least ridge, as a share of the gram matrix's trace: more than single precision can lose in the sums.
+LEAST_RIDGE = 1e-6
 # The memories, in days, of the slow means of the anomalies and of the errors.
 SLOW_DAYS, BIAS_DAYS = 10.0, 25.0
 # The second stage forgets within a few years, because the first keeps getting better.
@@ -44,11 +47,11 @@ _BLEND_FEATURES = len(RIDGES) + 6
 
 @dataclass(frozen=True)
 class Regressions:
-    """The first stage, with k features, as of the last whole blocks."""
+    """The first stage, with k features, as of the last whole blocks. It is kept in single precision."""
 
-    gram: Array  # (k, k)
+    gram: Array  # (k, k), the upper triangle
     moment: Array  # (k, q · n)
-    coefficients: Array  # (ridges, k, q · n), in single precision
+    coefficients: Array  # (ridges, k, q · n)
 
 
 @dataclass(frozen=True)
@@ -69,7 +72,7 @@ class CrossSite:
     It stands down, with no components, on monthly data, on sites with no coordinates, and on large domains.
     """
 
-    version = 1
+    version = 2
     state_type = CrossSiteState
 
     def __init__(self, spec: Specification) -> None:
@@ -82,10 +85,9 @@ class CrossSite:
         self._forgetting = (1 - 1 / spec.memory) ** BLOCK_DAYS
         self._inputs = by_area(spec.positions, np.ones(n), MOST_INPUTS // q)
         self._patches = patches(spec.positions, MOST_PATCHES // q)
-        self._to_patches = (self._patches / self._patches.sum(1, keepdims=True)).T
+        self._to_patches = self._patches / self._patches.sum(1, keepdims=True)
         self._from_patches = self._patches / self._patches.sum(0)
-        self._to_shapes = _mean_and_gradients(spec.positions)
-        self._pairs = np.triu_indices(min(q * len(self._to_shapes), MOST_SHAPES))
+        self._to_shapes = np.ascontiguousarray(_mean_and_gradients(spec.positions))
         self._blend = PooledRidge(spec.leads, (q, _BLEND_FEATURES, n), BLEND_DAYS)
         self._penalty = np.full((q, _BLEND_FEATURES), BLEND_RIDGE)
 
@@ -100,34 +102,31 @@ class CrossSite:
             expected=calm,
             cases=(np.zeros(1 + k + calm.size, np.float32),) * BLOCK_DAYS,
             regressions=Regressions(
-                gram=np.zeros((k, k)),
-                moment=np.zeros((k, calm.size)),
+                gram=np.zeros((k, k), np.float32),
+                moment=np.zeros((k, calm.size), np.float32),
                 coefficients=np.zeros((len(RIDGES), k, calm.size), np.float32),
             ),
             blend=self._blend.start(),
         )
 
     def step(self, state: CrossSiteState, observation: Observation) -> CrossSiteState:
-        target, weight, leads = observation.bounded_target, observation.weight, len(self._leads)
-        latest, around = self._filled(state, observation)
-        # The sites share one gram matrix, so each needs a target every day. The field around it makes up what it lacks.
-        most = weight.max(initial=0.0)
-        weighted = weight * target + (most - weight) * around
-        cases = pushed(state.cases, np.concatenate([[most], state.features, weighted.ravel()], dtype=np.float32))
-        regressions = state.regressions
-        if observation.period % BLOCK_DAYS == 0:
-            regressions = self._learned(regressions, np.array(cases, float), observation.period // BLOCK_DAYS)
+        target, weight, period = observation.target, observation.weight, observation.period
+        latest, around = _filled(
+            observation.anomaly, state.latest, state.blend.forecasts[-1], self._patches, self._from_patches
+        )
+        target, case, error, slow, bias = _compared(
+            target, weight, latest, around, state.features, state.expected, state.slow, state.bias
+        )
+        cases, regressions = pushed(state.cases, case), state.regressions
+        if period % BLOCK_DAYS == 0:
+            regressions = self._learned(regressions, np.array(cases), period // BLOCK_DAYS)
 
-        error = weight * (target - state.expected)
-        slow, bias = state.slow + (latest - state.slow) / SLOW_DAYS, state.bias + (error - state.bias) / BIAS_DAYS
-        features = self._features(observation.period, latest, state.latest, slow)
-        forecasts = (features.astype(np.float32) @ regressions.coefficients).reshape(-1, *self._shape)
-        expected = forecasts.mean(0, dtype=float)
-        own = np.empty((1, *self._blend.shape))
-        overall = expected.mean(1, keepdims=True)
-        for index, row in enumerate((*forecasts, overall, latest, state.latest, slow, error, bias)):
-            own[0, :, index] = row
-        targets, weights = np.array([target, shares(weight * observation.loss_weight)])[:, None].repeat(leads, 1)
+        features = self._features(period, latest, state.latest, slow)
+        forecasts = features.astype(np.float32) @ regressions.coefficients
+        expected, own = _blend_features(forecasts, (latest, state.latest, slow, error, bias))
+        targets, weights = np.empty((2, len(self._leads), *self._shape))
+        targets[:] = target
+        weights[:] = shares(weight * observation.loss_weight)
         return CrossSiteState(
             latest=latest,
             slow=slow,
@@ -139,49 +138,175 @@ class CrossSite:
             blend=self._blend.step(state.blend, targets, weights, own, self._penalty),
         )
 
-    def _filled(self, state: CrossSiteState, observation: Observation) -> tuple[Array, Array]:
-        """The anomalies with their gaps filled, and the mean of those that came around each site.
-
-        A gap takes that mean. Only where none came nearby does it take its own forecast, which must then die away.
-        """
-        seen = np.isfinite(observation.anomaly)
-        given = np.where(seen, observation.anomaly.clip(-TARGET_BOUND, TARGET_BOUND), 0.0)
-        totals = np.array([given, seen]) @ self._patches.T
-        around, support = totals / (totals[1] + HALF_SUPPORT) @ self._from_patches
-        if seen.all():
-            return given, around
-        bound = FILL_DECAY * np.abs(state.latest).max(1, keepdims=True)
-        forecast = state.blend.forecasts[-1][0].clip(-bound, bound)
-        return np.where(seen, given, around + (1 - support) * forecast), around
-
     def _features(self, period: int, latest: Array, before: Array, slow: Array) -> Array:
-        """Those of the first stage, (k,). The factors of the products are squashed, so that none exceeds 1."""
+        """Those of the first stage, (k,)."""
         cos, sin = annual(self._calendar, period)
-        now, earlier, lasting = np.array([latest, before, slow]) @ self._to_patches
-        shapes = np.tanh(self._to_shapes @ latest.T).ravel()[:MOST_SHAPES]
-        products = shapes[self._pairs[0]] * shapes[self._pairs[1]]
-        changes = np.outer(shapes, np.tanh((latest - before).mean(1)))
-        derived = np.concatenate([earlier, lasting, cos * now, sin * now, products, cos * products, changes], axis=None)
-        return np.concatenate([latest[:, self._inputs], EMPHASIS * derived], axis=None)
+        features: Array = _shared_features(
+            latest, before, slow, cos, sin, self._inputs, self._to_patches, self._to_shapes
+        )
+        return features
 
     def _learned(self, before: Regressions, cases: Array, block: int) -> Regressions:
         """The first stage after the cases of a block, whose number says which ridge is solved."""
+        from scipy.linalg import blas, cho_factor, cho_solve
+
         k, turn = len(before.gram), block % len(RIDGES)
         weights, features, targets = np.split(cases, [1, 1 + k], axis=1)
-        rooted = np.sqrt(weights) * features
-        gram = rooted.T @ rooted
-        gram += self._forgetting * before.gram
-        moment = self._forgetting * before.moment + features.T @ targets
+        # BLAS and LAPACK see the transposes, which saves copies.
+        gram = blas.ssyrk(1.0, (np.sqrt(weights) * features).T, self._forgetting, before.gram.T, lower=True).T
+        moment = blas.sgemm(1.0, targets.T, features, self._forgetting, before.moment.T).T
         system, coefficients = gram.copy(), before.coefficients.copy()
-        system.flat[:: k + 1] += RIDGES[turn]
-        # LAPACK sees the transpose, which saves a copy.
-        factor = cho_factor(system.T, overwrite_a=True, check_finite=False)
+        system.flat[:: k + 1] += max(RIDGES[turn], LEAST_RIDGE * gram.trace())
+        factor = cho_factor(system.T, lower=True, overwrite_a=True, check_finite=False)
         coefficients[turn] = cho_solve(factor, moment, check_finite=False)
         return Regressions(gram=gram, moment=moment, coefficients=coefficients)
 
     def predict(self, state: CrossSiteState, request: ForecastRequest) -> Predictive:
-        location = np.broadcast_to(state.blend.forecasts[-1], (len(self._leads), *self._shape))
+        location = state.blend.forecasts[-1]
+        if len(location) < len(self._leads):
+            location = location.repeat(len(self._leads), 0)
         return Predictive.about(self._leads.decayed(at(location, request.sites), request.leads)[:, None])
+
+
+@compiled(fastmath={"reassoc", "contract"})
+def _filled(anomaly: Array, last: Array, forecasts: Array, patches: Array, from_patches: Array) -> tuple[Array, Array]:
+    """The anomalies with their gaps filled, and the mean of those that came around each site. Both are (q, n).
+
+    A gap takes that mean. Only where none came nearby does it take its own forecast, which must then die away.
+    """
+    q, n = anomaly.shape
+    latest, around, seen, support = np.empty((q, n)), np.zeros((q, n)), np.empty(n), np.empty(n)
+    for v in range(q):
+        bound = 0.0
+        for i in range(n):
+            seen[i] = np.isfinite(anomaly[v, i])
+            latest[v, i] = min(max(anomaly[v, i], -TARGET_BOUND), TARGET_BOUND) if seen[i] else 0.0
+            support[i] = 0.0
+            bound = max(bound, FILL_DECAY * abs(last[v, i]))
+        for patch in range(len(patches)):
+            total = count = 0.0
+            for i in range(n):
+                total += patches[patch, i] * latest[v, i]
+                count += patches[patch, i] * seen[i]
+            mean, share = total / (count + HALF_SUPPORT), count / (count + HALF_SUPPORT)
+            for i in range(n):
+                around[v, i] += mean * from_patches[patch, i]
+                support[i] += share * from_patches[patch, i]
+        for i in range(n):
+            if not seen[i]:
+                latest[v, i] = around[v, i] + (1 - support[i]) * min(max(forecasts[0, v, i], -bound), bound)
+    return latest, around
+
+
+@compiled
+def _compared(
+    observed: Array,
+    weight: Array,
+    latest: Array,
+    around: Array,
+    features: Array,
+    expected: Array,
+    slow: Array,
+    bias: Array,
+) -> tuple[Array, Array, Array, Array, Array]:
+    """A day's bounded targets, its case for the first stage, that stage's errors, and the new `slow` and `bias`."""
+    q, n = weight.shape
+    k, most = len(features), 0.0
+    for v in range(q):
+        for i in range(n):
+            most = max(most, weight[v, i])
+    case = np.empty(1 + k + q * n, np.float32)
+    case[0] = most
+    for a in range(k):
+        case[1 + a] = features[a]
+    target, error, new_slow, new_bias = np.empty((q, n)), np.empty((q, n)), np.empty((q, n)), np.empty((q, n))
+    for v in range(q):
+        for i in range(n):
+            target[v, i] = min(max(observed[v, i], -TARGET_BOUND), TARGET_BOUND) if weight[v, i] > 0 else 0.0
+            # The sites share a gram matrix, so each needs a target daily. The field around makes up what it lacks.
+            case[1 + k + v * n + i] = weight[v, i] * target[v, i] + (most - weight[v, i]) * around[v, i]
+            error[v, i] = weight[v, i] * (target[v, i] - expected[v, i])
+            new_slow[v, i] = slow[v, i] + (latest[v, i] - slow[v, i]) / SLOW_DAYS
+            new_bias[v, i] = bias[v, i] + (error[v, i] - bias[v, i]) / BIAS_DAYS
+    return target, case, error, new_slow, new_bias
+
+
+@compiled(fastmath=True)
+def _shared_features(
+    latest: Array,
+    before: Array,
+    slow: Array,
+    cos: float,
+    sin: float,
+    inputs: Array,
+    to_patches: Array,
+    to_shapes: Array,
+) -> Array:
+    """The first stage's features: anomalies, four sets of patches, two of products of shapes, and shapes times changes.
+
+    The factors of the products are squashed, so that none exceeds 1.
+    """
+    q = len(latest)
+    shapes = np.empty(min(q * len(to_shapes), MOST_SHAPES))
+    for a in range(len(shapes)):
+        shapes[a] = math.tanh(_dot(to_shapes[a // q], latest[a % q]))
+    means, pairs = q * len(to_patches), len(shapes) * (len(shapes) + 1) // 2
+    out, place = np.empty(q * len(inputs) + 4 * means + 2 * pairs + q * len(shapes)), 0
+    for v in range(q):
+        for i in inputs:
+            out[place] = latest[v, i]
+            place += 1
+    for v in range(q):
+        for patch in range(len(to_patches)):
+            now = EMPHASIS * _dot(to_patches[patch], latest[v])
+            out[place] = EMPHASIS * _dot(to_patches[patch], before[v])
+            out[place + means] = EMPHASIS * _dot(to_patches[patch], slow[v])
+            out[place + 2 * means] = cos * now
+            out[place + 3 * means] = sin * now
+            place += 1
+    place += 3 * means
+    for a in range(len(shapes)):
+        for b in range(a, len(shapes)):
+            out[place] = EMPHASIS * shapes[a] * shapes[b]
+            out[place + pairs] = cos * out[place]
+            place += 1
+    for v in range(q):
+        change = math.tanh(_dot(to_shapes[0], latest[v]) - _dot(to_shapes[0], before[v]))
+        for a in range(len(shapes)):
+            out[place + pairs + a * q + v] = EMPHASIS * shapes[a] * change
+    return out
+
+
+@compiled(fastmath=True)
+def _dot(left: Array, right: Array) -> float:
+    total = 0.0
+    for i in range(len(left)):
+        total += left[i] * right[i]
+    return total
+
+
+@compiled(fastmath=True)
+def _blend_features(forecasts: Array, own: tuple[Array, ...]) -> tuple[Array, Array]:
+    """The mean (q, n) of the first stage's forecasts (ridges, q · n), and the second stage's features (1, q, k, n).
+
+    Those are the forecasts, their mean over the sites, and the fields in `own`.
+    """
+    (q, n), ridges = own[0].shape, len(forecasts)
+    expected, out = np.zeros((q, n)), np.empty((1, q, _BLEND_FEATURES, n))
+    for v in range(q):
+        total = 0.0
+        for ridge in range(ridges):
+            for i in range(n):
+                out[0, v, ridge, i] = forecast = np.float64(forecasts[ridge, v * n + i])
+                expected[v, i] += forecast / ridges
+                total += forecast
+        for i in range(n):
+            out[0, v, ridges, i] = total / (ridges * n)
+        for row in range(len(own)):
+            field = own[row]
+            for i in range(n):
+                out[0, v, ridges + 1 + row, i] = field[v, i]
+    return expected, out
 
 
 def _mean_and_gradients(positions: Array) -> Array:

@@ -12,60 +12,92 @@ All three learn on the sample of sites. Where that is not all of them, the first
 the second, like the means around a site, is interpolated from the sample.
 """
 
+import math
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from streamst.maths.arrays import Array
+from streamst.maths.compiled import compiled
 from streamst.maths.kernels import patches
-from streamst.maths.linear import whiteners
 from streamst.maths.regression import add_outer
-from streamst.maths.student import below
 from streamst.online.covariates import annual
-from streamst.online.leads import NEXT, PooledRidge, PooledState, is_next, pushed, refresh_every, shares
+from streamst.online.leads import NEXT, PooledRidge, PooledState, is_next, pushed, refresh_every
 from streamst.online.member import ForecastRequest, Observation, Predictive
 from streamst.online.plan import Specification
 from streamst.online.site_sample import at
 
 # The periods over which the slow means are taken.
-SLOW = np.array([4.0, 16.0, 80.0])[:, None, None]
+SLOW = (4.0, 16.0, 80.0)
 # The ridges of the second stage, for each of its features.
 RIDGES = (0.3, 10.0)
 LOCAL_PENALTY, SHRINKAGE_PENALTY = 25.0, 1.0
 # The scale of a site's excess persistence as a feature, and the periods after which half of it is believed.
 OWN, OWN_RECORD = 4.0, 40.0
 MOST_PATCHES, LEAST_PATCHES = 40, 10
+# With many variables, a site sees so many of those that follow its own.
+MOST_OTHERS = 3
 # The size of the errors is forgotten this much faster than the regressions are.
 ERROR_FORGETTING = 3
 # In sds, a filled gap may always be this large, or this share of what it was.
 FILL_BOUND, FILL_DECAY = 2.0, 0.9
-# In sds, how far out a target can count. Huber's weights do the rest.
-FAR = 1e3
+# In sds, how far out a target can count. Huber's weights do the rest, past so many times the size of the errors.
+FAR, HUBER = 1e3, 3.0
+# One error adds at most this many times the mean squared error to it.
+MOST_SQUARE = 100.0
+# In the mean over a patch, every site has this weight, and one that reported has 1 more.
+GAP_WEIGHT = 1e-3
 # The first stage has so many features of a site's own variable. These are the means around it.
 _OWN_FEATURES, _AROUND = 12, slice(5, 8)
+# So many sites are forecast at a time, so that their features stay in cache.
+_SITES_AT_ONCE = 1024
+_NO_FLOOR = np.empty((0, 0))
+
+
+class Past(NamedTuple):
+    """What every site remembers of its own anomalies."""
+
+    latest: Array  # (q, n), with gaps filled by what was forecast
+    before: Array  # (q, n), the same a period earlier
+    slow: Array  # (len(SLOW), q, n)
+    lagged: Array  # (2, q, n): the sums that give each site's own autocorrelation
+    typical: Array  # (q,): the autocorrelation of all the sites together
+
+
+class Outcome(NamedTuple):
+    """What came of the forecasts that fell due. The first three arrays are (leads, q, n)."""
+
+    target: Array
+    weight: Array  # of each case in its own site's regression
+    share: Array  # of each case in the regressions that the sites share
+    errors: Array  # as in the state, with these errors added
+
+
+@dataclass(frozen=True)
+class SecondStage:
+    """The regressions of each site's remaining error on k means over patches."""
+
+    features: tuple[Array, ...]  # of each recent period, (1, k)
+    gram: Array  # (1, k, k)
+    factors: Array  # (ridges, k, k): the Cholesky factor of the gram matrix with each ridge; zero until first solved
+    moment: Array  # (leads, k, q · sample), in single precision
 
 
 @dataclass(frozen=True)
 class ModesState:
-    latest: Array  # (q, n), with gaps filled by what was forecast
-    slow: Array  # (len(SLOW), q, n)
-    lagged: Array  # (2, q, n): the sums that give each site's own autocorrelation
-    errors: Array  # (2, leads, q, 1): an exponentially weighted sum of squared errors, and of their weights
+    past: tuple[Array, ...]  # the fields of a `Past`
+    errors: Array  # (2, leads, q): an exponentially weighted sum of squared errors, and of their weights
     local: PooledState  # the first stage
-    wide: tuple[Array, ...]  # the second stage's features in each recent period, (1, k)
-    gram: Array
-    whitener: Array  # of the gram matrix with each ridge
-    moment: Array  # (leads, k, q · sample)
+    second: SecondStage
     shrinkage: PooledState  # the third stage
-    # Only where the sample is not all the sites: the anomalies before the latest, and each component's next, (2, q, n).
-    before: Array | None = None
-    ahead: Array | None = None
+    ahead: Array | None = None  # (2, q, n), each component's next forecast, only where the sample is not all the sites
 
 
 class Modes:
     """The member that these regressions make. A step costs O(n). Without coordinates, only `local` forecasts."""
 
-    version = 1
+    version = 2
     state_type = ModesState
 
     def __init__(self, spec: Specification) -> None:
@@ -73,119 +105,103 @@ class Modes:
         self._spec, self._leads, self._sample = spec, spec.leads, spec.sample
         self._forgetting, self._refresh = 1 - 1 / spec.memory, refresh_every(spec.schema.calendar)
         self._shape = q, n = len(spec.variables), spec.sample.size
-        self._patches = patches(at(spec.positions.T, spec.sample.sites).T, max(MOST_PATCHES // q, LEAST_PATCHES))
+        self._everywhere = np.arange(spec.shape[1])
+        self._sites = at(self._everywhere, spec.sample.sites)
+        self._patches = patches(spec.positions[self._sites], max(MOST_PATCHES // q, LEAST_PATCHES))
+        self._to_patches = self._patches.T.copy()
         self._from_patches = self._patches / self._patches.sum(0)
-        # With many variables, a site sees the next few of them.
-        self._others = (np.arange(q)[:, None] + np.arange(1, min(q, 4))) % q
-        self._local = PooledRidge(spec.leads, (q, _OWN_FEATURES + self._others.shape[1], n), spec.memory)
+        k = 2 * q * len(self._patches)
+        self._ridges = np.multiply.outer(RIDGES, k * np.eye(k))
+        self._local = PooledRidge(spec.leads, (q, _OWN_FEATURES + min(q - 1, MOST_OTHERS), n), spec.memory)
         self._shrinkage = PooledRidge(spec.leads, (q, len(RIDGES), n), spec.memory)
         self._penalty = np.r_[0.05, np.ones(self._local.shape[1] - 1)] * LOCAL_PENALTY
 
     def start(self) -> ModesState:
-        (q, n), leads, sampled = self._spec.shape, len(self._leads), self._sample.sites is not None
-        k = 2 * q * len(self._patches)
+        (q, n), leads, k = self._spec.shape, len(self._leads), self._ridges.shape[1]
+        calm = np.zeros((q, n))
+        past = Past(calm, calm, slow=np.zeros((len(SLOW), q, n)), lagged=np.zeros((2, q, n)), typical=np.zeros(q))
         return ModesState(
-            latest=np.zeros((q, n)),
-            slow=np.zeros((len(SLOW), q, n)),
-            lagged=np.zeros((2, q, n)),
-            errors=np.ones((2, leads, q, 1)),
+            past=tuple(past),
+            errors=np.ones((2, leads, q)),
             local=self._local.start(),
-            wide=(np.zeros((1, k)),) * self._leads.longest,
-            gram=np.zeros((k, k)),
-            whitener=np.zeros((len(RIDGES), k, k)),
-            moment=np.zeros((leads, k, q * self._sample.size)),
+            second=SecondStage(
+                features=(np.zeros((1, k)),) * self._leads.longest,
+                gram=np.zeros((1, k, k)),
+                factors=np.zeros(self._ridges.shape),
+                moment=np.zeros((leads, k, q * self._sample.size), np.float32),
+            ),
             shrinkage=self._shrinkage.start(),
-            before=np.zeros((q, n)) if sampled else None,
-            ahead=np.zeros((2, q, n)) if sampled else None,
+            ahead=None if self._sample.sites is None else np.zeros((2, q, n)),
         )
 
     def step(self, state: ModesState, observation: Observation) -> ModesState:
-        sites, period = self._sample.sites, observation.period
-        at_sample = observation.at(sites)
+        at_sample = observation.at(self._sample.sites)
         first_stage = self._leads.due(state.local.forecasts)
         expected = first_stage + self._leads.due(state.shrinkage.forecasts)
-        sd = np.sqrt(state.errors[0] / state.errors[1])
-        target, squares, weight = _outcome(expected, sd, at_sample)
-        share = shares(weight * at_sample.loss_weight)
-        errors = (1 - ERROR_FORGETTING * (1 - self._forgetting)) * state.errors
-        errors[0] += (share * np.minimum(squares, 100 * sd**2)).sum(-1, keepdims=True)
-        errors[1] += share.sum(-1, keepdims=True)
+        outcome = everywhere = self._outcome(expected, state.errors, at_sample)
+        if state.ahead is not None:
+            expected = state.ahead[1:]
+            everywhere = self._outcome(expected, state.errors, observation)
+        past = self._remembered(Past(*state.past), observation.anomaly, expected, everywhere)
 
+        totals = _reported(past.latest, past.before, past.slow, observation.anomaly, self._sites) @ self._to_patches
+        means = totals[:3] / totals[3]
+        features = self._features(past, observation.period, means @ self._from_patches, self._sites)
+        variance = (state.errors[0] / state.errors[1])[..., None]
+        local = self._local.step(state.local, outcome.target, outcome.share, features, variance * self._penalty)
+
+        residual = outcome.target - first_stage
+        second, forecasts = self._second_stage(state.second, at_sample, means[:2], outcome.weight * residual)
+        shrinkage = self._shrinkage.step(
+            state.shrinkage, residual, outcome.share, forecasts, variance * SHRINKAGE_PENALTY
+        )
+        after = ModesState(past=tuple(past), errors=outcome.errors, local=local, second=second, shrinkage=shrinkage)
         if state.ahead is None:
-            latest, slow, lagged = self._own_past(state, observation, expected, target, weight)
-        else:
-            outcome = _outcome(state.ahead[1:], sd[:1], observation)
-            latest, slow, lagged = self._own_past(state, observation, state.ahead[1:], outcome[0], outcome[2])
-        past = at(latest, sites), at(state.latest, sites), at(slow, sites)
-        seen = np.isfinite(at_sample.anomaly) + 1e-3
-        patch_means = np.array([*past[:2], past[2][1]]) * seen @ self._patches.T / (seen @ self._patches.T)
-        features = self._features(period, *past, patch_means @ self._from_patches, _excess(lagged, sites), np.float64)
-        local = self._local.step(state.local, target, share, features, sd**2 * self._penalty)
-
-        wide, residual = patch_means[:2].reshape(1, -1), target - first_stage
-        gram, whitener, moment, second_stage = self._second_stage(state, at_sample, wide, weight * residual)
-        penalty = sd**2 * np.full(len(RIDGES), SHRINKAGE_PENALTY)
-        shrinkage = self._shrinkage.step(state.shrinkage, residual, share, second_stage, penalty)
-        wides = pushed(state.wide, wide)
-        after = ModesState(latest, slow, lagged, errors, local, wides, gram, whitener, moment, shrinkage)
-        if sites is None:
             return after
-        after = replace(after, before=state.latest)
-        return replace(after, ahead=self._beyond_sample(after, ForecastRequest(period, NEXT))[0])
+        return replace(after, ahead=self._beyond_sample(after, ForecastRequest(observation.period, NEXT))[0])
 
-    def _own_past(
-        self, state: ModesState, observation: Observation, expected: Array, target: Array, weight: Array
-    ) -> tuple[Array, Array, Array]:
-        """Every site's latest anomaly, slow means and lagged sums, from the forecasts that fell due and their fate."""
-        latest, seen = observation.anomaly, np.isfinite(observation.anomaly)
-        if not seen.all():
-            # A gap is filled with its own forecast, which must not feed on itself: it stays within the field's range.
-            largest = np.fmax.reduce(np.abs(latest), 1, keepdims=True, initial=FILL_BOUND)
-            bound = np.maximum(largest, FILL_DECAY * np.abs(state.latest))
-            latest = np.where(seen, latest, np.minimum(np.maximum(expected[0], -bound), bound))
-        lagged = self._forgetting * state.lagged
-        lagged[0] += weight[0] * (target[0] * state.latest)
-        lagged[1] += weight[0] * ((target[0] ** 2 + state.latest**2) / 2)
-        return latest, state.slow + (latest - state.slow) / SLOW, lagged
+    def _outcome(self, expected: Array, errors: Array, observation: Observation) -> Outcome:
+        floor = _NO_FLOOR if observation.floor is None else observation.floor
+        importance = observation.weight * observation.loss_weight
+        forgetting = 1 - ERROR_FORGETTING * (1 - self._forgetting)
+        return Outcome(
+            *_verify(expected, errors, forgetting, observation.target, floor, observation.weight, importance)
+        )
 
-    def _features(
-        self, period: int, latest: Array, before: Array, slow: Array, around: Array, excess: Array, precision: type
-    ) -> Array:
-        """Those of the first stage, (1, q, k, sites)."""
-        cos, sin = annual(self._spec.schema.calendar, period)
-        out: Array = np.empty((1, *self._local.shape[:2], latest.shape[1]), precision)
-        rows = (latest, before, *slow, *around, cos * latest, sin * latest, excess * latest, excess * slow[0])
-        for index, row in enumerate(rows):
-            out[0, :, index] = row
-        out[0, :, _OWN_FEATURES:] = latest[self._others]
-        return out
+    def _remembered(self, past: Past, anomaly: Array, expected: Array, outcome: Outcome) -> Past:
+        known = past.latest, past.slow, past.lagged
+        return Past(*_remember(*known, self._forgetting, anomaly, expected, outcome.target, outcome.weight))
+
+    def _features(self, past: Past, period: int, around: Array, sites: Array) -> Array:
+        """Those of the first stage, (1, q, k, sites), given the means around these sites, (3, q, sites)."""
+        features: Array = _first_stage_features(*past, around, *annual(self._spec.schema.calendar, period), sites)
+        return features
 
     def _second_stage(
-        self, state: ModesState, observation: Observation, wide: Array, residual: Array
-    ) -> tuple[Array, Array, Array, Array]:
-        """Its gram matrix, whiteners and moments, and its forecasts (leads, q, ridges, n) from the features `wide`."""
-        last, leads = state.wide[-1], len(self._leads)
-        gram = add_outer(state.gram[None], self._forgetting, observation.weight.max(initial=0.0) * last, last)[0]
-        moment = add_outer(state.moment, self._forgetting, self._leads.due(state.wide), residual.reshape(leads, -1))
-        whitener = state.whitener
-        if observation.period % self._refresh == 0:
-            whitener = whiteners(gram + np.multiply.outer(RIDGES, len(gram) * np.eye(len(gram))))
-        solved = (wide @ whitener.mT @ whitener)[:, 0]
-        return gram, whitener, moment, (solved @ moment).reshape(leads, len(RIDGES), *self._shape).swapaxes(1, 2)
+        self, before: SecondStage, observation: Observation, means: Array, residual: Array
+    ) -> tuple[SecondStage, Array]:
+        """The stage after these weighted residuals, and its forecasts (leads, q, ridges, n) from the new means."""
+        last, latest = before.features[-1], means.reshape(1, -1)
+        gram = add_outer(before.gram, self._forgetting, observation.weight.max(initial=0.0) * last, last)
+        factors = before.factors if observation.period % self._refresh else np.linalg.cholesky(gram + self._ridges)
+        case = self._leads.due(before.features), residual.reshape(len(residual), -1)
+        moment, forecasts = _learn_and_forecast(before.moment, self._forgetting, *case, factors, latest[0])
+        after = SecondStage(features=pushed(before.features, latest), gram=gram, factors=factors, moment=moment)
+        return after, forecasts.reshape(-1, len(RIDGES), *self._shape).swapaxes(1, 2).copy()
 
     def _beyond_sample(self, state: ModesState, request: ForecastRequest) -> Array:
         """What was learned on a sample, at any sites: (leads, 2, q, sites)."""
-        assert state.before is not None
-        sites, leads = request.sites, self._leads
+        leads, past = self._leads, Past(*state.past)
         coefficients = leads.decayed(state.local.coefficients, request.leads)[:, :, None]
-        past = at(state.latest, sites), at(state.before, sites), at(state.slow, sites)
-        own = self._features(request.origin, *past, np.zeros(3), _excess(state.lagged, sites), np.float32)
         around = coefficients[..., _AROUND] @ state.local.features[-1][:, :, _AROUND]
-        second = leads.decayed(
-            np.broadcast_to(state.shrinkage.forecasts[-1], (len(leads), *self._shape)), request.leads
-        )
-        location = self._sample.interpolated(np.concatenate([around, around + second[:, :, None]], axis=2), sites)
-        location += coefficients.astype(np.float32) @ own
+        second = np.broadcast_to(state.shrinkage.forecasts[-1], (len(leads), *self._shape))
+        carried = np.concatenate([around, around + leads.decayed(second, request.leads)[:, :, None]], axis=2)
+        location = self._sample.interpolated(carried, request.sites)
+        sites = self._everywhere if request.sites is None else request.sites
+        none_around = np.zeros((3, self._shape[0], _SITES_AT_ONCE))
+        for first in range(0, len(sites), _SITES_AT_ONCE):
+            block = slice(first, first + _SITES_AT_ONCE)
+            location[..., block] += coefficients @ self._features(past, request.origin, none_around, sites[block])
         return location.swapaxes(1, 2)
 
     def predict(self, state: ModesState, request: ForecastRequest) -> Predictive:
@@ -195,26 +211,189 @@ class Modes:
             return Predictive.about(self._beyond_sample(state, request))
         location = np.empty((len(self._leads), 2, *self._shape))
         location[:, 0] = state.local.forecasts[-1]
-        location[:, 1] = location[:, 0] + state.shrinkage.forecasts[-1]
+        location[:, 1] = state.local.forecasts[-1] + state.shrinkage.forecasts[-1]
         location = at(location[:, : len(self.components)], request.sites)
         return Predictive.about(self._leads.decayed(location, request.leads))
 
 
-def _outcome(expected: Array, sd: Array, observation: Observation) -> tuple[Array, Array, Array]:
-    """For forecasts (leads, q, n): what came, their squared errors, and the weight with which each is learned from."""
-    target = np.where(observation.weight > 0, np.minimum(np.maximum(observation.target, -FAR), FAR), expected)
-    squares = np.square(target - expected)
-    if observation.floor is not None and (zero := observation.censored) is not None:
-        # An EM step: a zero stands for what this regression expects of a value below the floor.
-        centre, width = expected[:, zero], sd[:, np.nonzero(zero)[0], 0]
-        mean, square = below((observation.floor[zero] - centre) / width)
-        target[:, zero], squares[:, zero] = centre + width * mean, width**2 * square
-    # Huber's weights, so that one wild field does not set the coefficients for years.
-    return target, squares, observation.weight / np.sqrt(np.maximum(squares / (9 * sd**2), 1.0))
+@compiled
+def _verify(
+    expected: Array, errors: Array, forgetting: float, observed: Array, floor: Array, weight: Array, importance: Array
+) -> tuple[Array, Array, Array, Array]:
+    """The fields of the `Outcome` of forecasts (leads, q, n). `floor` is empty where no variable is censored.
+
+    A period's shares are divided among the sites that have any, so that it counts as one case.
+    """
+    leads, q, n = expected.shape
+    target, robust, share = np.empty((leads, q, n)), np.empty((leads, q, n)), np.empty((leads, q, n))
+    after = np.empty((2, leads, q))
+    for v in range(q):
+        counted = 0
+        for i in range(n):
+            counted += importance[v, i] > 0
+        each = 1.0 / max(counted, 1)
+        for lead in range(leads):
+            variance = errors[0, lead, v] / errors[1, lead, v]
+            sd, squares, shares = math.sqrt(variance), 0.0, 0.0
+            for i in range(n):
+                centre = expected[lead, v, i]
+                value = min(max(observed[v, i], -FAR), FAR) if weight[v, i] > 0 else centre
+                square = (value - centre) ** 2
+                if len(floor) and np.isfinite(floor[v, i]):
+                    # An EM step: a zero stands for what this regression expects of a value below the floor.
+                    bound = (floor[v, i] - centre) / sd
+                    mean = _mean_below(bound)
+                    value, square = centre + sd * mean, variance * (1 + bound * mean)
+                # Huber's weights, so that one wild field does not set the coefficients for years.
+                huber = HUBER * sd / math.sqrt(square) if square > HUBER**2 * variance else 1.0
+                target[lead, v, i] = value
+                robust[lead, v, i] = huber * weight[v, i]
+                share[lead, v, i] = huber * importance[v, i] * each
+                squares += share[lead, v, i] * min(square, MOST_SQUARE * variance)
+                shares += share[lead, v, i]
+            after[0, lead, v] = forgetting * errors[0, lead, v] + squares
+            after[1, lead, v] = forgetting * errors[1, lead, v] + shares
+    return target, robust, share, after
 
 
-def _excess(lagged: Array, sites: Array | None) -> Array:
-    """How much more persistent each site has been than the typical one."""
-    typical = lagged[0].sum(1, keepdims=True) / (lagged[1].sum(1, keepdims=True) + 1.0)
-    lagged = at(lagged, sites)
-    return OWN * (lagged[0] - typical * lagged[1]) / (lagged[1] + OWN_RECORD)
+@compiled(inline=True)
+def _mean_below(bound: float) -> float:
+    """The mean of a standard normal, given that it is below the bound."""
+    if bound < -30.0:
+        # The density underflows, and the asymptotic series of Mills' ratio is exact to rounding.
+        u = 1 / (bound * bound)
+        return bound * (1 + u * (1 - u * (2 - u * (10 - u * (74 - 706 * u)))))
+    return -math.sqrt(2 / math.pi) * math.exp(-bound * bound / 2) / math.erfc(-bound / math.sqrt(2))
+
+
+@compiled
+def _remember(
+    last: Array,
+    slow: Array,
+    lagged: Array,
+    forgetting: float,
+    anomaly: Array,
+    expected: Array,
+    target: Array,
+    weight: Array,
+) -> tuple[Array, Array, Array, Array, Array]:
+    """The fields of the `Past` after a field's anomalies, given the forecasts that fell due and their outcome."""
+    q, n = anomaly.shape
+    latest, means, sums, typical = np.empty((q, n)), np.empty(slow.shape), np.empty((2, q, n)), np.empty(q)
+    for v in range(q):
+        largest, products, squares = FILL_BOUND, 0.0, 0.0
+        for i in range(n):
+            if abs(anomaly[v, i]) > largest:
+                largest = abs(anomaly[v, i])
+        for i in range(n):
+            # A gap is filled with its own forecast, which must not feed on itself: it stays within the field's range.
+            bound = max(largest, FILL_DECAY * abs(last[v, i]))
+            latest[v, i] = anomaly[v, i] if np.isfinite(anomaly[v, i]) else min(max(expected[0, v, i], -bound), bound)
+        for m in range(len(SLOW)):
+            gain = 1 / SLOW[m]
+            for i in range(n):
+                means[m, v, i] = slow[m, v, i] + gain * (latest[v, i] - slow[m, v, i])
+        for i in range(n):
+            now, before = target[0, v, i], last[v, i]
+            sums[0, v, i] = forgetting * lagged[0, v, i] + weight[0, v, i] * now * before
+            sums[1, v, i] = forgetting * lagged[1, v, i] + weight[0, v, i] * (now * now + before * before) / 2
+            products += sums[0, v, i]
+            squares += sums[1, v, i]
+        typical[v] = products / (squares + 1.0)
+    return latest, last, means, sums, typical
+
+
+@compiled
+def _reported(latest: Array, before: Array, slow: Array, anomaly: Array, sites: Array) -> Array:
+    """What patches sum, (4, q, sites): the last two anomalies and the middle mean, weighted, and the weights."""
+    out = np.empty((4, len(latest), len(sites)))
+    for v in range(len(latest)):
+        for place in range(len(sites)):
+            i = sites[place]
+            weight = np.isfinite(anomaly[v, i]) + GAP_WEIGHT
+            out[0, v, place] = weight * latest[v, i]
+            out[1, v, place] = weight * before[v, i]
+            out[2, v, place] = weight * slow[1, v, i]
+            out[3, v, place] = weight
+    return out
+
+
+@compiled(fastmath=True)
+def _first_stage_features(
+    latest: Array,
+    before: Array,
+    slow: Array,
+    lagged: Array,
+    typical: Array,
+    around: Array,
+    cos: float,
+    sin: float,
+    sites: Array,
+) -> Array:
+    """The features (1, q, k, sites), from the fields of a `Past`, the means around the sites, and the season."""
+    q, n = len(latest), len(sites)
+    out = np.empty((1, q, _OWN_FEATURES + min(q - 1, MOST_OTHERS), n))
+    for v in range(q):
+        own = out[0, v]
+        for place in range(n):
+            i = sites[place]
+            own[0, place] = latest[v, i]
+            own[1, place] = before[v, i]
+            # How much more persistent the site has been than the typical one.
+            excess = OWN * (lagged[0, v, i] - typical[v] * lagged[1, v, i]) / (lagged[1, v, i] + OWN_RECORD)
+            own[10, place] = excess * latest[v, i]
+            own[11, place] = excess * slow[0, v, i]
+        for m in range(3):
+            for place in range(n):
+                own[2 + m, place] = slow[m, v, sites[place]]
+                own[5 + m, place] = around[m, v, place]
+        for place in range(n):
+            own[8, place] = cos * own[0, place]
+            own[9, place] = sin * own[0, place]
+    for v in range(q):
+        for row in range(_OWN_FEATURES, out.shape[2]):
+            other = (v + 1 + row - _OWN_FEATURES) % q
+            for place in range(n):
+                out[0, v, row, place] = out[0, other, 0, place]
+    return out
+
+
+@compiled(fastmath=True)
+def _learn_and_forecast(
+    moment: Array, forgetting: float, due: Array, residual: Array, factors: Array, latest: Array
+) -> tuple[Array, Array]:
+    """The second stage's moments after one more case, and its forecasts from the latest features, in one pass.
+
+    The case has the features `due`, (leads, k), and the weighted residuals (leads, cells). The forecasts are
+    (leads, 2, cells), with the light ridge and the heavy one.
+    """
+    leads, k, cells = moment.shape
+    light, heavy = _substitute(factors[0], latest), _substitute(factors[1], latest)
+    after, forecasts = np.empty_like(moment), np.zeros((leads, 2, cells))
+    for lead in range(leads):
+        for a in range(k):
+            feature, one, other = due[lead, a], light[a], heavy[a]
+            for cell in range(cells):
+                total = forgetting * moment[lead, a, cell] + feature * residual[lead, cell]
+                after[lead, a, cell] = total
+                forecasts[lead, 0, cell] += one * total
+                forecasts[lead, 1, cell] += other * total
+    return after, forecasts
+
+
+@compiled(fastmath=True)
+def _substitute(factor: Array, right: Array) -> Array:
+    """(L Lᵀ)⁻¹ right, for a lower Cholesky factor L, or zero if L is."""
+    solution = np.zeros(len(right))
+    if factor[0, 0] == 0:
+        return solution
+    for a in range(len(right)):
+        total = right[a]
+        for b in range(a):
+            total -= factor[a, b] * solution[b]
+        solution[a] = total / factor[a, a]
+    for a in range(len(right) - 1, -1, -1):
+        solution[a] = known = solution[a] / factor[a, a]
+        for b in range(a):
+            solution[b] -= factor[a, b] * known
+    return solution

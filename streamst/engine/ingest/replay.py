@@ -23,6 +23,8 @@ from streamst.maths.arrays import Array
 from streamst.online.covariates import IN_TIME, covariate_variables
 
 WARNING = "warning: "  # begins a note on what the user may not have meant
+# An archive is read once to check it and once to learn from it, unless its changes take no more than so many bytes.
+HELD_BYTES = 2**24
 
 
 @dataclass(frozen=True)
@@ -149,7 +151,7 @@ def _ingest(
         run = _Run(writer, max(changed[-1:] + ([writer.log.last] if writer.log else [])), progress, inputs=inputs)
         if changed:
             writer.fit_due()
-        for period, revision in revisions(np.array(changed, int)):
+        for period, revision in effects.held or revisions(np.array(changed, int)):
             writer.add(period, revision, archive.schema, archive.covers)
             run.take(period)
             run.reach(period)
@@ -230,10 +232,15 @@ class _Effects:
     confirmed: dict[int, Revision] = field(default_factory=dict)  # the same values, which are now final
     blanked: dict[int, int] = field(default_factory=dict)
     overruled: list[int] = field(default_factory=list)
+    held: list[tuple[int, Revision]] = field(default_factory=list)  # all the changes, or none if they are too large
 
     def count(self, writer: StreamWriter, period: int, revision: Revision) -> None:
         if revision.field:
             self.changed.append(period)
+            if len(self.held) + 1 == len(self.changed) <= HELD_BYTES / revision.field.values.nbytes:
+                self.held.append((period, revision))
+            else:
+                self.held.clear()
         elif writer.log and revision.preliminary != writer.log.preliminary.get(period, frozenset()):
             self.confirmed[period] = revision
         if revision.blanked:

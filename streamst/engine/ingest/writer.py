@@ -200,7 +200,7 @@ class StreamWriter:
             if failure.period == checkpoint.period:
                 note = failure_note(failure, log.config, log.schema.calendar)
                 logging.getLogger("streamst").warning("%s: %s", self.store or "the stream", note)
-        for name, row in zip(log.schema.names, flags, strict=True) if flags.any() else ():
+        for name, row in zip(log.schema.names, flags, strict=True) if np.count_nonzero(flags) else ():
             counts = enumerate(np.bincount(row).tolist())
             self.flagged.update({(name, Flag(flag).name.lower()): count for flag, count in counts if flag and count})
         if checkpoint.quality and checkpoint.quality.events and log.config.alerts.detector != "none":

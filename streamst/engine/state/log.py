@@ -185,9 +185,9 @@ class StreamLog:
         if not self.joined or sites > self.joined[-1][1]:
             self.joined = [*(entry for entry in self.joined if entry[0] < period), [period, sites]]
             self.schema = schema
-        elif reporting := np.flatnonzero(np.isfinite(field.values).any(1))[-1:].tolist():
+        elif self.sites_at(period) < sites and len(reporting := np.flatnonzero(np.isfinite(field.values).any(1))):
             # A late field can show that a station was there earlier than was known.
-            needed = min(count for _, count in self.joined if count > reporting[0])
+            needed = min(count for _, count in self.joined if count > reporting[-1])
             if needed > self.sites_at(period):
                 earlier = [entry for entry in self.joined if entry[0] < period] or [[period - 1, self.joined[0][1]]]
                 self.joined = [*earlier, [period, needed], *(entry for entry in self.joined if entry[1] > needed)]
@@ -209,6 +209,9 @@ class StreamLog:
             self.preliminary[period] = variables
 
     def sites_at(self, period: int) -> int:
+        """How many sites had been declared by a period."""
+        if period >= self.joined[-1][0]:
+            return self.joined[-1][1]
         return max((count for since, count in self.joined if since <= period), default=self.joined[0][1])
 
     def logged(self, period: int) -> Array:
@@ -219,6 +222,8 @@ class StreamLog:
 
     def received_fields(self, start: int, stop: int) -> Iterator[Array | None]:
         """The values of every period from `start` up to `stop` as they came: None for one that never did."""
+        if stop == start + 1 and (row := self._rows.get(FIELDS, {}).get(start)):
+            return iter([row["values"]])  # as at each step of a replay
         return self._each_period(FIELDS, start, stop)
 
     def fields(self, start: int, stop: int) -> Iterator[Array | None]:
@@ -236,11 +241,18 @@ class StreamLog:
         """Each period's flags, (sites, variables), or None if it has none."""
         return self._each_period(FLAGS, start, stop)
 
-    def keep_flags(self, period: int, flags: Array) -> None:
-        """Note the flags that a period's field has been given, in the place of any that a rewind has voided."""
-        if period in self._flagged or flags.any():
-            self._rows.setdefault(FLAGS, {})[period] = {"values": flags}
-            self._flagged.add(period)
+    def keep_flags(self, period: int, found: Array, sites: int) -> Array | None:
+        """Note the flags (variables, sites) of a period's field, in the place of any that a rewind has voided.
+
+        Gives them as `flags` does, over the so many sites that the field was logged with.
+        """
+        if period not in self._flagged and not np.count_nonzero(found):
+            return None
+        flags = np.zeros((sites, len(found)), np.uint8)
+        flags[: found.shape[1]] = found.T[:sites]
+        self._rows.setdefault(FLAGS, {})[period] = {"values": flags}
+        self._flagged.add(period)
+        return flags
 
     def _each_period(self, kind: str, start: int, stop: int) -> Iterator[Array | None]:
         period = start
@@ -249,6 +261,9 @@ class StreamLog:
             yield values
             period = logged + 1
         yield from [None] * (stop - period)
+
+    def is_edited(self, period: int) -> bool:
+        return period in self._edited
 
     def edits(self, period: int) -> Array:
         """A user's marks on a period's values, (sites, variables), or one `Edit.NONE` for all."""

@@ -75,7 +75,7 @@ class Runner:
 
     def nearest(self, period: int) -> Checkpoint:
         """The latest checkpoint at hand that is not after `period`."""
-        return next(self.at_hand(period), None) or self.origin()
+        return self.log.snapshots.unsaved.get(period) or next(self.at_hand(period), None) or self.origin()
 
     def at(self, period: int) -> Checkpoint:
         return deque(self.through(period, period), maxlen=1)[0]
@@ -123,34 +123,31 @@ class Runner:
         self, quality: QualityState | None, period: int, received: Array | None
     ) -> tuple[QualityState | None, Verdict, Array | None]:
         """Flag a period's field. Gives the next state of the checks, their verdict, and what the model may see."""
-        log, given = self.log, np.empty((0, len(self.log.schema.names))) if received is None else received
-        sites = log.sites_at(period)
-        shared, shape = min(len(given), sites), (given.shape[1], sites)
+        log = self.log
+        shape, edited = (len(log.schema.names), log.sites_at(period)), log.is_edited(period)
         values, edits = np.full(shape, np.nan), np.zeros(shape, np.int8)
-        values[:, :shared] = given[:shared].T
-        edits[:, :shared] = log.edits(period)[:shared].T
+        if received is not None:
+            values[:, : len(received)] = received[: shape[1]].T
+            if edited:
+                edits[:, : len(received)] = log.edits(period)[: shape[1]].T
         if quality:
             # A field that was dropped whole counts as one that never came, towards a station's silence too.
             seen = (values, edits) if period in log.periods else (np.full(shape, np.nan), np.zeros_like(edits))
-            quality, verdict = self.control(sites).step(quality, period, *seen)
+            quality, verdict = self.control(shape[1]).step(quality, period, *seen)
         else:
             verdict = Verdict(np.zeros(shape, np.uint8), np.broadcast_to(np.nan, shape))
-        verdict.flags[(edits == Edit.DROP) & np.isfinite(values)] = Flag.DROPPED
+        if edited:
+            verdict.flags[(edits == Edit.DROP) & np.isfinite(values)] = Flag.DROPPED
         if received is None:
             return quality, verdict, None
-        flags = np.zeros(received.shape, np.uint8)
-        flags[:shared] = verdict.flags.T[:shared]
-        log.keep_flags(period, flags)
+        flags = log.keep_flags(period, verdict.flags, len(received))
         return quality, verdict, log.without(received, flags) if period in log.periods else None
 
     def _step(self, model: Model, state: State, field: Array | None) -> State:
-        fits = {each.model: self.log.learned(each) for each in self.log.attempts if each.effect == state.period + 1}
-        state, period, sources = (
-            model.promote(state, fits) if fits else state,
-            state.period + 1,
-            model.spec.plan.sources,
-        )
-        if sources == Sources():
+        period, sources = state.period + 1, model.spec.plan.sources
+        if fits := {each.model: self.log.learned(each) for each in self.log.attempts if each.effect == period}:
+            state = model.promote(state, fits)
+        if not (sources.models or sources.predictors):
             return model.step(state, field)
         # The first step also takes the runs from before it that still have leads left.
         since = period - sources.longest * (period == self.log.first)

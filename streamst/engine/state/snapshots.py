@@ -28,7 +28,7 @@ logger = logging.getLogger("streamst")
 # Raise this when the numbers or the state change outside the members, each of which has a version of its own.
 MODEL_VERSION = 4
 # Between commits, the earlier checkpoints that are kept may take this many bytes.
-CHECKPOINT_BYTES = 2**27
+CHECKPOINT_BYTES, AMPLE_ROOM = 2**27, 8
 
 
 @dataclass(frozen=True)
@@ -152,6 +152,7 @@ class SnapshotCache:
         self.unsaved: dict[int, Checkpoint] = {}
         # The commit's snapshots that no longer hold, or that cannot be read.
         self.void: set[int] = set()
+        self._room = 0  # how many checkpoints fitted in CHECKPOINT_BYTES, when one was last weighed
 
     def drop_from(self, period: int) -> None:
         self.unsaved = {at: each for at, each in self.unsaved.items() if at < period}
@@ -161,11 +162,14 @@ class SnapshotCache:
 
     def keep(self, checkpoint: Checkpoint, least: int) -> None:
         """Keep the latest checkpoint, and up to two earlier ones to rewind to: `least` of them, however large."""
-        spaced = sorted(at for at in self.unsaved if at % ANCHOR_SPACING == 0 and at < checkpoint.period)[-2:]
-        if checkpoint.period - 1 in spaced:
-            room = CHECKPOINT_BYTES // max(pack(checkpoint).nbytes, 1)
-            spaced = spaced[::-1][: max(room, least)][::-1]
-        self.unsaved = {at: self.unsaved[at] for at in spaced} | {checkpoint.period: checkpoint}
+        period = checkpoint.period
+        spaced = sorted([at for at in self.unsaved if at % ANCHOR_SPACING == 0 and at < period])[-2:]
+        if period - 1 in spaced:
+            # Weighing takes longer than a small state's step, so a state with room to spare is seldom weighed.
+            if self._room < AMPLE_ROOM or (period - 1) % ANCHOR_SPACING**2 == 0:
+                self._room = CHECKPOINT_BYTES // max(pack(checkpoint).nbytes, 1)
+            spaced = spaced[::-1][: max(self._room, least)][::-1]
+        self.unsaved = {at: self.unsaved[at] for at in spaced} | {period: checkpoint}
         self._newest = None
 
     @property

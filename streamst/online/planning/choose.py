@@ -94,9 +94,12 @@ def drop_invalid_transforms(before: Plan, values: Array, free: Sequence[bool]) -
     """The plan once a field (q, n) has come. A negative value ends a transform that the user did not set."""
     if not any(root and unset for root, unset in zip(before.roots, free, strict=True)):
         return before
-    largest = np.fmax(before.largest, np.fmax.reduce(values, axis=1))
-    negative = (np.fmin.reduce(values, axis=1) < -ROUNDING * largest) & np.array(free)
-    return replace(before, roots=tuple((before.roots * ~negative).tolist()), largest=tuple(largest.tolist()))
+    largest = tuple(np.fmax(before.largest, np.fmax.reduce(values, axis=1)).tolist())
+    each = zip(before.roots, free, np.fmin.reduce(values, axis=1).tolist(), largest, strict=True)
+    roots = tuple([0 if unset and least < -ROUNDING * most else root for root, unset, least, most in each])
+    return (
+        before if (roots, largest) == (before.roots, before.largest) else replace(before, roots=roots, largest=largest)
+    )
 
 
 def _groups(present: Array, before: tuple[tuple[int, ...], ...]) -> tuple[tuple[int, ...], ...]:

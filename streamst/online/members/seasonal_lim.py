@@ -13,15 +13,16 @@ So the seasons of the variance are left for the operator to explain. And where t
 its own error s² h, as it does for an index that is an anomaly already, x is measured from ȳ (James and Stein's rule).
 """
 
+import math
 from dataclasses import dataclass
 from functools import reduce
 
 import numpy as np
 
 from streamst.maths.arrays import Array
+from streamst.maths.compiled import compiled
 from streamst.maths.regression import add_outer
 from streamst.online.covariates import harmonics
-from streamst.online.cycle import standardise
 from streamst.online.member import TARGET_BOUND, ForecastRequest, Observation, Predictive
 from streamst.online.plan import Specification
 from streamst.online.site_sample import at
@@ -53,35 +54,49 @@ class Climate:
     swing: Array  # of (m − ȳ)²
     doubt: Array  # of s² h
 
-    def learned(self, observation: Observation, weight: Array, forgetting: float) -> "Climate":
-        """The means after one more period, whose weight is 0 in a gap."""
-        count, seen = forgetting * self.count + weight, weight > 0
-        share, sd = standardise(weight, count), np.where(seen, observation.sd, 1.0)
+    def learned(self, anomaly: Array, weight: Array, mean: Array, sd: Array, forgetting: float) -> "Climate":
+        """The means after one more period's anomalies against a cycle. The weight is 0 in a gap."""
+        return Climate(*_learn_climate(self._stacked(), forgetting, anomaly, weight, mean, sd))
 
-        def towards(mean: Array, value: Array) -> Array:
-            return mean + share * np.where(seen, value - mean, 0.0)
+    def frame(self, mean: Array, sd: Array, sites: Array | None = None) -> tuple[Array, Array]:
+        """The offset d and the ratio s / s̄ under cycles (periods, q, sites). They are 0 and 1 with no record."""
+        cycle = np.ascontiguousarray(mean, float), np.ascontiguousarray(sd, float)
+        offset, ratio = _frame(at(self._stacked(), sites), *cycle)
+        return offset, ratio
 
-        level = towards(self.level, observation.mean + sd * observation.anomaly)
-        leverage = np.minimum(standardise(1 - weight, weight), 1.0)
-        return Climate(
-            count=count,
-            level=level,
-            log_sd=towards(self.log_sd, np.log(sd)),
-            swing=towards(self.swing, np.square(observation.mean - level)),
-            doubt=towards(self.doubt, sd**2 * leverage),
-        )
+    def _stacked(self) -> Array:
+        return np.array([self.count, self.level, self.log_sd, self.swing, self.doubt])
 
-    def frame(self, mean: Array | float, sd: Array | float, sites: Array | None = None) -> tuple[Array, Array]:
-        """The offset d and the ratio s / s̄ under a cycle. They are 0 and 1 for a series with no record."""
-        count, level, log_sd, swing, doubt = (
-            at(each, sites) for each in (self.count, self.level, self.log_sd, self.swing, self.doubt)
-        )
-        known = (count > 0) & (sd > 0) & np.isfinite(mean)
-        sd = np.where(known, sd, 1.0)
-        disbelief = standardise(CYCLE_DOUBT * doubt, np.maximum(swing, CYCLE_DOUBT * doubt))
-        offset = np.where(known, disbelief * (level - mean) / sd, 0.0)
-        ratio = np.where(known, sd / np.exp(log_sd), 1.0)
-        return offset.clip(-MOST_OFFSET, MOST_OFFSET), ratio.clip(1 / MOST_RATIO, MOST_RATIO)
+
+@compiled
+def _learn_climate(before: Array, forgetting: float, anomaly: Array, weight: Array, mean: Array, sd: Array) -> Array:
+    """The fields of a `Climate`, (5, q, n), after one more period."""
+    after = before.copy()
+    count, level, log_sd, swing, doubt = after[0], after[1], after[2], after[3], after[4]
+    for cell in np.ndindex(weight.shape):
+        count[cell] = forgetting * count[cell] + weight[cell]
+        if weight[cell] > 0:
+            share, leverage = weight[cell] / count[cell], min((1 - weight[cell]) / weight[cell], 1.0)
+            level[cell] += share * (mean[cell] + sd[cell] * anomaly[cell] - level[cell])
+            log_sd[cell] += share * (math.log(sd[cell]) - log_sd[cell])
+            swing[cell] += share * ((mean[cell] - level[cell]) ** 2 - swing[cell])
+            doubt[cell] += share * (sd[cell] ** 2 * leverage - doubt[cell])
+    return after
+
+
+@compiled
+def _frame(climate: Array, mean: Array, sd: Array) -> tuple[Array, Array]:
+    """d and s / s̄, from the fields of a `Climate`, (5, q, n), and cycles (periods, q, n)."""
+    count, level, log_sd, swing, doubt = climate[0], climate[1], climate[2], climate[3], climate[4]
+    offset, ratio = np.zeros(mean.shape), np.ones(mean.shape)
+    for t, v, i in np.ndindex(mean.shape):
+        if count[v, i] > 0 and sd[t, v, i] > 0 and np.isfinite(mean[t, v, i]):
+            noise = CYCLE_DOUBT * doubt[v, i]
+            disbelief = noise / max(swing[v, i], noise) if noise > 0 else 0.0
+            shift = disbelief * (level[v, i] - mean[t, v, i]) / sd[t, v, i]
+            offset[t, v, i] = min(max(shift, -MOST_OFFSET), MOST_OFFSET)
+            ratio[t, v, i] = min(max(sd[t, v, i] / math.exp(log_sd[v, i]), 1 / MOST_RATIO), MOST_RATIO)
+    return offset, ratio
 
 
 @dataclass(frozen=True)
@@ -106,6 +121,10 @@ class SeasonalLim:
         self.components = ("seasonal-lim",) if suits else ()
         self._forgetting = 1 - 1 / spec.memory
         self._seasons = np.c_[np.ones(MONTHS), harmonics(calendar, np.arange(MONTHS), 1)]
+        if suits:
+            own, cross = np.array([OWN_RIDGES, CROSS_RIDGES])[..., None]
+            ridges = cross + np.eye(self._size)[:, None] * (own - cross)
+            self._ridges = ridges.reshape(self._size, -1, 1) * np.eye(3 * self._size)
 
     def start(self) -> SeasonalLimState:
         k = self._size
@@ -119,17 +138,20 @@ class SeasonalLim:
 
     def step(self, state: SeasonalLimState, observation: Observation) -> SeasonalLimState:
         month, seen = (observation.period - 1) % MONTHS, np.isfinite(observation.anomaly)
-        weight = observation.weight * (seen & (observation.sd > 0))
-        climate = state.climate.learned(observation, weight, self._forgetting)
-        offset, ratio = climate.frame(observation.mean, observation.sd)
-        given = (ratio * (observation.anomaly - offset)).clip(-TARGET_BOUND, TARGET_BOUND)
-        # A gap is filled with its own forecast, which must not feed on itself.
-        bound = np.maximum(FILL_DECAY * np.abs(state.latest), FILL_BOUND)
-        latest = np.where(seen.ravel(), given.ravel(), (state.operators[month] @ state.latest).clip(-bound, bound))
+        mean, sd = cycle = np.empty((2, *self._shape))
+        mean[:], sd[:] = observation.mean, observation.sd
+        weight = observation.weight * (seen & (sd > 0))
+        climate = state.climate.learned(observation.anomaly, weight, mean, sd, self._forgetting)
+        offset, ratio = climate.frame(cycle[:1], cycle[1:])
+        latest = _within(ratio * (observation.anomaly - offset), TARGET_BOUND).ravel()
+        if not seen.all():
+            # A gap is filled with its own forecast, which must not feed on itself.
+            bound = np.maximum(FILL_DECAY * np.abs(state.latest), FILL_BOUND)
+            latest = np.where(seen.ravel(), latest, _within(state.operators[month] @ state.latest, bound))
 
-        features = np.outer(self._seasons[month], state.latest).ravel()
-        weighted = np.outer(weight, features)
-        gram = add_outer(state.gram, self._forgetting, weighted, np.tile(features, (self._size, 1)))
+        features = (self._seasons[month, :, None] * state.latest).reshape(1, -1)
+        weighted = weight.reshape(-1, 1) * features
+        gram = add_outer(state.gram, self._forgetting, weighted, features.repeat(self._size, 0))
         moment = self._forgetting * state.moment + weighted * latest[:, None]
         operators = state.operators if observation.period % SOLVE_EVERY else self._solved(gram, moment)
         return SeasonalLimState(climate=climate, latest=latest, gram=gram, moment=moment, operators=operators)
@@ -137,9 +159,7 @@ class SeasonalLim:
     def _solved(self, gram: Array, moment: Array) -> Array:
         """The operator of each month, damped if need be so that every anomaly dies away over the years."""
         k = self._size
-        own, cross = np.array([OWN_RIDGES, CROSS_RIDGES])[..., None]
-        ridges = cross + np.eye(k)[:, None] * (own - cross)
-        rows = np.linalg.solve(gram + ridges.reshape(k, -1, 1) * np.eye(3 * k), moment[..., None])
+        rows = np.linalg.solve(gram + self._ridges, moment[..., None])
         operators = np.einsum("mh,ihj->mij", self._seasons, rows.reshape(k, 3, k), order="C")
         gain = np.abs(np.linalg.eigvals(reduce(np.matmul, operators[::-1]))).max()
         return operators / max(gain / MOST_YEARLY_GAIN, 1.0) ** (1 / MONTHS)
@@ -151,4 +171,9 @@ class SeasonalLim:
             path.append(state.operators[period % MONTHS] @ path[-1])
         series = at(np.array(path)[request.leads].reshape(-1, *self._shape), request.sites)
         offset, ratio = state.climate.frame(request.cycle.mean, request.cycle.sd, request.sites)
-        return Predictive.about((offset + series.clip(-TARGET_BOUND, TARGET_BOUND) / ratio)[:, None])
+        return Predictive.about((offset + _within(series, TARGET_BOUND) / ratio)[:, None])
+
+
+def _within(values: Array, bound: Array | float) -> Array:
+    """Values clipped to ±bound, which on small arrays is quicker than `np.clip`."""
+    return np.minimum(np.maximum(values, -bound), bound)

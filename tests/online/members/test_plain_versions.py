@@ -8,7 +8,7 @@ from streamst.archives import open_archive
 from streamst.maths.kernels import patches
 from streamst.online.covariates import harmonics
 from streamst.online.member import ForecastRequest, Observation
-from streamst.online.members import baselines, cross_site, modes
+from streamst.online.members import baselines, cross_site, modes, seasonal_lim
 from streamst.online.plan import Specification
 from streamst.online.planning.choose import first_plan
 from streamst.online.settings import ModelSettings
@@ -175,3 +175,22 @@ def test_beyond_the_sample_a_site_has_one_forecast_whichever_others_are_asked_fo
     monkeypatch.setattr(modes, "_SITES_AT_ONCE", 7)
     found = member.predict(state, ForecastRequest(20, LEADS, sites=sites)).location
     np.testing.assert_allclose(found, everywhere[..., sites], atol=1e-12)
+
+
+def test_a_series_climate_and_its_frame_follow_their_equations():
+    rng, climate, plain = np.random.default_rng(1), seasonal_lim.Climate(*np.zeros((5, 2, 6))), np.zeros((5, 2, 6))
+    count, level, log_sd, swing, doubt = plain
+    for each in observations(30, 2, 6):
+        mean, sd = rng.normal(size=(2, 6)) * np.arange(6), rng.lognormal(size=(2, 6))
+        weight = each.weight * (np.arange(6) != 3)
+        climate, seen = climate.learned(each.anomaly, weight, mean, sd, 0.9), weight > 0
+        count[:] = 0.9 * count + weight
+        share = weight[seen] / count[seen]
+        level[seen] += share * (mean + sd * each.anomaly - level)[seen]
+        log_sd[seen] += share * (np.log(sd) - log_sd)[seen]
+        swing[seen] += share * ((mean - level) ** 2 - swing)[seen]
+        doubt[seen] += share * (sd[seen] ** 2 * np.minimum(1 / weight[seen] - 1, 1) - doubt[seen])
+    belief = np.maximum(1 - 2 * doubt / (swing + 1e-300), 0)
+    offset, ratio = climate.frame(mean[None], sd[None])
+    np.testing.assert_allclose(offset[0], np.where(count, (1 - belief) * (level - mean) / sd, 0).clip(-0.5, 0.5))
+    np.testing.assert_allclose(ratio[0], np.where(count, sd / np.exp(log_sd), 1).clip(1 / 3, 3))

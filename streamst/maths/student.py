@@ -1,5 +1,6 @@
 """Student t densities, a tabulated distribution function that is fast enough to invert, and censored normal moments."""
 
+import math
 from functools import lru_cache
 
 import numpy as np
@@ -10,6 +11,8 @@ from streamst.maths.compiled import compiled
 
 # The table covers x ≤ 0, evenly in u = 1 / (1 − x / STRETCH), so that it reaches −∞.
 NODES, STRETCH = 1024, 3.0
+# In sds. The normal tail leaves the range of a double at 38.
+FAR_TAIL = 30.0
 
 
 def log_density(standardised: Array, dof: Array | float) -> Array:
@@ -75,4 +78,15 @@ def _cdf(pieces: Array, standardised: Array) -> Array:
 def below(floor: Array) -> tuple[Array, Array]:
     """The mean and mean square of a standard normal, given that it is below the floor."""
     mean = -np.sqrt(2 / np.pi) / erfcx(np.minimum(floor, 30.0) / -np.sqrt(2))
+    return mean, 1 + floor * mean
+
+
+@compiled
+def moments_below(floor: float) -> tuple[float, float]:
+    """`below` for one floor, in a compiled loop."""
+    if floor > -FAR_TAIL:
+        mean = -math.sqrt(2 / math.pi) * math.exp(-0.5 * floor * floor) / math.erfc(-floor / math.sqrt(2))
+    else:
+        # Laplace's continued fraction for the ratio of the density to the tail, each of which would underflow.
+        mean = floor + 1 / (floor + 2 / (floor + 3 / (floor + 4 / (floor + 5 / floor))))
     return mean, 1 + floor * mean

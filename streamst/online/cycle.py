@@ -34,11 +34,6 @@ class Cycle:
         mean, square = below(np.where(censored, standardise(-self.mean, sd), 0.0))
         return np.where(censored, self.mean + sd * mean, values), np.where(censored, sd**2 * (square - mean**2), 0.0)
 
-    def loss_weight(self, weight: Array) -> Array:
-        """Each site's sd over the mean sd: users count errors in their own units."""
-        sd = self.sd * (weight > 0)
-        return standardise(sd * (weight > 0).sum(-1, keepdims=True), sd.sum(-1, keepdims=True))
-
     def weight(self, values: Array) -> Array:
         """The share of an anomaly's variance that is weather and not ignorance of the cycle; 0 in a gap."""
         return np.isfinite(values + self.mean) / (1 + self.leverage)

@@ -10,6 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from streamst.maths.arrays import Array
+from streamst.maths.standardised import against_cycle
 from streamst.online.anomalies import transforms
 from streamst.online.anomalies.level_shifts import LevelShifts, follow
 from streamst.online.anomalies.seasonal_fit import SeasonalState
@@ -150,22 +151,18 @@ class Preprocessor:
         q = self._q
         if baseline is None:
             return Standardised(rows[:q], Observation.plain(period, rows[:q], rows[q:]), None, rows)
-        cycle, censored = baseline.next_cycle[0], self.censored(rows)
-        latent, variance = cycle.uncensored(rows, censored)
-        anomalies = cycle.anomalies(latent)
-        # A site that has never varied has no scale to score an error by.
-        varied = baseline.seasons.varied | (latent != cycle.mean) | (variance > 0)
-        weight = (cycle.weight(rows) * varied)[:q]
+        cycle = baseline.next_cycle
+        latent, variance, anomalies, weight, floor, loss_weight = against_cycle(
+            rows, self._floored[:, 0], cycle.mean[0], cycle.sd[0], cycle.leverage[0], baseline.seasons.varied
+        )
         observation = Observation(
             period=period,
             anomaly=anomalies[:q],
             covariates=_bounded(anomalies[q:]),
             target=anomalies[:q],
-            weight=weight,
-            floor=None
-            if censored is None
-            else np.where(censored[:q] & (weight > 0), cycle.anomalies(rows)[:q], np.nan),
-            loss_weight=cycle[:q].loss_weight(weight),
+            weight=weight[:q],
+            floor=None if self.censored(rows) is None else floor[:q],
+            loss_weight=loss_weight[:q],
         )
         departure = baseline.expected[0].anomalies(latent) if baseline.shifts else anomalies
         return Standardised(rows[:q], observation, departure[:q], latent, variance)
@@ -191,8 +188,8 @@ class Preprocessor:
         cycle = shifts.applied(plain[:wanted], steps[:wanted]) if shifts else plain
         anomaly = _bounded(cycle[0].anomalies(new.latent))
         anomaly[~self.seasons.established(seasons)] = np.nan
-        observation = replace(new.observation, anomaly=anomaly[:q], covariates=anomaly[q:])
-        observation = replace(observation, mean=cycle.mean[0, :q], sd=cycle.sd[0, :q])
+        mean, sd = cycle.mean[0, :q], cycle.sd[0, :q]
+        observation = replace(new.observation, anomaly=anomaly[:q], covariates=anomaly[q:], mean=mean, sd=sd)
         if self._sample is None:
             return baseline, observation, Cycles(cycle[1:, :q])
         ahead = self.cycle(baseline, period, self._spec.leads.values, self._sample)

@@ -7,13 +7,16 @@ to the data's own variance, so units do not matter.
 
 from dataclasses import dataclass, replace
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
 from streamst.fields import Calendar
 from streamst.maths.arrays import Array
+from streamst.maths.harmonic_ridge import Expansion, expand, solve
 from streamst.maths.kernels import patches
-from streamst.maths.regression import add_outer, ridge
+from streamst.maths.regression import add_outer
+from streamst.maths.standardised import clipped_errors
 from streamst.online.covariates import harmonics
 from streamst.online.cycle import Cycle, Sites, standardise
 from streamst.online.leads import refresh_every
@@ -25,9 +28,8 @@ FIRST_POWER, LEAST_POWER = (10.0, 1.0, 0.1, 0.03, 0.01), (0.1, 0.03, 0.01, 0.005
 TREND_POWER = 0.01
 LEANING = 0.08
 BINS, BLOCK = 12, 64
-WILD = 3.5
 PATCHES = 20
-# Past this many sites, no cell keeps a matrix.
+# Past this many sites, the state is in single precision, and keeps no solution.
 EXACT_SITES = 6000
 # The variance of a season draws on the months around it (a von Mises kernel), and leans on the whole year's by
 # as much as this many years of its own.
@@ -37,7 +39,8 @@ CONCENTRATION, ANNUAL_YEARS = 5.0, 2.0
 @dataclass(frozen=True)
 class SeasonalRegression:
     coefficients: Array  # (k, q, n)
-    inverse: Array  # (k, k, q, n)
+    leverage: Array  # (m, q, n), its coefficients on the distinct products of two features
+    freedom: Array  # (q, n), the degrees of freedom that each regression has used
     redundancy: Array  # (k, q): how many persistent anomalies are worth one independent one, at each frequency
     power: Array  # (k, q, patches), the prior variances
     level: Array  # (q, n), the variance over the whole year
@@ -48,7 +51,7 @@ class SeasonalRegression:
 class SeasonalState:
     origin: int  # the period from which the trend counts
     first: Array  # each cell's first value. Sums are taken about it, so a constant site stays exactly constant
-    gram: Array  # (k, k, q, n)
+    gram: Array  # (m, q, n), the sums of the distinct products of two features, of which the first is 1
     moment: Array  # (k, q, n)
     squares: Array  # (BINS, q, n), weighted squared errors by time of year
     weights: Array
@@ -59,11 +62,19 @@ class SeasonalState:
     @property
     def count(self) -> Array:
         """Each cell's number of values, less what is forgotten."""
-        return self.gram[(0,) * (self.gram.ndim - 2)]
+        return self.gram[0]
 
     @property
     def varied(self) -> Array:
-        return self.squares.sum(0) > 0
+        return self.squares.max(0) > 0
+
+
+class TimeTerms(NamedTuple):
+    """What the regressions need to know of some periods. Each array has a row for each."""
+
+    features: Array  # (·, k)
+    products: Array  # (·, m), the distinct products of two features
+    kernel: Array  # (·, BINS), the weights on each time of year's errors
 
 
 class SeasonalFit:
@@ -71,6 +82,8 @@ class SeasonalFit:
         self.calendar, self.shape = calendar, (variables, len(positions))
         self._place(patches(positions, PATCHES))
         self.order = 5 if calendar.frequency == "monthly" else 3
+        distinct, self._expansion = _expansion(calendar, self.order)
+        self._products = len(distinct)
         self.refresh = refresh_every(calendar)
         self.forgetting = 1 - 1 / (MEMORY_YEARS * calendar.per_year)
         self._leaning = ANNUAL_YEARS * (calendar.per_year / BINS) ** 0.5
@@ -82,17 +95,23 @@ class SeasonalFit:
         self._patches, self._back = weights, weights / weights.sum(0)
 
     def _blank(self) -> tuple[Array, Array, Array, Array, Array]:
-        """The gram, moment and bins of no data, and their coefficients and inverse."""
-        k = len(self._least)
-        square, column, bins = (np.zeros((*rows, *self.shape)) for rows in ((k, k), (k,), (BINS,)))
-        return square, column, bins, column, square
+        """The gram, moment and bins of no data, and the coefficients of their mean and leverage."""
+        gram, moment, bins = (np.zeros((rows, *self.shape)) for rows in (self._products, len(self._least), BINS))
+        return gram, moment, bins, moment, gram
 
     def start(self, period: int) -> SeasonalState:
-        q, (gram, moment, bins, coefficients, inverse) = self.shape[0], self._blank()
+        q, (gram, moment, bins, coefficients, leverage) = self.shape[0], self._blank()
         power = np.r_[1.0, TREND_POWER, np.repeat(FIRST_POWER[: self.order], 2)]
         unknown, zero = np.full(self.shape, np.nan), np.zeros(self.shape)
-        power = np.tile(power[:, None, None], (q, len(self._back)))
-        fit = SeasonalRegression(coefficients, inverse, np.ones((len(power), q)), power, zero, np.zeros((q, 1)))
+        fit = SeasonalRegression(
+            coefficients=coefficients,
+            leverage=leverage,
+            freedom=np.zeros(leverage.shape[1:]),
+            redundancy=np.ones((len(power), q)),
+            power=np.tile(power[:, None, None], (q, len(self._back))),
+            level=zero,
+            typical=np.zeros((q, 1)),
+        )
         return SeasonalState(period, unknown, gram, moment, bins, bins, unknown, np.zeros((2, q)), fit)
 
     def restarted(self, state: SeasonalState, cells: Array, period: int) -> SeasonalState:
@@ -104,13 +123,13 @@ class SeasonalFit:
         after = replace(state, **parts, lagged=state.lagged * ~most, fit=fit)
         return replace(after, fit=self._fit(after, after, period, 0))
 
-    def _tables(self, state: SeasonalState, periods: Array) -> tuple[Array, Array]:
-        """The periods' features, and their weights on each time of year's errors."""
-        first = int(periods[0]) // BLOCK * BLOCK
-        if not first <= periods.min() <= periods.max() < first + 2 * BLOCK:
+    def _terms(self, state: SeasonalState, periods: Array) -> TimeTerms:
+        listed = periods.tolist()
+        first = min(listed) // BLOCK * BLOCK
+        if max(listed) >= first + 2 * BLOCK:
             return tabulate(self.calendar, self.order, state.origin, periods)
-        features, kernel = _block(self.calendar, self.order, state.origin, first)
-        return features[periods - first], kernel[periods - first]
+        (features, products, kernel), rows = _block(self.calendar, self.order, state.origin, first), periods - first
+        return TimeTerms(features.take(rows, 0), products.take(rows, 0), kernel.take(rows, 0))
 
     def established(self, state: SeasonalState) -> Array:
         """The cells whose anomalies mean something: not those that have only just joined older ones."""
@@ -130,24 +149,18 @@ class SeasonalFit:
 
     def _freedom(self, state: SeasonalState, sites: Array | slice) -> Array:
         """The degrees of freedom that each regression has used."""
-        return (state.fit.inverse[..., sites] * state.gram[..., sites]).sum((0, 1))
+        return state.fit.freedom[:, sites]
 
     def cycle(self, state: SeasonalState, periods: Array, sites: Sites = None) -> Cycle:
         """At all the sites, or at these."""
-        (features, kernel), fit = self._tables(state, periods), state.fit
-        parts = state.first, fit.coefficients, fit.inverse, fit.level, state.squares, state.weights
-        first, coefficients, inverse, level, squares, weights = (
+        (features, products, kernel), fit = self._terms(state, periods), state.fit
+        parts = state.first, fit.coefficients, fit.leverage, fit.level, state.squares, state.weights
+        first, coefficients, leverage, level, squares, weights = (
             parts if sites is None else (part[..., sites] for part in parts)
         )
-        (q, n), k = first.shape, features.shape[1]
-        shape = len(periods), q, n
-        mean = first + (features @ coefficients.reshape(k, -1)).reshape(shape)
-        scaled = features * np.sqrt(fit.redundancy.T)[:, None]
-        pairs = (scaled[..., None] * scaled[..., None, :]).reshape(q, -1, k * k)
-        leverage = (pairs @ inverse.reshape(k * k, q, n).transpose(1, 0, 2)).transpose(1, 0, 2)
-        squares = (kernel @ squares.reshape(BINS, -1)).reshape(shape) + self._leaning * level
-        weights = (kernel @ weights.reshape(BINS, -1)).reshape(shape) + self._leaning
-        return Cycle(mean, np.sqrt(squares / weights), np.minimum(np.abs(leverage), 100.0))
+        mean = first + _combined(features, coefficients)
+        variance = (_combined(kernel, squares) + self._leaning * level) / (_combined(kernel, weights) + self._leaning)
+        return Cycle(mean, np.sqrt(variance), np.minimum(np.abs(_combined(products, leverage)), 100.0))
 
     def step(
         self, state: SeasonalState, period: int, values: Array, unsure: Array | float, expected: Cycle, centre: Array
@@ -156,38 +169,27 @@ class SeasonalFit:
 
         `expected` is what `cycle` said beforehand, and `centre` its mean with any shift that is under way.
         """
-        seen, weight = np.isfinite(values), expected.weight(values)
-        scored = weight > 0
-        # A wild value, or an eruption, counts for no more than this once the variability is known.
-        reach = WILD * np.sqrt(np.maximum(expected.sd**2, 0.1 * state.fit.typical) * (1 + expected.leverage))
-        reach[(state.weights.sum(0) < 0.5 * self.calendar.per_year) | (reach == 0)] = np.inf
-        error = np.where(scored, np.minimum(np.maximum(values - centre, -reach), reach), 0.0)
-        values = np.where(
-            np.abs(values - expected.mean) > reach, expected.mean + np.copysign(reach, values - expected.mean), values
+        known, least = state.weights.sum(0) >= 0.5 * self.calendar.per_year, 0.1 * state.fit.typical[:, 0]
+        values, error, weight, anomaly, lagged = clipped_errors(
+            values, centre, expected.mean, expected.sd, expected.leverage, known, least, state.previous
         )
-
-        first = np.where(np.isnan(state.first), values, state.first)
-        features, kernel = self._tables(state, np.array([period]))
-        gram, moment = self._learn(state, period, features, seen, np.where(seen, values - first, 0.0))
-        squares, weights = self._learn_errors(state, int(kernel.argmax()), weight**2 * (error**2 + unsure), weight)
-
-        anomaly = np.where(scored, weight * standardise(error, expected.sd), np.nan)
-        pairs = np.array([anomaly * state.previous, (anomaly**2 + state.previous**2) / 2])
-        paired = np.isfinite(pairs[0])
-        lagged = self.forgetting * state.lagged + _site_mean(np.where(paired, np.minimum(pairs, 25.0), 0.0), paired)
+        seen, first = np.isfinite(values), np.where(np.isnan(state.first), values, state.first)
+        terms, row = _block(self.calendar, self.order, state.origin, period // BLOCK * BLOCK), period % BLOCK
+        gram = self._added(state.gram, terms.products[row], seen.astype(float))
+        moment = self._added(state.moment, terms.features[row], np.where(seen, values - first, 0.0))
+        square = weight * weight * (error * error + unsure)
+        squares, weights = self._learn_errors(state, int(terms.kernel[row].argmax()), square, weight)
+        lagged += self.forgetting * state.lagged
         after = SeasonalState(state.origin, first, gram, moment, squares, weights, anomaly, lagged, state.fit)
         young = (seen & (after.count < self.calendar.per_year)).any()
         if young or period % self.refresh == 0:
             return replace(after, fit=self._fit(state, after, period, 1 if young else self.refresh))
         return after
 
-    def _learn(
-        self, state: SeasonalState, period: int, features: Array, seen: Array, centred: Array
-    ) -> tuple[Array, Array]:
-        pairs, k = (features.T @ features).reshape(1, -1), features.shape[1]
-        gram = add_outer(state.gram.reshape(1, k * k, -1), self.forgetting, pairs, seen.reshape(1, -1) * 1.0)
-        moment = add_outer(state.moment.reshape(1, k, -1), self.forgetting, features, centred.reshape(1, -1))
-        return gram.reshape(state.gram.shape), moment.reshape(state.moment.shape)
+    def _added(self, sums: Array, terms: Array, values: Array) -> Array:
+        """The sums (·, q, n), less what is forgotten, plus each of the terms times the values."""
+        flat = add_outer(sums.reshape(1, len(sums), -1), self.forgetting, terms[None], values.reshape(1, -1))
+        return flat.reshape(sums.shape)
 
     def _learn_errors(self, state: SeasonalState, season: int, square: Array, weight: Array) -> tuple[Array, Array]:
         squares, weights = self.forgetting * state.squares, self.forgetting * state.weights
@@ -198,12 +200,23 @@ class SeasonalFit:
     def _fit(self, before: SeasonalState, state: SeasonalState, period: int, periods: int) -> SeasonalRegression:
         """Solve the regressions, `periods` after they last were."""
         level, typical, redundancy = self._noise(state, state.squares.sum(0))
-        penalty = redundancy[..., None] / (state.fit.power @ self._back)
+        prior = state.fit.power
+        coefficients, variances, leverage, freedom = self._solve(
+            state.gram, state.moment, redundancy, prior, self._back
+        )
+        found = standardise(coefficients**2, level) + variances * redundancy[..., None]
+        power = self._power(prior, found, self._mature(state.count, level), self._patches, periods)
+        return SeasonalRegression(coefficients, leverage, freedom, redundancy, power, level, typical)
+
+    def _solve(
+        self, gram: Array, moment: Array, redundancy: Array, power: Array, back: Array
+    ) -> tuple[Array, Array, Array, Array]:
+        """The coefficients, the diagonal of (G + Λ)⁻¹, the leverage's coefficients and the degrees of freedom."""
+        penalty = 1 / ((power / redundancy[..., None]).reshape(-1, len(back)) @ back).reshape(moment.shape)
         # The level has a flat prior, but a cell with no data must still give a system that can be solved.
-        penalty[0] = np.isnan(state.first)
-        coefficients, inverse = ridge(state.gram, state.moment, penalty)
-        fit = SeasonalRegression(coefficients, inverse, redundancy, state.fit.power, level, typical)
-        return replace(fit, power=self._power(fit, state.count, self._patches, periods))
+        penalty[0] = gram[0] == 0
+        coefficients, variances, leverage = solve(gram, *self._expansion, moment, penalty, np.sqrt(redundancy))
+        return coefficients, variances, leverage, len(moment) - np.einsum("kqn,kqn->qn", penalty, variances)
 
     def _noise(self, state: SeasonalState, squares: Array) -> tuple[Array, Array, Array]:
         """A fit's level, typical level and redundancy, given each cell's squared errors over the whole year."""
@@ -215,29 +228,47 @@ class SeasonalFit:
     def _mature(self, count: Array, level: Array) -> Array:
         return (count >= 0.9 * self.calendar.per_year) & (level > 0)
 
-    def _power(self, fit: SeasonalRegression, count: Array, patches: Array, periods: int) -> Array:
-        """One EM step for the prior variances. Until a year has been seen, the data cannot tell cycle from noise."""
-        mature = self._mature(count, fit.level)
-        uncertainty = fit.inverse.diagonal(0, 0, 1).transpose(2, 0, 1) * fit.redundancy[..., None]
+    def _power(self, power: Array, squares: Array, mature: Array, patches: Array, periods: int) -> Array:
+        """One EM step for the prior variances, from the coefficients' expected squares over the anomalies' variance.
+
+        Only mature cells count: until a year has been seen, the data cannot tell cycle from noise.
+        """
         nearby = mature @ patches.T
-        found = (standardise(fit.coefficients**2, fit.level) + uncertainty) * mature @ patches.T / (nearby + 1e-30)
+        found = ((squares * mature).reshape(-1, mature.shape[1]) @ patches.T).reshape(power.shape) / (nearby + 1e-30)
         found[2::2] = found[3::2] = (found[2::2] + found[3::2]) / 2
         # A whole step takes a month, so that daily and monthly streams adapt at one pace.
         pace = 12 * periods / self.calendar.per_year * (nearby > 1e-3)
-        return fit.power + pace * ((1 - LEANING) * found + LEANING * self._least - fit.power)
+        return power + pace * ((1 - LEANING) * found + LEANING * self._least - power)
 
 
-def tabulate(calendar: Calendar, order: int, origin: int, periods: Array) -> tuple[Array, Array]:
-    decades = (periods - origin) / (10 * calendar.per_year)
+def tabulate(calendar: Calendar, order: int, origin: int, periods: Array) -> TimeTerms:
+    features, products = _features(calendar, order, origin, periods)
     angles = 2 * np.pi * (calendar.phase(periods)[:, None] - (np.arange(BINS) + 0.5) / BINS)
-    return np.c_[np.ones(len(periods)), decades, harmonics(calendar, periods, order)], np.exp(
-        CONCENTRATION * (np.cos(angles) - 1)
-    )
+    kernel = np.exp(CONCENTRATION * (np.cos(angles) - 1))
+    return TimeTerms(features, products.take(_expansion(calendar, order)[0], 1), kernel)
 
 
-@lru_cache(maxsize=256)
-def _block(calendar: Calendar, order: int, origin: int, first: int) -> tuple[Array, Array]:
+def _features(calendar: Calendar, order: int, origin: int, periods: Array) -> tuple[Array, Array]:
+    """The features, and functions of time that span the products of two of them."""
+    decades, waves = (periods - origin) / (10 * calendar.per_year), harmonics(calendar, periods, 2 * order)
+    features = np.column_stack([np.ones(len(periods)), decades, waves[:, : 2 * order]])
+    return features, np.column_stack([features[:, 0], decades[:, None] * features, waves])
+
+
+@lru_cache(maxsize=4)
+def _expansion(calendar: Calendar, order: int) -> tuple[Array, Expansion]:
+    """Found from ten years, at about one period in each month."""
+    return expand(*_features(calendar, order, 0, np.arange(120) * round(calendar.per_year / 12)))
+
+
+@lru_cache(maxsize=64)
+def _block(calendar: Calendar, order: int, origin: int, first: int) -> TimeTerms:
     return tabulate(calendar, order, origin, np.arange(first, first + 2 * BLOCK))
+
+
+def _combined(terms: Array, coefficients: Array) -> Array:
+    """Terms (periods, k) times coefficients (k, q, n)."""
+    return terms.dot(coefficients.reshape(len(coefficients), -1)).reshape(len(terms), *coefficients.shape[1:])
 
 
 def _site_mean(values: Array, mask: Array) -> Array:

@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 
 from streamst.maths.arrays import Array
-from streamst.maths.stacking_scores import DOF, likelihoods
-from streamst.maths.student import below
-from streamst.online.cycle import Cycle, Cycles, standardise
+from streamst.maths.stacking_scores import DOF, mixture_errors, outcomes, widened
+from streamst.maths.student import table
+from streamst.online.cycle import Cycle, Cycles
 from streamst.online.forecast import Forecast
-from streamst.online.leads import NEXT, OVERLAP_POWER, pushed, shares
+from streamst.online.leads import NEXT, OVERLAP_POWER, pushed
 from streamst.online.member import ForecastRequest, Observation, Predictive
 from streamst.online.members import Members
 from streamst.online.plan import Specification
@@ -42,6 +42,7 @@ SINGLE_HANDICAP = 0.5
 # This share of its lead over them is counted twice, which lets their weight reach zero.
 CREDIT = 0.3
 SKILL_PERIODS = 100.0
+SCALE_OVER_SD = (1 - 2 / DOF) ** 0.5
 
 
 @dataclass(frozen=True)
@@ -62,13 +63,14 @@ class Pending:
         cycles = np.array([queue[0] for queue in self.cycles])
         return forecasts, cycles, None if present is None or present.all() else present
 
-    def adding(self, location: Array, scale: Array, factor: Array, cycle: Cycle, present: Array | None) -> "Pending":
-        forecasts = (np.array(each, np.float32) for each in zip(location, scale, factor, strict=True))
-        cycles = map(np.array, zip(cycle.mean, cycle.sd, strict=True))
+    def adding(self, issued: Array, cycle: Cycle, present: Array | None) -> "Pending":
+        """With new forecasts (leads, 3, q, J, n). Each lead's is copied, so that it is freed when it falls due."""
+        forecasts = tuple(map(pushed, self.forecasts, map(np.ndarray.copy, issued)))
+        cycles = tuple(map(pushed, self.cycles, map(np.array, zip(cycle.mean, cycle.sd, strict=True))))
         masks = self.present and tuple(
-            map(pushed, self.present, np.ones(location.shape, bool) if present is None else present.swapaxes(1, 2))
+            map(pushed, self.present, np.ones(issued[:, 0].shape, bool) if present is None else present.swapaxes(1, 2))
         )
-        return Pending(tuple(map(pushed, self.forecasts, forecasts)), tuple(map(pushed, self.cycles, cycles)), masks)
+        return Pending(forecasts, cycles, masks)
 
 
 @dataclass(frozen=True)
@@ -112,8 +114,8 @@ class CalibratedStacking:
     ) -> tuple[CalibratedState, Array]:
         sample = self._spec.sample.sites
         at_sample = observation.at(sample)
-        due, squares, weights, innovation = self._verify(state, members, at(values, sample), at_sample)
-        calibration = self._calibration.learn(state.calibration, due, squares, weights, at_sample)
+        due, squares, square, innovation = self._verify(state, members, at(values, sample), at_sample)
+        calibration = self._calibration.learn(state.calibration, due, squares, square, at_sample)
         sampled = state.sampled
         if self._sampled and sampled:
             sampled, innovation = self._sampled.score(sampled, state.calibration.age, values, observation)
@@ -123,30 +125,19 @@ class CalibratedStacking:
     def _verify(
         self, state: CalibratedState, members: tuple[Any, ...], values: Array, observation: Observation
     ) -> tuple[Verification, Array, Array, Array]:
-        """What fell due; its squared errors over its scales; the weights at each site; and the one-step errors."""
+        """What fell due; the squared errors over the scales, of the components and mixed; and the one-step errors."""
         forecasts, cycles, present = state.pending.due()
-        mean, sd = cycles.swapaxes(0, 1)
-        values = standardise(values - mean, sd)
+        values, scored, share = outcomes(cycles, values, observation.weight, observation.loss_weight)
         if self._members.covariates and self._spec.needs_future:
             present = self._with_covariates(forecasts, present, members, values - observation.target, observation)
-        scored = (observation.weight > 0) & np.isfinite(values) & (sd > 0)
-        censored = np.zeros(values.shape[1:], bool) if observation.censored is None else observation.censored
-        densities, squares = likelihoods(forecasts, values, censored, scored)
-
         weights, preferred = self._by_lead(state.weigher.weights), self._by_lead(state.weigher.preferred)
-        weights = weights if present is None else redistributed(weights, preferred, present)
-        location, scale = mixed(weights[:, None], forecasts[:, :2]).swapaxes(0, 1)
-        values, variances = np.where(scored, values, location), np.zeros(values.shape)
-        if observation.censored is not None:
-            # A zero stands for what the mixture expects of a value below the floor.
-            centre, width = location[:, censored], scale[:, censored]
-            expected, square = below((values[:, censored] - centre) / width)
-            values[:, censored] = centre + width * expected
-            variances[:, censored] = width**2 * np.abs(square - expected**2)
-        share = shares(observation.weight * scored * observation.loss_weight)
-        due = Verification(forecasts, values, variances, scored, share, densities, present, preferred)
-        innovation = np.where(scored[0], (values[0] - location[0]) / scale[0], np.nan) * np.sqrt(1 - 2 / DOF)
-        return due, squares, weights, innovation
+        weights = np.ascontiguousarray(weights if present is None else redistributed(weights, preferred, present))
+        censored = np.zeros(values.shape[1:], bool) if observation.censored is None else observation.censored
+        likelihoods, squares, square, error, values, variances = mixture_errors(
+            forecasts, weights, values, censored, scored, table(float(DOF))
+        )
+        due = Verification(forecasts, values, variances, scored, share, likelihoods, present, preferred)
+        return due, squares, square, error[0] * SCALE_OVER_SD
 
     def _with_covariates(
         self, forecasts: Array, present: Array | None, members: tuple[Any, ...], moved: Array, observation: Observation
@@ -175,14 +166,17 @@ class CalibratedStacking:
         assert cycles
         leads, cycle = self._spec.leads.values, cycles.at_leads
         own = self._members.predict(members, ForecastRequest(period, leads, cycle=cycle, sites=self._spec.sample.sites))
-        location, factor = own.location.swapaxes(1, 2), self._calibration.factor(state.calibration)
+        factor = self._calibration.factor(state.calibration)
+        volatility = np.exp(self._calibration.log_volatility(state.calibration, ForecastRequest(period, leads)))
+        shared = np.ascontiguousarray(volatility * (1 + cycle.leverage))
+        issued = widened(np.ascontiguousarray(own.location), np.ascontiguousarray(own.scale), factor, shared)
         if own.present is not None:
             # A component that abstains follows the others.
-            others = mixed(self._weights_given(state, leads, own, lambda weights: weights), location)
-            location = np.where(own.present.swapaxes(1, 2), location, others[:, :, None])
-        volatility = np.exp(self._calibration.log_volatility(state.calibration, ForecastRequest(period, leads)))
-        scale = self._scales(own, np.sqrt(factor), volatility * (1 + cycle.leverage))
-        state = replace(state, pending=state.pending.adding(location, scale, factor, cycle, own.present))
+            others = mixed(self._weights_given(state, leads, own, lambda weights: weights), own.location.swapaxes(1, 2))
+            np.copyto(issued[:, 0], others[:, :, None], where=~own.present.swapaxes(1, 2))
+            issued[:, 1] = self._scales(own, np.sqrt(factor), shared)
+        pending = state.pending.adding(issued, cycle, own.present)
+        state = CalibratedState(pending, state.weigher, state.calibration, state.sampled, state.crps)
         if not (self._sampled and state.sampled):
             return state
 

@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from streamst.maths.arrays import Array
-from streamst.maths.stacking_scores import DOF, shrunk_means
+from streamst.maths.stacking_scores import DOF, add_squares, shrunk_means
 from streamst.maths.student import below
 from streamst.online.covariates import annual
 from streamst.online.cycle import Cycle
@@ -20,7 +20,7 @@ from streamst.online.leads import NEXT, PooledRidge, PooledState
 from streamst.online.member import ForecastRequest, Observation
 from streamst.online.plan import Specification
 from streamst.online.site_sample import at
-from streamst.online.stacking.weights import Verification, mixed
+from streamst.online.stacking.weights import Verification
 
 MEMORY_YEARS = 15.0
 # A site's own errors count for as much as the whole domain's after this many periods.
@@ -75,12 +75,10 @@ class Calibration:
         return 1 - 1 / min(self._memory, 4 + age / 2)
 
     def learn(
-        self, state: CalibrationState, due: Verification, squares: Array, weights: Array, observation: Observation
+        self, state: CalibrationState, due: Verification, squares: Array, square: Array, observation: Observation
     ) -> CalibrationState:
-        """Learn from the squared errors over the scales that were issued, (leads, q, J, n), of a mixture's parts."""
+        """Learn from the squared errors over the scales that were issued: the components', and their mixture's."""
         scored = due.scored
-        # A step of iteratively reweighted least squares for the log variance, with the components sharing the blame.
-        square = mixed(weights, due.likelihoods * squares) / (mixed(weights, due.likelihoods) + 1e-300)
         stood = _bounded(self._leads.due(state.volatility.forecasts))
         recent = state.recent + scored[0] * (square[0] * np.exp(stood[0]) - state.recent) / RECENT
 
@@ -90,7 +88,7 @@ class Calibration:
             # Until a late member forecasts it follows the others, so it will start with the spread of their errors.
             waiting = np.pad(verified == 0, ((0, 0), (0, 0), (late.start, 0)))
             counted = counted * (due.present | waiting[..., None])
-        sums = forgetting * state.squares + squares * due.forecasts[:, 2] * counted
+        sums = add_squares(state.squares, forgetting, squares, due.forecasts, counted)
         counts = forgetting * state.counts + counted
         if self._late:
             present = np.ones((1, 1, 1, 1), bool) if due.present is None else due.present[:, :, late]
@@ -102,20 +100,21 @@ class Calibration:
             verified = verified + present.any(-1)
 
         features = self.features(recent, counts, observation.period, recent, observation.bounded_target)
+        # A step of iteratively reweighted least squares for the log variance.
         volatility = self._volatility.step(state.volatility, stood + square - 1, due.shares, features, self._penalty)
         return CalibrationState(sums, counts, recent, volatility, verified, state.age + 1)
 
     def features(self, recent: Array, counts: Array, period: int, own: Array, anomaly: Array) -> Array:
         """What the log volatility is regressed on, at any sites whose `own` recent errors and anomalies are given."""
         reporting = counts[0, :, 0] > 0
-        everywhere = ((recent * reporting).sum(-1, keepdims=True) + 1) / (reporting.sum(-1, keepdims=True) + 1)
-        errors_here = np.log(0.3 + 0.7 * own)
-        errors_everywhere = np.log(0.1 + 0.9 * everywhere)
-        side = anomaly / np.sqrt(1 + 0.25 * anomaly**2)
-        size = np.log(0.5 + 0.5 * anomaly**2)
-        out = np.empty((1, own.shape[1], VOLATILITY_FEATURES, own.shape[2]), own.dtype)
-        for index, row in enumerate((*errors_here, *errors_everywhere, *annual(self._calendar, period), side, size)):
-            out[0, :, index] = row
+        everywhere = (np.vecdot(recent, reporting) + 1) / (reporting.sum(-1) + 1)
+        out, square = np.empty((1, own.shape[1], VOLATILITY_FEATURES, own.shape[2]), own.dtype), anomaly * anomaly
+        rows = out[0].swapaxes(0, 1)
+        rows[:2] = np.log(0.3 + 0.7 * own)
+        rows[2:4] = np.log(0.1 + 0.9 * everywhere)[..., None]
+        rows[4], rows[5] = annual(self._calendar, period)
+        rows[6] = anomaly / np.sqrt(1 + 0.25 * square)
+        rows[7] = np.log(0.5 + 0.5 * square)
         return out
 
 

@@ -22,6 +22,8 @@ EQUAL_PULL = 0.05
 HANDICAP, FIRST_PULL, LEAST_PULL, PULL_PERIODS = 0.02, 0.5, 0.02, 24.0
 # Late members come and go, so their record is forgotten this much faster than the others'.
 LATE_FORGETTING = 1.5
+# No component's density counts as less than this share of the best one's.
+LEAST_DENSITY = 1e-26
 
 
 def substitutes(preferred: Array, present: Array) -> Array:
@@ -49,7 +51,7 @@ class Verification:
     variances: Array  # of values that are known only to be below a floor
     scored: Array  # (leads, q, n), a mask of the values that count
     shares: Array  # and their weights
-    likelihoods: Array  # (leads, q, J, n), over the best component's
+    likelihoods: Array  # (leads, q, J, n), zero where nothing is scored
     present: Array | None  # (leads, q, J, n), if any component abstained
     preferred: Array  # (leads, q, J, n or 1), the weights by which others stand in for it
 
@@ -72,8 +74,9 @@ class Verification:
 
     @property
     def densities(self) -> Array:
-        """The likelihoods, (P, J, n)."""
-        own = self.likelihoods
+        """The likelihoods over the best component's, (P, J, n)."""
+        best = self.likelihoods.max(2, keepdims=True)
+        own = np.maximum(self.likelihoods / np.where(best > 0, best, 1.0), LEAST_DENSITY * (best > 0))
         if self.present is not None:
             own = np.where(self.present, own, (substitutes(self.preferred, self.present) * own).sum(2, keepdims=True))
         return own.reshape(-1, *own.shape[2:])
@@ -165,6 +168,10 @@ class CrpsWeights:
     memory: float  # in periods
     shape: tuple[int, int]  # P, J
 
+    @cached_property
+    def _pull(self) -> Array:
+        return EQUAL_PULL * np.eye(self.shape[1])
+
     def start(self) -> CrpsState:
         problems, count = self.shape
         return CrpsState(np.zeros((problems, count, count)), np.full((problems, count, 1), 1 / count), age=0)
@@ -176,7 +183,7 @@ class CrpsWeights:
         """The weights after one more period's matrices H, (P, J, J). A young stream forgets faster."""
         total = (1 - 1 / min(self.memory, 12 + state.age)) * state.energies + energies
         start = state.weights[..., 0]
-        weights = minimise_on_simplex(total + EQUAL_PULL * np.eye(self.shape[1]), np.zeros(start.shape), start)
+        weights = minimise_on_simplex(total + self._pull, np.zeros(start.shape), start)
         return CrpsState(total, weights[..., None], state.age + 1)
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from streamst.maths.stacking_scores import DOF, energies, likelihoods
+from streamst.maths.stacking_scores import DOF, energies
 from streamst.online.stacking.weights import CrpsWeights, LateMemberWeights, Verification
 
 
@@ -34,24 +34,11 @@ def test_online_weights_prefer_the_calibrated_spread():
     assert abs(weights_after([0, 0, 0], scales, lambda size: rng.standard_t(DOF, size)) @ scales - 1) < 0.06
 
 
-def test_judging_gives_student_densities_and_probabilities_at_the_floor():
-    rng = np.random.default_rng(0)
-    location, scale, values = rng.normal(size=(3, 6)), rng.uniform(0.5, 2, (3, 6)), rng.normal(size=6)
-    censored = np.arange(6) < 2
-    forecasts = np.array([location, scale])[None, :, None]
-    densities, squares = likelihoods(forecasts, values[None, None], censored[None], np.ones((1, 1, 6), bool))
-    expected = np.where(censored, stats.t.cdf(values, DOF, location, scale), stats.t.pdf(values, DOF, location, scale))
-    np.testing.assert_allclose(densities[0, 0], expected / expected.max(0), rtol=1e-8)
-    edge = (values[0] - location[0, 0]) / scale[0, 0]
-    below = stats.t(DOF).expect(lambda z: (DOF + 1) * z * z / (DOF + z * z), ub=edge, conditional=True)
-    np.testing.assert_allclose(squares[0, 0, 0, 0], below, rtol=1e-6)
-
-
 def test_a_component_that_abstains_is_scored_as_the_mixture_of_its_substitutes():
     rng, weights = np.random.default_rng(0), np.array([0.2, 0.3, 0.4, 0.1])
     location, scale, values = rng.normal(size=(4, 9)), rng.uniform(0.5, 2, (4, 9)), rng.normal(size=9)
     present, preferred = rng.random((4, 9)) < [[1], [0.7], [0.5], [0.5]], np.array([0.25, 0.75, 0, 0])
-    forecasts, one = np.array([location, scale])[None, :, None], np.ones((1, 1, 9))
+    forecasts, one = np.array([location, scale], np.float32)[None, :, None], np.ones((1, 1, 9))
     due = Verification(
         forecasts, one * values, 0 * one, one > 0, one, None, present[None, None], preferred[None, None, :, None]
     )

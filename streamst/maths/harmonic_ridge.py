@@ -1,0 +1,93 @@
+"""A ridge regression on harmonics and a trend for each of many cells, whatever their gaps.
+
+A product of two harmonics is a sum of two others. So a cell's gram matrix has only two dozen distinct sums, and so has
+the variance of a fitted value, as a function of time. Cells lie along the last axis, so the loops vectorise.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from streamst.maths.arrays import Array
+from streamst.maths.compiled import compiled
+
+# So many cells are solved together, which keeps their matrices in cache.
+BLOCK = 128
+
+
+class Expansion(NamedTuple):
+    """Feature a times feature b is the sum over i < 2 of shares[a, b, i] times the product terms[a, b, i]."""
+
+    terms: Array  # (k, k, 2)
+    shares: Array
+
+
+def expand(features: Array, products: Array) -> tuple[Array, Expansion]:
+    """Which functions of time (T, ·) are distinct, and the products of the features (T, k) in terms of those."""
+    # With twelve periods to the year, the harmonics above the sixth repeat lower ones.
+    overlaps = np.abs(np.tril(products.T @ products, -1))
+    squares = np.square(products).sum(0)
+    repeated = (overlaps > (1 - 1e-9) * np.sqrt(np.outer(squares, squares))).any(1)
+    distinct, k = np.flatnonzero(~repeated & (squares > 1e-9)), features.shape[1]
+    pairs = (features[:, :, None] * features[:, None]).reshape(len(features), -1)
+    shares = np.linalg.lstsq(products[:, distinct], pairs)[0].T.round(9).reshape(k, k, -1)
+    terms = np.ascontiguousarray(np.argsort(-np.abs(shares))[..., :2])
+    return distinct, Expansion(terms, np.take_along_axis(shares, terms, -1))
+
+
+@compiled(fastmath={"contract"})
+def solve(
+    sums: Array, terms: Array, shares: Array, moment: Array, penalty: Array, scale: Array
+) -> tuple[Array, Array, Array]:
+    """For A = gram + diag(penalty): A⁻¹ moment, the diagonal of A⁻¹, and the coefficients of the leverage.
+
+    The leverage xᵀ D A⁻¹ D x, for features x and D = diag(scale), is a linear function of the distinct products. Those
+    products' `sums` and the last result are (m, q, n), `scale` is (k, q), and the others are (k, q, n).
+    """
+    k, variables, sites = moment.shape
+    coefficients, diagonal, leverage = np.empty(moment.shape), np.empty(moment.shape), np.zeros(sums.shape)
+    system = np.empty((k + 1, k, BLOCK))
+    for v in range(variables):
+        for first in range(0, sites, BLOCK):
+            # An index that cannot be negative needs no check, which lets the loops vectorise.
+            start, size = np.uint64(first), np.uint64(min(BLOCK, sites - first))
+            for a in range(k):
+                for b in range(a + 1):
+                    i, j, x, y = terms[a, b, 0], terms[a, b, 1], shares[a, b, 0], shares[a, b, 1]
+                    for cell in range(size):
+                        system[a, b, cell] = x * sums[i, v, start + cell] + y * sums[j, v, start + cell]
+                for cell in range(size):
+                    system[a, a, cell] += penalty[a, v, start + cell]
+                    system[k, a, cell] = moment[a, v, start + cell]
+            _sweep(system, int(size))
+            for a in range(k):
+                for cell in range(size):
+                    coefficients[a, v, start + cell] = system[k, a, cell]
+                    diagonal[a, v, start + cell] = -system[a, a, cell]
+                for b in range(a + 1):
+                    for i in range(2):
+                        term, share = terms[a, b, i], shares[a, b, i] * scale[a, v] * scale[b, v] * (1 + (a != b))
+                        for cell in range(size if share else np.uint64(0)):
+                            leverage[term, v, start + cell] -= share * system[a, b, cell]
+    return coefficients, diagonal, leverage
+
+
+@compiled(fastmath={"contract"})
+def _sweep(system: Array, size: int) -> None:
+    """The sweep operator, in place: the lower triangles of A over a last row b become those of −A⁻¹ over A⁻¹b."""
+    k = system.shape[1]
+    column, inverse, ratio = np.empty((k + 1, BLOCK)), np.empty(BLOCK), np.empty(BLOCK)
+    for pivot in range(k):
+        for a in range(k + 1):
+            for cell in range(size):
+                column[a, cell] = system[max(a, pivot), min(a, pivot), cell]
+        for cell in range(size):
+            inverse[cell] = 1.0 / column[pivot, cell]
+        for a in range(k + 1):
+            for cell in range(size):
+                ratio[cell] = -inverse[cell] if a == pivot else column[a, cell] * inverse[cell]
+            for b in range(0 if a == pivot else min(a + 1, k)):
+                for cell in range(size):
+                    system[a, b, cell] -= ratio[cell] * column[b, cell]
+            for cell in range(size):
+                system[max(a, pivot), min(a, pivot), cell] = ratio[cell]

@@ -1,0 +1,91 @@
+"""A field against its seasonal cycle, cell by cell. Arrays are (q, n), and NaN is a gap or a cycle that is unknown."""
+
+import numpy as np
+
+from streamst.maths.arrays import Array
+from streamst.maths.compiled import compiled
+from streamst.maths.student import moments_below
+
+# A wild value, or an eruption, counts for no more than so many sds once the variability is known.
+WILD = 3.5
+# A product of two anomalies counts for no more than this in their autocorrelation.
+LARGEST_PRODUCT = 25.0
+
+
+@compiled(inline=True)
+def _over(value: float, scale: float) -> float:
+    """value / scale, or zero where nothing has ever varied. NaN stays NaN."""
+    return value / (scale if scale > 0 else np.inf)
+
+
+@compiled
+def against_cycle(
+    values: Array, floored: Array, mean: Array, sd: Array, leverage: Array, varied: Array
+) -> tuple[Array, Array, Array, Array, Array, Array]:
+    """The anomalies of a field, in whose `floored` rows (q,) a zero is censored. The results are
+
+    latent        the values, with each censored zero replaced by what is expected below it
+    variance      of that expectation
+    anomaly       (latent − mean) / sd
+    weight        1 / (1 + leverage); 0 in a gap, and at a cell that has still never varied
+    floor         a censored zero as an anomaly, and NaN elsewhere
+    loss_weight   sd over its mean among the cells that have weight: users count errors in their own units
+    """
+    latent, variance, anomaly = np.empty(values.shape), np.zeros(values.shape), np.empty(values.shape)
+    weight, floor, loss_weight = np.empty(values.shape), np.empty(values.shape), np.empty(values.shape)
+    for v in range(len(values)):
+        count, total = 0, 0.0
+        for site in range(values.shape[1]):
+            value, centre, scale = values[v, site], mean[v, site], sd[v, site]
+            censored = floored[v] and value == 0
+            if censored:
+                width = scale * np.sqrt(1 + min(leverage[v, site], 1.0))
+                if centre < 1e3 * width:
+                    first, second = moments_below(_over(-centre, width))
+                    value, variance[v, site] = centre + width * first, width * width * (second - first * first)
+            # A cell that has never varied has no scale to score an error by.
+            counts = np.isfinite(value + centre) and (varied[v, site] or value != centre or variance[v, site] > 0)
+            latent[v, site], anomaly[v, site] = value, _over(value - centre, scale)
+            weight[v, site] = counts / (1 + leverage[v, site])
+            floor[v, site] = _over(-centre, scale) if censored and counts else np.nan
+            loss_weight[v, site] = scale * counts
+            count += counts
+            total += scale * counts
+        for site in range(values.shape[1]):
+            loss_weight[v, site] = _over(loss_weight[v, site] * count, total)
+    return latent, variance, anomaly, weight, floor, loss_weight
+
+
+@compiled
+def clipped_errors(
+    values: Array, centre: Array, mean: Array, sd: Array, leverage: Array, known: Array, least: Array, previous: Array
+) -> tuple[Array, Array, Array, Array, Array]:
+    """What a cycle learns from a field. Cells whose variability is `known` are clipped, by a variance of `least`, (q,),
+    or more. `centre` is the mean with any shift that is under way, and `previous` is the last field's `anomaly`.
+
+        clipped   the values, within WILD sds of the mean
+        error     values − centre, within as much of zero, and zero in a gap
+        weight    1 / (1 + leverage), and zero in a gap
+        anomaly   weight · error / sd
+        lagged    (2, q): over the cells with both anomalies, the means of their product and of their mean square
+    """
+    clipped, error, weight = np.empty(values.shape), np.empty(values.shape), np.empty(values.shape)
+    anomaly, lagged = np.empty(values.shape), np.empty((2, len(values)))
+    for v in range(len(values)):
+        pairs, product, square = 0, 0.0, 0.0
+        for site in range(values.shape[1]):
+            value, scored = values[v, site], np.isfinite(values[v, site] + mean[v, site])
+            reach = WILD * np.sqrt(max(sd[v, site] ** 2, least[v]) * (1 + leverage[v, site]))
+            reach = reach if known[v, site] and reach > 0 else np.inf
+            miss = value - mean[v, site]
+            clipped[v, site] = mean[v, site] + np.copysign(reach, miss) if abs(miss) > reach else value
+            error[v, site] = min(max(value - centre[v, site], -reach), reach) if scored else 0.0
+            weight[v, site] = scored / (1 + leverage[v, site])
+            now = anomaly[v, site] = weight[v, site] * _over(error[v, site], sd[v, site]) if scored else np.nan
+            before = previous[v, site]
+            if np.isfinite(now * before):
+                pairs += 1
+                product += min(now * before, LARGEST_PRODUCT)
+                square += min((now * now + before * before) / 2, LARGEST_PRODUCT)
+        lagged[0, v], lagged[1, v] = product / max(pairs, 1), square / max(pairs, 1)
+    return clipped, error, weight, anomaly, lagged

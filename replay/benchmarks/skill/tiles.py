@@ -103,28 +103,20 @@ def hole(fields: xr.Dataset, tiles: list[int]) -> None:
 
 def moving_gaps(fields: xr.Dataset) -> None:
     """The default against the dense filter: the CRPS, and the RMSE of a twentieth of the last year's values, hidden."""
-    names, year = [name for name in fields if "time" in fields[name].dims], fields.time[-12:]
-    rng, shown, found = np.random.default_rng(0), fields.copy(), []
+    names, months = [name for name in fields if "time" in fields[name].dims], fields.time.dt.strftime("%Y-%m").values
+    rng, shown, crps, gaps = np.random.default_rng(0), fields.copy(), [], []
     for name in names:
-        shown[name] = fields[name].where(
-            ~(fields.time.isin(year) & (fields[name].copy(data=rng.random(fields[name].shape)) < 0.05))
-        )
+        hidden = fields.time.isin(fields.time[-12:]) & fields[name].copy(data=rng.random(fields[name].shape) < 0.05)
+        shown[name] = fields[name].where(~hidden)
     for config in ({}, {"dynbps.backend": "dense"}):
         stream = streamst.replay(shown, config=config)
-        filled = stream.smooth(start=str(year.values[0])[:7])
+        filled = stream.smooth(start=months[-12])
         errors = [(filled[f"{name}_mean"] - fields[name]).where(shown[name].isnull()) for name in names]
-        crps = (
-            stream.score(leads=LEADS, start=str(fields.time.values[12])[:7]).crps.transpose("variable", "lead").values
-        )
-        found.append((crps, np.array([float(np.sqrt(np.square(each).mean())) for each in errors])))
-        print(
-            f"{stream.status()['backend']}: CRPS at leads {LEADS} {crps.round(4).tolist()}, gaps {found[-1][1].round(4)}",
-            flush=True,
-        )
-    for name, crps, gaps in zip(
-        names, *(100 * (ours / dense - 1) for ours, dense in zip(*found, strict=True)), strict=True
-    ):
-        print(f"{name}: CRPS {crps.round(2)}%, RMSE in gaps {gaps:+.2f}%")
+        gaps.append(np.array([float(np.sqrt(np.square(each).mean())) for each in errors]))
+        crps.append(stream.score(start=months[12], leads=LEADS).crps.transpose("variable", "lead").values)
+        print(f"{stream.status()['backend']}: CRPS {crps[-1].round(4).tolist()}, RMSE {gaps[-1].round(4)}", flush=True)
+    for name, ahead, filling in zip(names, crps[0] / crps[1] - 1, gaps[0] / gaps[1] - 1, strict=True):
+        print(f"{name}: CRPS at leads {LEADS} {(100 * ahead).round(2)}%, RMSE in gaps {filling:+.2%}")
 
 
 def main() -> None:

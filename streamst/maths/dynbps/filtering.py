@@ -92,12 +92,14 @@ def step(
     some of its variables has the others filled in, and is left out of ν and Ψ.
     """
     present: Array = np.isfinite(values)
-    seen, complete = present.sum(0) > 0, present.sum(0) == len(present)
+    seen, complete = present.any(0), present.all(0)
     gaps = int(len(seen) - seen.sum()) if seen.any() else 0
     covariance = batch.covariance if backend != "auto" else _cheaper(dynamics, batch, gaps)
     update = covariance.observe(dynamics, design, seen)
     mean = batch.mean * dynamics.transition[:, None]
-    residual = np.where(present, values - signal(mean, design), 0.0)
+    residual = values - signal(mean, design)
+    if not complete.all():
+        np.copyto(residual, 0.0, where=~present)
     partial = np.flatnonzero(seen & ~complete)
     filled_variance = None
     if len(partial):
@@ -111,7 +113,7 @@ def step(
         quadratic, log_determinant = complete_rows_only(update, residual, quadratic, partial, bool(complete.any()))
     assert isinstance(filtered, Dense | Spectral)
     after = FilterBatch(
-        mean=mean + change,
+        mean=np.add(mean, change, out=mean),
         covariance=filtered,
         scatter=batch.scatter + 0.5 * (quadratic + quadratic.mT),
         dof=batch.dof + int(complete.sum()),

@@ -92,7 +92,7 @@ class Spectral:
             gaps = kernel.rows(np.flatnonzero(~seen))
             loading = np.concatenate([loading, np.broadcast_to(gaps, (count, *gaps.shape))], axis=1)
         inverse = anything / (ahead + dynamics.noise[:, None])
-        scaled = loading * np.sqrt(inverse)[:, None]
+        scaled = loading * np.sqrt(inverse)[:, None] if loading.size else loading
         precision = scaled @ scaled.mT
         proper = np.arange(factor.shape[1])
         precision[:, proper, proper] += 1.0
@@ -105,8 +105,8 @@ class Spectral:
         return Blocks(first.mT @ first, first.mT @ second, self.latent(dynamics))
 
     def latent(self, dynamics: Dynamics) -> Array:
-        factor = self.factor[..., dynamics.covariates :]
-        return dynamics.kernel.per_site(self.variances) + np.einsum("jkn,jkn->jn", factor, factor)
+        variances, factor = dynamics.kernel.per_site(self.variances), self.factor[..., dynamics.covariates :]
+        return variances + np.einsum("jkn,jkn->jn", factor, factor) if self.rank else variances
 
     def sample(self, dynamics: Dynamics, index: int, count: int, rng: Generator) -> Array:
         out = correlated(self.factor[index], count, rng)
@@ -167,11 +167,12 @@ class SpectralUpdate:
         rotated = kernel.to_basis(residual)
         solved, terms = self._solve(rotated)
         rank = self.factor.shape[1]
-        if p or rank:
-            change = terms[..., :rank] @ self.factor
-            change[..., p:] += self.ahead[:, None] * solved
-        else:
-            change = self.ahead[:, None] * solved
+        quadratic = solved @ rotated.mT
+        if not (p or self.loading.size):
+            change = kernel.to_sites(np.multiply(solved, self.ahead[:, None], out=rotated))
+            return change, quadratic, Spectral(*self._diagonal(), self.factor, self.factor)
+        change = terms[..., :rank] @ self.factor
+        change[..., p:] += self.ahead[:, None] * solved
         factor = np.zeros((*self.loading.shape[:2], p + kernel.size))
         np.multiply(self.loading, -(self.ahead * self.inverse)[:, None], out=factor[..., p:])
         factor[:, :rank] += self.factor
@@ -185,6 +186,13 @@ class SpectralUpdate:
             both[:, :q, p:] = kernel.to_sites(change[..., p:])
         else:
             both[..., p:] = kernel.to_sites(both[..., p:])
+        # A view, even an empty one, would keep the change alive with the state.
+        over_sites = both[:, q:] if factor.size else factor
+        return both[:, :q], quadratic, Spectral(*self._diagonal(), over_sites, factor)
+
+    def _diagonal(self) -> tuple[Array, Array]:
+        """The filtered d, and the sites' variances that it gives."""
+        kernel = self.dynamics.kernel
         diagonal = self.ahead * self.dynamics.noise[:, None] * self.inverse if self.seen.any() else self.ahead
         diagonal = kernel.distinct(diagonal)
         # The largest eigenvalues settle first, and U is read only as far as the last that has not.
@@ -192,9 +200,7 @@ class SpectralUpdate:
         count = moving[-1] + 1 if len(moving) else 0
         diagonal = np.concatenate([diagonal[:, :count], self.before.diagonal[:, count:]], axis=1)
         variances = self.before.variances + kernel.site_variances((diagonal - self.before.diagonal)[:, :count])
-        # A view, even an empty one, would keep the change alive with the state.
-        over_sites = both[:, q:] if factor.size else factor
-        return both[:, :q], solved @ rotated.mT, Spectral(diagonal, variances, over_sites, factor)
+        return diagonal, variances
 
 
 def compress(mixing: Array, rows: Array, tolerance: Array) -> Array:

@@ -8,6 +8,8 @@ from streamst.maths.arrays import Array
 
 # km. Longitudes kept as float32 are within 2 m of an even spacing.
 TOLERANCE = 0.01
+# A larger eigenbasis, as that of a grid finer than 0.4°, is kept in single precision.
+MOST_DOUBLE = 50_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,10 +63,19 @@ class Rings:
         return len(miss) > 1 and bool(miss.max() < 1e-9)
 
     @property
+    def _basis_size(self) -> int:
+        rings, columns = self.sites.shape
+        return (columns // 2 + 1) * rings**2 // (2 if self.mirrored else 1)
+
+    @property
+    def precision(self) -> np.dtype:
+        """That of the eigenbasis, and so of the transforms."""
+        return np.dtype(np.float32 if self._basis_size > MOST_DOUBLE else np.float64)
+
+    @property
     def basis_bytes(self) -> int:
         """The memory of the eigenbasis at one range."""
-        rings, columns = self.sites.shape
-        return (columns // 2 + 1) * rings**2 * (4 if self.mirrored else 8)
+        return self._basis_size * self.precision.itemsize
 
 
 def _by_latitude(latitudes: Array) -> Array | None:

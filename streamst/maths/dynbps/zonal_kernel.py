@@ -15,11 +15,13 @@ from scipy import fftpack
 from scipy.linalg import eigh
 
 from streamst.maths.arrays import Array, Generator
+from streamst.maths.compiled import compiled
 from streamst.maths.dynbps.zonal_grid import Rings
 from streamst.maths.kernels import Kernel, matern
 
 # The most numbers that are transformed at once.
 BLOCK = 2**22
+_HALF_ROOT = 0.5**0.5
 
 
 class ZonalKernel(Kernel):
@@ -31,7 +33,7 @@ class ZonalKernel(Kernel):
         self.kinds, order = self._count, rings.sites.ravel()
         self._cells = np.argsort(order)
         self._ring_of = self._cells // self._columns
-        self._order = None if (np.diff(order) == 1).all() else order
+        self._sites, self._precision = np.ascontiguousarray(rings.sites), rings.precision
         # The even modes come first. Without the symmetry, all count as even.
         self._odd = self._count // 2 if rings.mirrored else 0
         self._even = self._count - self._odd
@@ -39,7 +41,7 @@ class ZonalKernel(Kernel):
         alone = (self._wavenumbers == 0) | (2 * self._wavenumbers == self._columns)
         self._norms = np.sqrt(np.where(alone, 1.0, 2.0) / self._columns)[:, None]
         # What makes sums and differences of two rings orthonormal. The equator has no partner.
-        self._shares = np.full(self._count, np.sqrt(0.5))
+        self._shares = np.full(self._count, _HALF_ROOT)
         self._shares[self._odd : self._even] = 1.0
 
     @property
@@ -51,7 +53,7 @@ class ZonalKernel(Kernel):
     def _modes(self) -> tuple[Array, list[Array]]:
         """The eigenvalues, and the even and the odd eigenvectors of each wavenumber."""
         heights, radii, waves = self._rings.heights, self._rings.radii, self._columns // 2 + 1
-        halves = [np.empty((waves, size, size)) for size in (self._even, self._odd)]
+        halves = [np.empty((waves, size, size), self._precision) for size in (self._even, self._odd)]
         chords = 4 * np.sin(np.pi * np.arange(waves) / self._columns)[:, None] ** 2
         around = np.minimum(np.arange(self._columns), self._columns - np.arange(self._columns))
         for ring in range(self._even):
@@ -65,7 +67,7 @@ class ZonalKernel(Kernel):
         values = np.empty((waves, self._count))
         for half, part in zip(halves, self._split(values), strict=True):
             for wave in range(waves if half.size else 0):
-                part[wave], half[wave] = eigh(half[wave], driver="evd", check_finite=False)
+                part[wave], half[wave] = eigh(half[wave].astype(float), driver="evd", check_finite=False)
         # A pole is one place, so it has no waves.
         values[values < 1e-15 * values.max()] = 0.0
         return values[self._wavenumbers].ravel(), halves
@@ -86,43 +88,36 @@ class ZonalKernel(Kernel):
         np.subtract(near, far, out=out[..., self._even :])
         return out
 
-    def _unfold(self, values: Array) -> Array:
-        """The transpose of `_fold`."""
-        pairs, out = self._odd, np.empty(values.shape)
-        np.add(values[..., :pairs], values[..., self._even :], out=out[..., :pairs])
-        out[..., pairs : self._even] = values[..., pairs : self._even]
-        np.subtract(values[..., :pairs], values[..., self._even :], out=out[..., ::-1][..., :pairs])
-        return out
-
     def _rotate(self, values: Array, back: bool) -> Array:
         """Multiply each wave of (waves, m, rings) by its eigenvectors, a cosine and its sine in one product."""
-        out, count = np.empty(values.shape), values.shape[1]
-        sources, targets = (self._split(each.reshape(-1, self._count)) for each in (values, out))
-        for half, source, target in zip(self._modes[1], sources, targets, strict=True):
-            for number, vectors in enumerate((half.mT if back else half) if half.size else ()):
-                rows = slice(max(2 * number - 1, 0) * count, (2 * number + 1) * count)
-                np.matmul(source[rows], vectors, out=target[rows])
+        out, pairs = np.empty_like(values), (self._columns - 1) // 2
+        for half, source, target in zip(self._modes[1], self._split(values), self._split(out), strict=True):
+            if half.size:
+                vectors, shape = half.mT if back else half, (pairs, 2 * values.shape[1], half.shape[1])
+                both = slice(1, 1 + 2 * pairs)
+                np.matmul(source[both].reshape(shape), vectors[1 : 1 + pairs], out=target[both].reshape(shape))
+                # The mean, and the shortest wave of an even number of columns, have no sine.
+                for wave in {0, -1} if self._columns % 2 == 0 else {0}:
+                    np.matmul(source[wave], vectors[wave], out=target[wave])
         return out
 
     def _forward(self, rows: Array, out: Array) -> None:
-        cells = rows if self._order is None else rows.take(self._order, axis=1)
-        spectrum = fftpack.rfft(cells.reshape(-1, self._count, self._columns).transpose(2, 0, 1), axis=0)
-        spectrum *= self._shares
-        modes = self._rotate(self._fold(spectrum), False).swapaxes(0, 1)
+        folded = np.empty((len(rows), self._count, self._columns), self._precision)
+        _fold_rings(np.require(rows, float, "CW"), self._sites, self._odd, folded)
+        modes = self._rotate(fftpack.rfft(folded.transpose(2, 0, 1), axis=0), False).swapaxes(0, 1)
         np.multiply(modes, self._norms, out=out.reshape(modes.shape))
 
     def _backward(self, rows: Array, out: Array) -> None:
-        modes = np.divide(rows.reshape(len(rows), self._columns, -1).swapaxes(0, 1), self._norms[:, None], order="C")
-        spectrum = self._unfold(self._rotate(modes, True))
-        spectrum *= self._shares
-        cells = fftpack.irfft(spectrum.transpose(1, 2, 0), axis=2).reshape(rows.shape)
-        out[:] = cells if self._order is None else cells.take(self._cells, axis=1)
+        modes = np.empty((self._columns, len(rows), self._count), self._precision)
+        np.multiply(rows.reshape(len(rows), self._columns, -1), 1 / self._norms, out=modes.swapaxes(0, 1))
+        folded = fftpack.irfft(self._rotate(modes, True).transpose(1, 2, 0), axis=2)
+        _unfold_rings(folded, self._sites, self._odd, out)
 
     def _in_blocks(self, transform: Callable[[Array, Array], None], vectors: Array) -> Array:
         rows = vectors.reshape(-1, self.size)
         out = np.empty(rows.shape)
         for start in range(0, len(rows), self.block):
-            transform(rows[start : start + self.block].astype(float, copy=False), out[start : start + self.block])
+            transform(rows[start : start + self.block], out[start : start + self.block])
         return out.reshape(vectors.shape).astype(vectors.dtype, copy=False)
 
     def to_basis(self, vectors: Array) -> Array:
@@ -154,10 +149,9 @@ class ZonalKernel(Kernel):
         """One for each ring: a cosine and its sine have the same variance, so all its sites do."""
         total, repeats = np.zeros((len(diagonal), self._even)), np.bincount(self._wavenumbers)
         waves = np.pad(diagonal, ((0, 0), (0, -diagonal.shape[1] % self._count)))
-        waves = waves.reshape(len(diagonal), waves.shape[1] // self._count, self._count).swapaxes(0, 1)
+        waves = waves.reshape(len(diagonal), waves.shape[1] // self._count, self._count).swapaxes(0, 1).copy()
         for half, part in zip(self._modes[1], self._split(waves), strict=True):
-            for vectors, shared, times in zip(half, part, repeats, strict=False):
-                total[:, : len(vectors)] += times * shared @ np.square(vectors).T
+            _add_squares(half, part * repeats[: len(part), None, None], total)
         return np.concatenate([total, total[:, : self._odd][:, ::-1]], axis=1) * self._shares**2 / self._columns
 
     def between(self, sites: Array, diagonal: Array) -> Array:
@@ -181,6 +175,49 @@ class ZonalKernel(Kernel):
 
     def draw(self, count: int, rng: Generator) -> Array:
         return self.to_sites(rng.standard_normal((count, self.size)) * np.sqrt(self.eigenvalues))
+
+
+@compiled
+def _fold_rings(rows: Array, sites: Array, pairs: int, out: Array) -> None:
+    """Fields (m, n) as (m, rings, columns): orthonormal sums of mirrored rings, the equator, then their differences."""
+    rings, columns = sites.shape
+    for row in range(len(rows)):
+        for ring in range(rings - pairs):
+            for column in range(columns):
+                near, far = rows[row, sites[ring, column]], rows[row, sites[rings - 1 - ring, column]]
+                if ring < pairs:
+                    out[row, ring, column] = _HALF_ROOT * (near + far)
+                    out[row, rings - pairs + ring, column] = _HALF_ROOT * (near - far)
+                else:
+                    out[row, ring, column] = near
+
+
+@compiled
+def _unfold_rings(folded: Array, sites: Array, pairs: int, out: Array) -> None:
+    """The inverse of `_fold_rings`."""
+    rings, columns = sites.shape
+    for row in range(len(out)):
+        for ring in range(rings - pairs):
+            for column in range(columns):
+                even = folded[row, ring, column]
+                if ring < pairs:
+                    odd = folded[row, rings - pairs + ring, column]
+                    out[row, sites[ring, column]] = _HALF_ROOT * (even + odd)
+                    out[row, sites[rings - 1 - ring, column]] = _HALF_ROOT * (even - odd)
+                else:
+                    out[row, sites[ring, column]] = even
+
+
+@compiled(fastmath=True)
+def _add_squares(vectors: Array, variances: Array, total: Array) -> None:
+    """Add to each ring's total, (J, rings), its squared eigenvectors times their variances, (waves, J, modes)."""
+    for wave in range(len(variances)):
+        for ring in range(vectors.shape[1]):
+            for j in range(len(total)):
+                share = 0.0
+                for mode in range(vectors.shape[2]):
+                    share += variances[wave, j, mode] * vectors[wave, ring, mode] * vectors[wave, ring, mode]
+                total[j, ring] += share
 
 
 _in_use: WeakValueDictionary[tuple[bytes, float, float], ZonalKernel] = WeakValueDictionary()

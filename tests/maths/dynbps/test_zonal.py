@@ -3,7 +3,7 @@ import pytest
 
 from streamst.maths.dynbps.dynamics import Dynamics
 from streamst.maths.dynbps.zonal_grid import Rings
-from streamst.maths.dynbps.zonal_kernel import shared_zonal_kernel
+from streamst.maths.dynbps.zonal_kernel import ZonalKernel, shared_zonal_kernel
 from tests.maths.dynbps.test_filtering import ALPHA, RHO, assert_matches, oracle, problem, run
 
 
@@ -45,6 +45,19 @@ def test_the_filter_agrees_with_the_whole_joint_gaussian(name, p, missing):
     for t, batch in enumerate(run(dynamics, designs, values, "zonal")):
         for j in range(2):
             assert_matches(dynamics, batch, designs[t], oracle(positions, designs, j).condition(values, t + 1), t, j)
+
+
+def test_a_basis_in_single_precision_gives_the_filter_to_five_digits(monkeypatch):
+    positions, found = globe(np.linspace(90, -90, 13), np.arange(0, 360, 15)), []
+    values = np.random.default_rng(0).normal(size=(6, 2, len(positions)))
+    values[2, :, 40] = np.nan
+    for most in (10**9, 0):
+        monkeypatch.setattr("streamst.maths.dynbps.zonal_grid.MOST_DOUBLE", most)
+        kernel = ZonalKernel(positions, 8000.0, Rings.find(positions))
+        dynamics = Dynamics(kernel, (1 - ALPHA) / ALPHA, RHO)
+        last = list(run(dynamics, np.empty((6, 0, len(positions))), values, "zonal"))[-1]
+        found.append(np.r_[last.mean.ravel(), last.covariance.latent(dynamics).ravel()])
+    assert 0 < np.abs(found[1] - found[0]).max() < 2e-5
 
 
 def test_a_repeated_column_is_traced_to_the_first():

@@ -22,7 +22,7 @@ from streamst.maths.kernels import Kernel, shared_kernel
 from streamst.maths.variogram import default_ranges
 from streamst.online.covariates import Design, Places
 from streamst.online.member import ForecastRequest, Observation, Predictive
-from streamst.online.members.dynbps.moments import Moments, ahead
+from streamst.online.members.dynbps.moments import write_ahead
 from streamst.online.settings import DynbpsSettings
 
 
@@ -303,23 +303,25 @@ class Dynbps(Filters):
 
     def predict(self, state: DynbpsState, request: ForecastRequest) -> Predictive:
         if not self.design.names:
-            return self._from_moments(state, request)
+            return self._without_covariates(state, request)
         designs = self.designs(state, request)
         designs = designs if request.sites is None else designs[..., request.sites]
         reaches = [self.reach(group, request.sites) for group in state.groups]
         return self._predict(state, request.leads, designs, reaches)
 
-    def _from_moments(self, state: DynbpsState, request: ForecastRequest) -> Predictive:
+    def _without_covariates(self, state: DynbpsState, request: ForecastRequest) -> Predictive:
         sites = np.arange(len(self.positions)) if request.sites is None else request.sites
-        moments, dof = Moments.zero(len(self.candidates), self.variables, len(sites)), np.empty(self.variables)
-        places, weights = np.arange(len(sites)), np.ones(len(sites))
+        shape, dof = (len(request.leads), len(self.candidates), self.variables, len(sites)), np.empty(self.variables)
+        out = np.empty(shape), np.empty(shape)
         for variables, group in zip(self.groups, state.groups, strict=True):
             sources = self.among(group, sites)
             if group.silent is not None:
                 sources = np.where(group.silent[sources], -1, sources)
-            moments.add(self.dynamics(group), group.batches, group.filled_variance, variables, sources, places, weights)
+            write_ahead(
+                self.dynamics(group), group.batches, group.filled_variance, variables, sources, request.leads, out
+            )
             dof[variables] = group.batches[0].predictive_dof
-        return Predictive(*ahead(moments.sums, moments.weight, self.rho, self.noise, request.leads), dof)
+        return Predictive(*out, dof)
 
     def predict_at(self, state: DynbpsState, request: ForecastRequest, places: Places) -> Predictive:
         """At any places, each on its own."""

@@ -82,14 +82,12 @@ def _add(
     covariates = mean.shape[2] - latent.shape[1]
     for row, variable in enumerate(variables):
         for j in range(len(mean)):
-            sigma, alpha = scatter[j, row, row] / dof, 1 / (1 + noise[j])
+            sigma, own = scatter[j, row, row] / dof, latent[j]
             for index, source in enumerate(sources):
                 if source < 0:
                     continue
-                site, share, variance = sites[index], weights[index], sigma * latent[j, source]
-                if len(filled):
-                    # The filter took filled values for observed ones, and passes about this share of their error on.
-                    variance += alpha * alpha * filled[first + j, row, source]
+                site, share = sites[index], weights[index]
+                variance = _variance(own, filled, sigma, noise[j], first + j, row, source)
                 sums[0, first + j, variable, site] += share * mean[j, row, covariates + source]
                 sums[1, first + j, variable, site] += share * variance
                 sums[2, first + j, variable, site] += share * sigma
@@ -100,20 +98,81 @@ def _add(
 
 
 @compiled
+def _variance(latent: Array, filled: Array, sigma: float, noise: float, j: int, row: int, site: int) -> float:
+    """V. The filter took any filled values for observed ones, and passes a share α² of their variance on."""
+    return sigma * latent[site] + (filled[j, row, site] / (1 + noise) ** 2 if len(filled) else 0.0)
+
+
+@compiled
+def _over(rho: float, noise: float, lead: int) -> tuple[float, float]:
+    """ρᵏ, and the factor of S."""
+    decay, added = 1.0, noise
+    for _ in range(lead):
+        added += decay * decay
+        decay *= rho
+    return decay, added
+
+
+@compiled
 def ahead(sums: Array, weight: Array, rho: Array, noise: Array, leads: Array) -> tuple[Array, Array]:
-    """The location and scale, (leads, J, q, sites). A site with no weight is given 0 ± 1."""
+    """The location and scale, (leads, J, q, sites), of a blend. A site with no weight is given 0 ± 1."""
     _, count, q, n = sums.shape
     location, scale = np.empty((len(leads), count, q, n)), np.empty((len(leads), count, q, n))
-    for j in range(count):
-        decay, added, reached = 1.0, noise[j], 0
-        for index, lead in enumerate(leads):
-            while reached < lead:
-                added += decay * decay
-                decay *= rho[j]
-                reached += 1
+    for index, lead in enumerate(leads):
+        for j in range(count):
+            decay, added = _over(rho[j], noise[j], lead)
             for variable in range(q):
                 for site in range(n):
                     location[index, j, variable, site] = decay * sums[0, j, variable, site]
                     variance = decay * decay * sums[1, j, variable, site] + added * sums[2, j, variable, site]
                     scale[index, j, variable, site] = math.sqrt(variance + (weight[variable, site] == 0))
     return location, scale
+
+
+def write_ahead(
+    dynamics: tuple[Dynamics, ...],
+    batches: tuple[FilterBatch, ...],
+    filled: Array | None,
+    variables: Array,
+    sources: Array,
+    leads: Array,
+    out: tuple[Array, Array],
+) -> None:
+    """The same for one group of variables of a single filter, with no sums between. A source of −1 gives 0 ± 1."""
+    first, filled = 0, _NONE_FILLED if filled is None else filled
+    for own, batch in zip(dynamics, batches, strict=True):
+        posterior = (batch.mean, batch.covariance.latent(own), batch.scatter, batch.predictive_dof, own.noise)
+        _write_ahead(*out, first, variables, sources, leads, own.rho, *posterior, filled)
+        first += len(own.noise)
+
+
+@compiled
+def _write_ahead(
+    location: Array,
+    scale: Array,
+    first: int,
+    variables: Array,
+    sources: Array,
+    leads: Array,
+    rho: Array,
+    mean: Array,
+    latent: Array,
+    scatter: Array,
+    dof: float,
+    noise: Array,
+    filled: Array,
+) -> None:
+    level, variance = np.empty(len(sources)), np.empty(len(sources))
+    for j in range(len(mean)):
+        for row, variable in enumerate(variables):
+            sigma, own = scatter[j, row, row] / dof, latent[j]
+            for site, source in enumerate(sources):
+                level[site] = mean[j, row, source] if source >= 0 else 0.0
+                variance[site] = _variance(own, filled, sigma, noise[j], first + j, row, source) if source >= 0 else 0.0
+            for index, lead in enumerate(leads):
+                decay, added = _over(rho[j], noise[j], lead)
+                centre, spread = location[index, first + j, variable], scale[index, first + j, variable]
+                for site in range(len(sources)):
+                    centre[site] = decay * level[site]
+                    sd = math.sqrt(decay * decay * variance[site] + added * sigma)
+                    spread[site] = sd if sources[site] >= 0 else 1.0

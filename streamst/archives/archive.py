@@ -106,7 +106,7 @@ class Archive:
 
     def preliminary(self, period: int) -> frozenset[int]:
         """The indices of the variables whose values in a period are preliminary, in whole or in part."""
-        return self.preliminary_in(np.array([period]))
+        return self.preliminary_in(np.array([period])) if self._any_preliminary else frozenset()
 
     def preliminary_in(self, periods: Array) -> frozenset[int]:
         early = (each for each in self._holding(periods) if each.part.preliminary) if self._any_preliminary else ()

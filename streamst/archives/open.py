@@ -19,7 +19,7 @@ from streamst.archives.cf.time_axis import NoTimeAxis
 from streamst.archives.combine.merge import merge_parts
 from streamst.archives.errors import reading, without_scratch
 from streamst.archives.files.find import ScratchFile, kind_of, list_sources, name_of, unpacked
-from streamst.archives.files.netcdf import open_file
+from streamst.archives.files.netcdf import open_fields
 from streamst.archives.options import Match, ReadOptions, with_selection_of
 from streamst.errors import InputError, option
 from streamst.fields import Frequency, Schema
@@ -147,7 +147,7 @@ def _datasets(
                         for dataset, notes in open_grib(path, wanted, options):
                             yield name, dataset, partial(release_file, lambda: None, scratch), notes
                     else:
-                        dataset, close = open_file(path)
+                        dataset, close = open_fields(path)
                         yield name, dataset, partial(release_file, close, scratch), []
     if tables:
         from streamst.archives.csv.to_dataset import read_tables

@@ -70,8 +70,6 @@ def _with_degree_units(dataset: "xr.Dataset") -> "xr.Dataset":
 
 def _unrotated(dataset: "xr.Dataset", notes: list[str]) -> "xr.Dataset":
     """Add true latitudes and longitudes to a grid with a rotated pole that lacks them."""
-    import xarray as xr
-
     named = {str(each.attrs.get("standard_name", name)): each for name, each in dataset.variables.items()}
     pole = next((each.attrs for each in dataset.variables.values() if "grid_north_pole_latitude" in each.attrs), None)
     rlat, rlon = named.get("grid_latitude", named.get("rlat")), named.get("grid_longitude", named.get("rlon"))
@@ -80,6 +78,8 @@ def _unrotated(dataset: "xr.Dataset", notes: list[str]) -> "xr.Dataset":
     if pole is None:
         notes.append("its grid is rotated about a pole that it does not give, so places are in rotated degrees")
         return dataset
+    import xarray as xr
+
     y, x = xr.broadcast(xr.DataArray(rlat.to_base_variable()), xr.DataArray(rlon.to_base_variable()))
     phi = np.radians(y.values.astype(float))
     lam = np.radians(x.values.astype(float) - float(pole.get("north_pole_grid_longitude", 0)))
@@ -96,10 +96,10 @@ def _unrotated(dataset: "xr.Dataset", notes: list[str]) -> "xr.Dataset":
 
 def _densified(dataset: "xr.Dataset", notes: list[str]) -> "xr.Dataset":
     """CF's ragged station series (contiguous, indexed or padded) along (time, station). Others stay as they are."""
-    import xarray as xr
-
     if not (found := _station_index(dataset)):
         return dataset
+    import xarray as xr
+
     station, dims, owners, helper = found
     flat = xr.Dataset()
     kept = np.flatnonzero((owners >= 0) & (owners < dataset.sizes[station]))
@@ -145,9 +145,7 @@ def _station_index(dataset: "xr.Dataset") -> tuple[str, tuple[str, ...], Array, 
         if each.ndim == 1 and (station := each.attrs.get("instance_dimension")) in dataset.dims:
             return str(station), (str(each.dims[0]),), np.nan_to_num(each.values, nan=-1), str(name)
     stations = {each.dims[0] for each in dataset.variables.values() if each.ndim and "cf_role" in each.attrs}
-    stations |= {
-        dataset[name].dims[0] for name in ("lat", "latitude") if name in dataset.variables and dataset[name].ndim
-    }
+    stations |= {each.dims[0] for name, each in dataset.variables.items() if name in ("lat", "latitude") and each.ndim}
     for name, each in dataset.variables.items():
         timed = name == "time" or (each.attrs.get("standard_name") == "time" and "time" not in dataset.variables)
         if timed and each.ndim == 2 and len(own := stations & set(each.dims)) == 1:

@@ -52,7 +52,7 @@ def select(dataset: "xr.Dataset", asked: Mapping[str, str], notes: list[str]) ->
 def labels(dataset: "xr.Dataset", name: str) -> list[str]:
     """A coordinate's values as text. A bare dimension is counted from 0, and spans of time are in hours."""
     with decoding():
-        values = np.asarray(dataset[name].values).ravel()
+        values = np.asarray((dataset.variables if name in dataset.variables else dataset)[name].values).ravel()
     if values.dtype.kind == "f" and np.isnan(values).all():
         values = np.arange(values.size)
     if values.dtype.kind == "m":
@@ -85,10 +85,11 @@ def same_label(first: str, second: str) -> bool:
 
 def levels_of(dataset: "xr.Dataset", variable: str, not_these: Collection[str | None]) -> dict[str, str]:
     """The single level and member that a file gives a variable."""
-    levels = {}
-    for key, each in dataset[variable].coords.items():
+    levels, dims = {}, set(dataset.variables[variable].dims)
+    for key in dataset.coords:
+        each = dataset.variables[key]
         vertical = each.attrs.get("axis") == "Z" or "positive" in each.attrs or str(key).lower() in _LEVELS
-        if each.size == 1 and vertical and not {key, *each.dims} & set(not_these):
+        if each.size == 1 and vertical and dims >= set(each.dims) and not {key, *each.dims} & set(not_these):
             levels[str(key)] = labels(dataset, str(key))[0]
     return levels
 

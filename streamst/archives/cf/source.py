@@ -210,7 +210,7 @@ def _by_version(
 ) -> Iterator[tuple["xr.Dataset", TimeAxis, bool]]:
     """The final steps and the preliminary ones apart, so that final data win whichever file holds them."""
     early = np.zeros(time.days.size, bool)
-    if EXPVER in dataset[variable].dims and dataset.sizes[EXPVER] > 1:
+    if EXPVER in dataset.variables[variable].dims and dataset.sizes[EXPVER] > 1:
         notes.append("merged the versions along 'expver': final data where there are any, otherwise preliminary")
         order, final = np.argsort(time.days), dataset.variables[variable].isel({EXPVER: 0})
 
@@ -219,7 +219,7 @@ def _by_version(
                 return bool(np.isnan(final.isel({time.dim: step} if time.dim else {}).values).all())
 
         early[order[bisect_left(order.tolist(), True, key=is_empty) :]] = True
-    elif EXPVER in dataset.variables and (dataset[EXPVER].size == 1 or dataset[EXPVER].dims == (time.dim,)):
+    elif (own := dataset.variables.get(EXPVER)) is not None and (own.size == 1 or own.dims == (time.dim,)):
         early[:] = _preliminary(dataset)
     if early.any():
         notes.append("holds preliminary data (expver 5), which final data replace")

@@ -7,10 +7,11 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, BinaryIO
+from typing import TYPE_CHECKING, Any, BinaryIO, cast
 
 from streamst.archives.errors import decoding
 from streamst.archives.files.find import CLASSIC_MAGIC, netcdf_or_zarr
+from streamst.archives.files.plain_netcdf import NetcdfFile, PlainDataset, is_plain
 from streamst.errors import InputError
 from streamst.fields.limits import check_length_of
 
@@ -33,6 +34,25 @@ def open_file(path: Path) -> tuple["xr.Dataset", Callable[[], None]]:
         if any(_repairs({**each.encoding, **each.attrs}) for each in dataset.variables.values()):
             dataset = _repaired(opener(mask_and_scale=False, **_LAZY))
         return dataset, close
+
+
+def open_fields(path: Path) -> tuple["xr.Dataset", Callable[[], None]]:
+    """The same for a file of fields. If it is plain NetCDF, what stands for the Dataset needs no xarray."""
+    if netcdf_or_zarr(path) == "zarr":
+        return open_file(path)
+    path = path.absolute()
+    file = NetcdfFile(partial(_open_netcdf, str(path), "r"), partial(open_file, path))
+    # Whatever is wrong with a file, `open_file` names it.
+    with suppress(Exception), warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        _check_not_truncated(path)
+        with file.handle() as handle:
+            _check_lengths(handle)
+            plain = PlainDataset(file, handle) if is_plain(handle) else None
+        if plain and not any(_repairs({**each.encoding, **each.attrs}) for each in plain.variables.values()):
+            return cast("xr.Dataset", plain), file.close
+    file.close()
+    return open_file(path)
 
 
 @contextmanager
@@ -65,9 +85,7 @@ def _netcdf_opener(path: Path) -> tuple[Callable[..., "xr.Dataset"], Callable[[]
     handle = xr.backends.CachingFileManager(_open_netcdf, str(path.absolute()), mode="r")
     with handle.acquire_context() as group:
         while True:
-            # xarray reads each axis whole as it opens a file, and a file of a few bytes can declare any length.
-            for name, dimension in group.dimensions.items():
-                check_length_of(name, len(dimension))
+            _check_lengths(group)
             if group.variables or not group.groups:
                 break
             group = _only_group(group.groups)
@@ -75,6 +93,12 @@ def _netcdf_opener(path: Path) -> tuple[Callable[..., "xr.Dataset"], Callable[[]
     # Engines are given as classes, since a name makes xarray import every plugin that is installed.
     store = xr.backends.NetCDF4DataStore(handle, group=inner, mode="r")
     return partial(xr.open_dataset, store, engine=xr.backends.StoreBackendEntrypoint), handle.close
+
+
+def _check_lengths(group: Any) -> None:
+    """Each axis is read whole as a file is opened, and a file of a few bytes can declare any length."""
+    for name, dimension in group.dimensions.items():
+        check_length_of(name, len(dimension))
 
 
 def _only_group(groups: dict[str, Any]) -> Any:

@@ -10,7 +10,7 @@ Positive = Annotated[Number, Field(gt=0)]
 
 
 class Settings(BaseModel):
-    model_config = ConfigDict(extra="forbid", frozen=True, use_attribute_docstrings=True)
+    model_config = ConfigDict(extra="forbid", frozen=True, use_attribute_docstrings=True, defer_build=True)
 
     def __dir__(self) -> list[str]:
         """Users are promised the keys. What a table works out from them is for the engine, and may change."""

@@ -1,4 +1,7 @@
-"""The Python interface: `Stream`, and the session by which it holds its store."""
+"""The Python interface: `Stream`, and the session by which it holds its store.
+
+Each query is imported when it is asked, so that a command which only adds a field starts quickly.
+"""
 
 import os
 from collections.abc import Iterator, Mapping, Sequence
@@ -8,7 +11,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
-from streamst.archives import PlacesLike, ReadOptions, RegionsLike, Sources
+from streamst.archives import ReadOptions, Sources
 from streamst.archives.runs.dating import Dating
 from streamst.archives.runs.sources import NamedSources
 from streamst.engine import arguments, display
@@ -19,12 +22,7 @@ from streamst.engine.ingest.edits import clear_requests, defer, edit, request_fo
 from streamst.engine.ingest.outside import OutsideSources
 from streamst.engine.ingest.replay import Intake, rebuild, relearn, take_in
 from streamst.engine.ingest.writer import StreamWriter, current
-from streamst.engine.queries import forecast, score, status, values
-from streamst.engine.queries.hindcast import hindcast
-from streamst.engine.queries.product import Over, Thresholds, Years, product_of
-from streamst.engine.queries.smooth import PARTS, smooth
-from streamst.engine.queries.targets import locate, own_sites
-from streamst.engine.queries.verify import Verification
+from streamst.engine.queries import status
 from streamst.engine.resources import threads_for
 from streamst.engine.state.edit_requests import EditRequest
 from streamst.engine.state.log import StreamLog
@@ -32,10 +30,16 @@ from streamst.engine.state.runner import Progress, Runner, StreamView
 from streamst.errors import InputError
 from streamst.fields.calendar import PeriodLike
 from streamst.fields.cf import with_time_first
-from streamst.inference.dynbps.smoothed_moments import SmoothingRequest
 from streamst.online.members.dynbps.tiled import TileExecutor
 from streamst.online.quality.flags import Edit
 from streamst.store import Locked, is_store
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray as xr
+
+    from streamst.archives.targets import PlacesLike, RegionsLike
+    from streamst.engine.queries.product import Over, Thresholds, Years
 
 
 class Session:
@@ -77,11 +81,6 @@ class Session:
                 clear_requests(self.store, writer.log)
             # States that are on a cluster's workers go with it.
             self._runner = None if executor else writer.runner
-
-
-if TYPE_CHECKING:
-    import pandas as pd
-    import xarray as xr
 
 
 class Stream:
@@ -142,11 +141,11 @@ class Stream:
         future: "Sources | None" = None,
         member: str | None = None,
         time_first: bool = False,
-        over: Over = None,
+        over: "Over" = None,
         terciles: bool = False,
-        normal: Years = None,
-        above: Thresholds = None,
-        below: Thresholds = None,
+        normal: "Years" = None,
+        above: "Thresholds" = None,
+        below: "Thresholds" = None,
         index: Literal["spi"] | None = None,
         progress: Progress | None = None,
     ) -> "xr.Dataset":
@@ -165,6 +164,10 @@ class Stream:
         >>> dict(stream.forecast(6)["temp_quantile"].sizes)
         {'quantile': 3, 'time': 6, 'station': 4}
         """
+        from streamst.engine.queries import forecast
+        from streamst.engine.queries.product import product_of
+        from streamst.engine.queries.targets import locate
+
         horizon = arguments.periods_ahead("horizon", horizon, self._session.log)
         asked = (arguments.levels(quantiles), arguments.whole_number("draws", draws, 0), arguments.generator(seed))
         with self._session.reading() as view:
@@ -195,6 +198,10 @@ class Stream:
         With `noise`, what an instrument would have read. Each joint draw keeps one candidate for its path, or takes
         a new one at each step as in the paper. `include` adds any of "coefficients", "latent" and "sigma".
         """
+        from streamst.engine.queries.smooth import PARTS, smooth
+        from streamst.engine.queries.targets import locate
+        from streamst.inference.dynbps.smoothed_moments import SmoothingRequest
+
         include = [
             arguments.one_of("include", each, PARTS) for each in ([include] if isinstance(include, str) else include)
         ]
@@ -219,16 +226,20 @@ class Stream:
         region: "RegionsLike | None" = None,
         draws: int = 0,
         seed: int | None = None,
-        over: Over = None,
+        over: "Over" = None,
         terciles: bool = False,
-        normal: Years = None,
-        above: Thresholds = None,
-        below: Thresholds = None,
+        normal: "Years" = None,
+        above: "Thresholds" = None,
+        below: "Thresholds" = None,
         index: Literal["spi"] | None = None,
         time_first: bool = False,
         progress: Progress | None = None,
     ) -> "xr.Dataset":
         """For each period from `start` to `end`, the forecast of `lead` periods earlier. See `forecast` too."""
+        from streamst.engine.queries.hindcast import hindcast
+        from streamst.engine.queries.product import product_of
+        from streamst.engine.queries.targets import locate, own_sites
+
         asked = (arguments.levels(quantiles), arguments.whole_number("draws", draws, 0), arguments.generator(seed))
         with self._session.reading() as view:
             lead = arguments.periods_ahead("lead", lead, view.log)
@@ -245,11 +256,11 @@ class Stream:
         *,
         leads: Sequence[int] | None = None,
         region: "RegionsLike | None" = None,
-        over: Over = None,
+        over: "Over" = None,
         terciles: bool = False,
-        normal: Years = None,
-        above: Thresholds = None,
-        below: Thresholds = None,
+        normal: "Years" = None,
+        above: "Thresholds" = None,
+        below: "Thresholds" = None,
         by: Literal["site", "month"] | None = None,
         progress: Progress | None = None,
     ) -> "xr.Dataset":
@@ -261,6 +272,11 @@ class Stream:
         With any of the keywords of an outlook, as in `forecast`, or with `by`, it is verified against the climate
         instead: skills with their intervals, ROC areas, reliability and PIT. The lead is then by default 1.
         """
+        from streamst.engine.queries import score
+        from streamst.engine.queries.product import product_of
+        from streamst.engine.queries.targets import locate, own_sites
+        from streamst.engine.queries.verify import Verification
+
         with self._session.reading() as view:
             if not terciles and all(each is None for each in (region, over, normal, above, below, by)):
                 return score.score(view, start, end, score.checked_leads(leads, view.log), progress)
@@ -273,6 +289,8 @@ class Stream:
         self, start: "PeriodLike | None" = None, end: "PeriodLike | None" = None, *, progress: Progress | None = None
     ) -> "xr.Dataset":
         """Each value from `start` to `end` as it was received, its flag, and what was expected of it."""
+        from streamst.engine.queries import values
+
         with self._session.reading() as view:
             return values.flags(view.runner, arguments.span(view.log, start, end), progress)
 
@@ -288,6 +306,11 @@ class Stream:
 
         With `filled`, an estimate stands wherever there is no good value, and `V_filled` says where.
         """
+        from streamst.engine.queries import values
+        from streamst.engine.queries.smooth import smooth
+        from streamst.engine.queries.targets import locate
+        from streamst.inference.dynbps.smoothed_moments import SmoothingRequest
+
         with self._session.reading() as view:
             window = arguments.span(view.log, start, end)
             if not filled:

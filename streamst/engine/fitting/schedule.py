@@ -16,11 +16,8 @@ from typing import Any
 
 import numpy as np
 
-from streamst.batch.chains import run_chains
 from streamst.batch.protocol import Record, Request
-from streamst.batch.results import complaint, diagnose
 from streamst.engine.config import Config
-from streamst.engine.fitting.fit import prepare
 from streamst.engine.resources import check_memory
 from streamst.engine.state.log import Attempt, Outcome, StreamLog
 from streamst.engine.state.runner import Runner, StreamView
@@ -121,6 +118,10 @@ class FitTask:
         return cls(model, Record(forecast, window.start, values), _for_retraining(log.config), warm)
 
     def learn(self, workers: int | None = None) -> FitResult:
+        from streamst.batch.chains import run_chains
+        from streamst.batch.results import complaint, diagnose
+        from streamst.engine.fitting.fit import prepare
+
         job = prepare(self.model, self.record, self.config, Request(warm=self.warm))
         run = run_chains(job.sampler, self.config.mcmc, job.lengths, workers)
         found = {name: diagnose(draws) for name, draws in run.parameters.items()}

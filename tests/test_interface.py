@@ -10,7 +10,7 @@ from pydantic import BaseModel
 
 import streamst
 from streamst.amortised.network import Network
-from streamst.cli.app import app
+from streamst.cli.app import app_for
 from streamst.engine.ingest.replay import Intake
 from streamst.online.member import Context, ForecastRequest, Observation
 from tests.cli.commands import run
@@ -127,7 +127,7 @@ def test_the_errors_and_attributes_are_still_there():
 
 @pytest.mark.parametrize(("words", "promised"), COMMANDS.items(), ids=COMMANDS)
 def test_a_command_still_has_its_flags(words, promised):
-    command = typer.main.get_command(app)
+    command = typer.main.get_command(app_for())
     for word in words.split():
         command = command.commands[word]
     assert set(promised.split()) <= {flag for option in command.params for flag in option.opts}

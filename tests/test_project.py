@@ -14,7 +14,7 @@ import typer.main
 import xarray as xr
 
 import streamst
-from streamst.cli.app import app
+from streamst.cli.app import app_for
 from streamst.cli.schemas import write_schemas
 
 ROOT = Path(__file__).parents[1]
@@ -39,7 +39,7 @@ def test_the_schemas_are_current(tmp_path):
 
 def test_the_manual_names_every_command_and_option():
     manual = (ROOT / "docs/cli.md").read_text(encoding="utf-8")
-    commands = dict(typer.main.get_command(app).commands)
+    commands = dict(typer.main.get_command(app_for()).commands)
     commands |= {f"amortise {name}": command for name, command in commands.pop("amortise").commands.items()}
     for name, command in commands.items():
         (usage,) = (line for line in manual.splitlines() if line.startswith(f"streamst {name} "))

@@ -1,6 +1,9 @@
 """The `streamst` command. Each command imports what it needs when it runs, so that `--help` is quick."""
 
+import atexit
 import gc
+import os
+import sys
 from collections.abc import Sequence
 
 from streamst.errors import StreamstError, WriteError, command_line
@@ -11,9 +14,14 @@ INTERRUPTED = 130
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Run one command, and return its exit status."""
+    """Run one command, and return its exit status. With no `arguments` it is the process's own, and its last act."""
+    if arguments is None:
+        # pydantic would search every installed package for plugins.
+        os.environ.setdefault("PYDANTIC_DISABLE_PLUGINS", "__all__")
+        # Python would look through all objects for cycles as it exits, though every file has been closed.
+        atexit.register(gc.freeze)
     pace, token = gc.get_threshold(), command_line.set(True)
-    # A step makes many short-lived objects and few cycles, so the usual pace of collection only costs time.
+    # Imports and steps make many objects and few cycles, so the usual pace of collection only costs time.
     gc.set_threshold(20_000)
     try:
         return _run(arguments)
@@ -27,12 +35,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _run(arguments: Sequence[str] | None) -> int:
-    from streamst.cli.app import app
+    from streamst.cli.app import app_for
     from streamst.cli.terminal import complain, shown_logs
 
     try:
         with shown_logs():
-            return app(args=arguments, prog_name="streamst")
+            return app_for(sys.argv[1:] if arguments is None else arguments)(args=arguments, prog_name="streamst")
     except SystemExit as end:
         if end.code != INTERRUPTED:
             return int(end.code or 0)

@@ -1,5 +1,6 @@
 import io
 import os
+import shutil
 import subprocess
 import sys
 from contextlib import redirect_stderr, redirect_stdout
@@ -32,6 +33,32 @@ def test_help_needs_no_heavy_import(arguments):
     imported = {line.split("|")[-1].strip() for line in done.stderr.splitlines()}
     assert "typer" in imported
     assert not imported & {"numpy", "xarray", "matplotlib"}
+
+
+def test_one_more_field_needs_no_heavy_import(tmp_path):
+    fields = streamst.simulate(sites=4, periods=15).drop_encoding()
+    streamst.replay(fields.isel(time=slice(14)), tmp_path / "store")
+    shutil.copytree(tmp_path / "store", tmp_path / "copy")
+    latest = saved(fields.isel(time=[14]), tmp_path / "latest.nc")
+    run("replay", latest, "--store", tmp_path / "copy")  # so that all is compiled
+
+    listing = "import atexit; atexit.register(lambda: print(*sys.modules, file=sys.stderr))"
+    outcome = finish(spawn("replay", latest, "--store", tmp_path / "store", prelude=listing))
+    assert "1 new field" in outcome.out
+    libraries = {
+        "dask",
+        "matplotlib",
+        "numba.cpython.numbers",
+        "pandas",
+        "rich",
+        "scipy.fft",
+        "scipy.stats",
+        "xarray",
+        "zarr",
+    }
+    own = {f"streamst.{name}" for name in ("batch.chains", "cli.services", "engine.queries.forecast", "inference")}
+    assert "netCDF4" in outcome.err.split()
+    assert not (libraries | own) & set(outcome.err.split())
 
 
 def test_the_version_is_the_installed_one():

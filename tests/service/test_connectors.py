@@ -15,7 +15,7 @@ from kafka import KafkaConsumer, TopicPartition
 
 import streamst
 from replay.benchmarks.kafka.harness import until
-from streamst.cli.app import app
+from streamst.cli.app import app_for
 from tests.service.by_hand import ROOT, validate
 
 FOLDER = ROOT / "connectors"
@@ -91,6 +91,6 @@ def test_the_command_lines_of_compose_and_systemd_are_understood():
         variables = dict(re.findall(r"(?m)^(\w+)=(.*)", (FOLDER / f"systemd/{name}.env").read_text()))
         unit = (FOLDER / f"systemd/streamst-{name}.service").read_text()
         lines.append(Template(re.search(r"ExecStart=\S+ (.*)", unit)[1]).substitute(variables))
-    commands = typer.main.get_command(app).commands
+    commands = typer.main.get_command(app_for()).commands
     stores = [commands[name].make_context(name, rest).params["stores"] for name, *rest in map(shlex.split, lines)]
     assert list(map(str, stores)) == [*["/stores"] * 2, *["/var/lib/streamst/stores"] * 2]

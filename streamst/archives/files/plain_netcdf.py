@@ -149,7 +149,10 @@ class PlainDataset:
         self.attrs = _attributes(handle)
         self.variables = {name: _variable(file, each) for name, each in handle.variables.items()}
         self.dims = self.sizes = {dim: size for each in self.variables.values() for dim, size in each.sizes.items()}
-        lists = [self.attrs.pop("coordinates", ""), *(v.encoding.get("coordinates", "") for v in self.variables.values())]
+        lists = [
+            self.attrs.pop("coordinates", ""),
+            *(v.encoding.get("coordinates", "") for v in self.variables.values()),
+        ]
         named = {*self.dims, *" ".join(lists).split()}
         self.coords = {name: each for name, each in self.variables.items() if name in named}
         self.data_vars = {name: each for name, each in self.variables.items() if name not in named}

@@ -2,6 +2,7 @@
 
 import os
 import re
+import sys
 from collections.abc import Mapping, Sequence
 from typing import TypeAlias
 
@@ -18,12 +19,12 @@ def named_sources(given: "NamedSources | None") -> dict[str | None, list[object]
     >>> named_sources(["gfs=a.nc", "b.nc", "gfs=c.nc"])
     {'gfs': ['a.nc', 'c.nc'], None: ['b.nc']}
     """
-    import xarray as xr
 
     def several(each: object) -> list[object]:
         return list(each) if isinstance(each, Sequence) and not isinstance(each, str) else [each]
 
-    if isinstance(given, Mapping) and not isinstance(given, xr.Dataset):
+    is_dataset = "xarray" in sys.modules and isinstance(given, sys.modules["xarray"].Dataset)
+    if isinstance(given, Mapping) and not is_dataset:
         for name in given:
             if not re.fullmatch(NAME, str(name)):
                 raise InputError(f"{name!r} cannot be a name; use up to 64 letters, digits, '.', '_', '+' and '-'")

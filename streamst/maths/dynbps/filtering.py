@@ -92,7 +92,7 @@ def step(
     some of its variables has the others filled in, and is left out of ν and Ψ.
     """
     present: Array = np.isfinite(values)
-    seen, complete = present.any(0), present.all(0)
+    seen, complete = np.any(present, 0), np.all(present, 0)
     gaps = int(len(seen) - seen.sum()) if seen.any() else 0
     covariance = batch.covariance if backend != "auto" else _cheaper(dynamics, batch, gaps)
     update = covariance.observe(dynamics, design, seen)

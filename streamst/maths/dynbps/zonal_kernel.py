@@ -103,7 +103,7 @@ class ZonalKernel(Kernel):
 
     def _forward(self, rows: Array, out: Array) -> None:
         folded = np.empty((len(rows), self._count, self._columns), self._precision)
-        _fold_rings(np.require(rows, float, "CW"), self._sites, self._odd, folded)
+        _fold_rings(np.require(rows, float, ["C", "W"]), self._sites, self._odd, folded)
         modes = self._rotate(fftpack.rfft(folded.transpose(2, 0, 1), axis=0), False).swapaxes(0, 1)
         np.multiply(modes, self._norms, out=out.reshape(modes.shape))
 

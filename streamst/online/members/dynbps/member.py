@@ -225,7 +225,7 @@ class Filters:
     def _after(
         self, group: VariableGroup, values: Array, batches: tuple[FilterBatch, ...], filled: tuple[Array | None, ...]
     ) -> VariableGroup:
-        variance = None if filled[0] is None else np.concatenate(filled)
+        variance = None if filled[0] is None else np.concatenate([each for each in filled if each is not None])
         silent = None if group.silent is None else group.silent & ~np.any(np.isfinite(values), 0)
         silent = silent if silent is not None and silent.any() else None
         return VariableGroup(group.active, batches, variance, self.dynamics(group), silent)

@@ -51,8 +51,13 @@ class TileGroupState:
 
 def observed_at(observation: Observation, sites: Array) -> Observation:
     """What DYNBPS reads of an observation, at some sites."""
-    parts = (observation.anomaly, observation.covariates, observation.target, observation.weight)
-    return Observation(observation.period, *[part.take(sites, 1) for part in parts])
+    return Observation(
+        period=observation.period,
+        anomaly=observation.anomaly.take(sites, 1),
+        covariates=observation.covariates.take(sites, 1),
+        target=observation.target.take(sites, 1),
+        weight=observation.weight.take(sites, 1),
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -210,9 +215,10 @@ class Tiled:
         for part, own, where, held in shares:
             total.include(part.moments(own), where, held)
         # Before any value, the prior's two degrees of freedom.
-        dof = np.divide(*total.tails, out=np.full(self.variables, 2.0), where=total.tails[1] > 0)
+        dof = np.divide(total.tails[0], total.tails[1], out=np.full(self.variables, 2.0), where=total.tails[1] > 0)
         if not self.design.names:
-            return Predictive(*ahead(total.sums, total.weight, self.whole.rho, self.whole.noise, request.leads), dof)
+            location, scale = ahead(total.sums, total.weight, self.whole.rho, self.whole.noise, request.leads)
+            return Predictive(location, scale, dof)
         blend = np.zeros((2, len(request.leads), len(self.candidates), self.variables, n))
         for part, own, where, held in shares:
             blend[..., where] += part.predict(own, request.at(part.sites))[..., held]

@@ -1,7 +1,7 @@
 """The members of one stream's stack, found by their names and run as one."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -144,11 +144,19 @@ class Members:
                 name for name, part in zip(self.named, parts, strict=True) if not _finite(part.location, part.scale)
             )
             if name := next(failed, None):
-                raise MemberFailure(f"the member '{name}' gave a forecast that is not finite", name)
+                raise _not_finite(name)
         if not self.late or all(part.present is None for part in parts):
             return Predictive(location, scale)
         masks = [np.ones(part.location.shape, bool) if part.present is None else part.present for part in parts]
         return Predictive(location, scale, present=np.concatenate(masks, axis=1))
+
+    def predict_each(self, states: tuple[Any, ...], request: ForecastRequest) -> Iterator[tuple[Array, Array]]:
+        """Each component's location and scale, (leads, q, n). One member's at a time are in memory."""
+        for name, own in zip(self.named, states, strict=True):
+            part = self._predicted(name, own, request)
+            if not _finite(part.location, part.scale):
+                raise _not_finite(name)
+            yield from zip(part.location.swapaxes(0, 1), part.scale.swapaxes(0, 1), strict=True)
 
     def promote(self, states: tuple[Any, ...], fits: Mapping[str, Mapping[str, Array]]) -> tuple[Any, ...]:
         """The states in which the retrained members have these fits."""
@@ -168,6 +176,10 @@ class Members:
 
 def _finite(location: Array, scale: Array) -> bool:
     return math.isfinite(location.sum() + scale.sum())
+
+
+def _not_finite(name: str) -> MemberFailure:
+    return MemberFailure(f"the member '{name}' gave a forecast that is not finite", name)
 
 
 def _attempted(name: str, method: Callable[[Any, Any], Any], state: Any, given: Any) -> Any:

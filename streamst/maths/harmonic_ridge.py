@@ -13,6 +13,8 @@ from streamst.maths.compiled import compiled
 
 # So many cells are solved together, which keeps their matrices in cache.
 BLOCK = 128
+# Rounding may take a pivot to zero, where a cell has been seen in one season only.
+LEAST_PIVOT = np.float32(1e-6)
 
 
 class Expansion(NamedTuple):
@@ -91,3 +93,105 @@ def _sweep(system: Array, size: int) -> None:
                     system[a, b, cell] -= ratio[cell] * column[b, cell]
             for cell in range(size):
                 system[max(a, pivot), min(a, pivot), cell] = ratio[cell]
+
+
+@compiled(fastmath={"contract"})
+def predict(
+    sums: Array, terms: Array, shares: Array, moment: Array, power: Array, back: Array, features: Array, scaled: Array
+) -> tuple[Array, Array]:
+    """For A = gram + diag(penalty), the means features·A⁻¹·moment and the leverages scaled·A⁻¹·scaled, (T, q, n).
+
+    This is for very many cells, so it keeps no solution, and takes all in single precision. The penalty is
+    1 / (power (k, q, P) @ back (P, n)), but the first coefficient has none. Features are (T, k), and scaled (q, T, k).
+    """
+    (k, variables, sites), periods = moment.shape, len(features)
+    mean, leverage = np.zeros((periods, variables, sites)), np.zeros((periods, variables, sites))
+    # The Cholesky factor with its diagonal inverted, and under it the moment and one period's scaled features.
+    factor, line = np.empty((k + 2, k, 2 * BLOCK), np.float32), np.empty(2 * BLOCK, np.float32)
+    for first in range(0, sites, 2 * BLOCK):
+        start, size = np.uint64(first), np.uint64(min(2 * BLOCK, sites - first))
+        for v in range(variables):
+            for a in range(k):
+                for b in range(a + 1):
+                    if a == b:
+                        _penalty(line, power[a, v], back, sums[0, v], a == 0, start, size)
+                    i, j = terms[a, b, 0], terms[a, b, 1]
+                    x, y = np.float32(shares[a, b, 0]), np.float32(shares[a, b, 1])
+                    for cell in range(size):
+                        entry = x * sums[i, v, start + cell] + y * sums[j, v, start + cell]
+                        line[cell] = entry + line[cell] if a == b else entry
+                    _eliminate(factor, line, a, b, size)
+                for cell in range(size):
+                    line[cell] = moment[a, v, start + cell]
+                _eliminate(factor, line, k, a, size)
+            for a in range(k - 1, -1, -1):
+                for cell in range(size):
+                    line[cell] = factor[k, a, cell] * factor[a, a, cell]
+                for b in range(a):
+                    for cell in range(size):
+                        factor[k, b, cell] -= factor[a, b, cell] * line[cell]
+                for t in range(periods):
+                    feature = features[t, a]
+                    for cell in range(size):
+                        mean[t, v, start + cell] += feature * line[cell]
+            for t in range(periods):
+                for a in range(k):
+                    for cell in range(size):
+                        line[cell] = scaled[v, t, a]
+                    _eliminate(factor, line, k + 1, a, size)
+                    for cell in range(size):
+                        leverage[t, v, start + cell] += factor[k + 1, a, cell] * factor[k + 1, a, cell]
+    return mean, leverage
+
+
+@compiled(fastmath={"contract"})
+def _penalty(line: Array, power: Array, back: Array, count: Array, flat: bool, start: int, size: int) -> None:
+    """Fill `line` with one coefficient's penalties. With a flat prior only a cell without data has one."""
+    for cell in range(size):
+        line[cell] = flat and count[start + cell] == 0
+    if flat:
+        return
+    for patch in range(len(back)):
+        share = np.float32(power[patch])
+        for cell in range(size):
+            line[cell] += share * back[patch, start + cell]
+    for cell in range(size):
+        line[cell] = np.float32(1.0) / line[cell]
+
+
+@compiled(fastmath={"contract"})
+def _eliminate(factor: Array, line: Array, a: int, b: int, size: int) -> None:
+    """Set entry (a, b) of the Cholesky factors from that of the matrices, which is in `line` and is overwritten."""
+    for c in range(0, b - 1, 2):
+        for cell in range(size):
+            line[cell] -= factor[a, c, cell] * factor[b, c, cell] + factor[a, c + 1, cell] * factor[b, c + 1, cell]
+    if b % 2:
+        for cell in range(size):
+            line[cell] -= factor[a, b - 1, cell] * factor[b, b - 1, cell]
+    if a == b:
+        for cell in range(size):
+            factor[a, a, cell] = np.float32(1.0) / np.sqrt(max(line[cell], LEAST_PIVOT))
+    else:
+        for cell in range(size):
+            line[cell] *= factor[b, b, cell]
+        for cell in range(size):
+            factor[a, b, cell] = line[cell]
+
+
+@compiled(fastmath=True)
+def spread(out: Array, kernel: Array, roots: Array, weights: Array, level: Array, leaning: float) -> None:
+    """out (T, cells) = √((kernel @ roots² + leaning · level) / (kernel @ weights + leaning))."""
+    squares, counts = np.empty(8 * BLOCK), np.empty(8 * BLOCK)
+    for first in range(0, len(level), len(squares)):
+        size, annual = min(len(squares), len(level) - first), level[first:]
+        for t in range(len(kernel)):
+            for cell in range(size):
+                squares[cell], counts[cell] = leaning * annual[cell], leaning
+            for b in range(len(roots)):
+                share, root, weight = kernel[t, b], roots[b, first:], weights[b, first:]
+                for cell in range(size):
+                    squares[cell] += share * np.float64(root[cell]) * np.float64(root[cell])
+                    counts[cell] += share * weight[cell]
+            sd = out[t, first:]
+            for cell in range(size):
+                sd[cell] = np.sqrt(squares[cell] / counts[cell])

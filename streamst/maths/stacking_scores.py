@@ -253,3 +253,31 @@ def shrunk_means(sums: Array, counts: Array, prior: float) -> Array:
                 for site in range(sites):
                     out[lead, v, j, site] = (sums[lead, v, j, site] + leaning) / (own[site] + prior)
     return out
+
+
+@compiled
+def volatility_features(recent: Array, counts: Array, own: Array, anomaly: Array, cos: float, sin: float) -> Array:
+    """The eight regressors of the log volatility, (q, 8, sites), in the precision of `own`.
+
+    They are the logs of a site's `own` recent squared errors, (2, q, sites); those of the means of `recent`, (2, q, n),
+    over the sites with `counts`; the time of year; and the side and the size of the site's anomaly.
+    """
+    _, variables, sites = own.shape
+    out = np.empty((variables, 8, sites), own.dtype)
+    for v in range(variables):
+        for memory in range(2):
+            total = reporting = 1.0
+            for site in range(recent.shape[2]):
+                if counts[0, v, 0, site] > 0:
+                    total += recent[memory, v, site]
+                    reporting += 1.0
+            everywhere = np.log(0.1 + 0.9 * total / reporting)
+            for site in range(sites):
+                out[v, memory, site] = np.log(0.3 + 0.7 * own[memory, v, site])
+                out[v, 2 + memory, site] = everywhere
+        for site in range(sites):
+            square = anomaly[v, site] * anomaly[v, site]
+            out[v, 4, site], out[v, 5, site] = cos, sin
+            out[v, 6, site] = anomaly[v, site] / np.sqrt(1 + 0.25 * square)
+            out[v, 7, site] = np.log(0.5 + 0.5 * square)
+    return out

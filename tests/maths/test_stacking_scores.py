@@ -4,7 +4,15 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from streamst.maths.stacking_scores import DOF, add_squares, energies, mixture_errors, outcomes, widened
+from streamst.maths.stacking_scores import (
+    DOF,
+    add_squares,
+    energies,
+    mixture_errors,
+    outcomes,
+    volatility_features,
+    widened,
+)
 from streamst.maths.student import table
 
 LEADS, VARIABLES, COMPONENTS, SITES = SHAPE = 2, 3, 4, 19
@@ -88,3 +96,13 @@ def test_the_factor_that_widened_a_forecast_is_put_back_into_its_squared_error(r
     weight = rng.random((LEADS, VARIABLES, weighted_components, SITES))
     found = add_squares(sums, 0.9, squares, issued, weight)
     np.testing.assert_allclose(found, 0.9 * sums + weight * factor * squares, rtol=1e-6)
+
+
+def test_the_errors_of_the_whole_domain_leave_out_sites_that_have_never_reported(rng):
+    recent, own, anomaly = rng.random((2, *CELLS[1:])), rng.random((2, VARIABLES, 5)), rng.normal(size=(VARIABLES, 5))
+    counts = 1.0 * (rng.random(SHAPE) < 0.6)
+    reporting = counts[0, :, 0]
+    everywhere = ((recent * reporting).sum(-1, keepdims=True) + 1) / (reporting.sum(-1, keepdims=True) + 1)
+    side, size = anomaly / np.sqrt(1 + anomaly**2 / 4), np.log((1 + anomaly**2) / 2)
+    plain = np.broadcast_arrays(*np.log(0.3 + 0.7 * own), *np.log(0.1 + 0.9 * everywhere), 0.6, 0.8, side, size)
+    np.testing.assert_allclose(volatility_features(recent, counts, own, anomaly, 0.6, 0.8), np.stack(plain, 1))

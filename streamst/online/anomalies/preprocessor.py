@@ -15,7 +15,7 @@ from streamst.online.anomalies import transforms
 from streamst.online.anomalies.level_shifts import LevelShifts, follow
 from streamst.online.anomalies.seasonal_fit import SeasonalState
 from streamst.online.anomalies.seasonal_fit_compact import seasonal_fit_for
-from streamst.online.cycle import Cycle, Cycles, Sites
+from streamst.online.cycle import Cycle, Cycles, Sites, standardise
 from streamst.online.events import Event, MonitorInput
 from streamst.online.leads import NEXT
 from streamst.online.member import Observation
@@ -121,7 +121,7 @@ class Preprocessor:
         if self.seasons is None or baseline is None:
             return None, ()
         cycle, seasons = baseline.expected[0], baseline.seasons
-        far = np.square(rows - cycle.mean) > FAR**2 * cycle.sd**2 * (1 + cycle.leverage)
+        far = np.abs(rows - cycle.mean) > FAR * cycle.sd * np.sqrt(1 + cycle.leverage)
         # Until then the cycle clips nothing, and needs no help.
         far &= seasons.count >= 0.45 * self.seasons.calendar.per_year
         if baseline.far is None and not far.any():
@@ -174,22 +174,22 @@ class Preprocessor:
         if self.seasons is None or before is None:
             return None, new.observation, None
         period, q, steps = new.observation.period, self._q, self._steps
-        passing = before.shifts.passing(self.seasons.calendar.per_year) if before.shifts else 0.0
-        centre = before.next_cycle.mean[0] - passing
-        values = new.latent - passing
+        centre, values = before.next_cycle.mean[0], new.latent
+        if before.shifts:
+            passing = before.shifts.passing(self.seasons.calendar.per_year)
+            centre, values = centre - passing, values - passing
         seasons = self.seasons.step(before.seasons, period, values, new.latent_variance, before.expected[0], centre)
         plain = self.seasons.cycle(seasons, period + steps)
         # The paper's model is left as it is, whatever the alerts say.
         events = () if self._spec.settings.dynbps_alone else events
-        shifts = follow(before.shifts, events, period, new.latent, plain[0])
+        shifts = follow(before.shifts, events, period, new.latent, plain[0]) if before.shifts or events else None
         baseline = SeasonalBaseline(seasons, plain[1:2], shifts, before.far)
 
         wanted = len(steps) if self._sample is None else 1
         cycle = shifts.applied(plain[:wanted], steps[:wanted]) if shifts else plain
-        anomaly = _bounded(cycle[0].anomalies(new.latent))
-        anomaly[~self.seasons.established(seasons)] = np.nan
-        mean, sd = cycle.mean[0, :q], cycle.sd[0, :q]
-        observation = replace(new.observation, anomaly=anomaly[:q], covariates=anomaly[q:], mean=mean, sd=sd)
+        mean, sd = cycle.mean[0], cycle.sd[0]
+        anomaly = np.where(self.seasons.established(seasons), _bounded(standardise(new.latent - mean, sd)), np.nan)
+        observation = replace(new.observation, anomaly=anomaly[:q], covariates=anomaly[q:], mean=mean[:q], sd=sd[:q])
         if self._sample is None:
             return baseline, observation, Cycles(cycle[1:, :q])
         ahead = self.cycle(baseline, period, self._spec.leads.values, self._sample)

@@ -204,7 +204,7 @@ class SeasonalFit:
         coefficients, variances, leverage, freedom = self._solve(
             state.gram, state.moment, redundancy, prior, self._back
         )
-        found = standardise(coefficients**2, level) + variances * redundancy[..., None]
+        found = expected_squares(coefficients, variances, level, redundancy)
         power = self._power(prior, found, self._mature(state.count, level), self._patches, periods)
         return SeasonalRegression(coefficients, leverage, freedom, redundancy, power, level, typical)
 
@@ -223,7 +223,9 @@ class SeasonalFit:
         level = _level(squares, state.weights.sum(0, dtype=float), state.first)
         phi = np.minimum(np.maximum(state.lagged[0] / (state.lagged[1] + 5.0), 0.0), 0.9)
         redundancy = (1 - phi**2) / (1 - 2 * phi * self._cosines + phi**2)
-        return level, _site_mean(level, state.count > 0)[:, None], redundancy
+        reporting = state.count > 0
+        typical = np.vecdot(level, reporting) / np.maximum(reporting.sum(1), 1)
+        return level, typical[:, None], redundancy
 
     def _mature(self, count: Array, level: Array) -> Array:
         return (count >= 0.9 * self.calendar.per_year) & (level > 0)
@@ -233,12 +235,21 @@ class SeasonalFit:
 
         Only mature cells count: until a year has been seen, the data cannot tell cycle from noise.
         """
-        nearby = mature @ patches.T
-        found = ((squares * mature).reshape(-1, mature.shape[1]) @ patches.T).reshape(power.shape) / (nearby + 1e-30)
+        counted = mature.astype(float)
+        nearby = counted @ patches.T
+        found = ((squares * counted).reshape(-1, mature.shape[1]) @ patches.T).reshape(power.shape) / (nearby + 1e-30)
+        # A harmonic's cosine and sine share one prior.
         found[2::2] = found[3::2] = (found[2::2] + found[3::2]) / 2
         # A whole step takes a month, so that daily and monthly streams adapt at one pace.
         pace = 12 * periods / self.calendar.per_year * (nearby > 1e-3)
         return power + pace * ((1 - LEANING) * found + LEANING * self._least - power)
+
+
+def expected_squares(coefficients: Array, variances: Array, level: Array, redundancy: Array) -> Array:
+    """The coefficients' posterior mean squares, (k, q, n), over the anomalies' variance. `variances` is overwritten."""
+    variances *= redundancy[..., None]
+    variances += standardise(coefficients * coefficients, level)
+    return variances
 
 
 def tabulate(calendar: Calendar, order: int, origin: int, periods: Array) -> TimeTerms:
@@ -271,19 +282,16 @@ def _combined(terms: Array, coefficients: Array) -> Array:
     return terms.dot(coefficients.reshape(len(coefficients), -1)).reshape(len(terms), *coefficients.shape[1:])
 
 
-def _site_mean(values: Array, mask: Array) -> Array:
-    return (values * mask).sum(-1) / np.maximum(mask.sum(-1), 1)
-
-
 def _level(squares: Array, weights: Array, first: Array) -> Array:
     """Each cell's variance, leaning on the typical site's while its own record is short."""
     varied = squares > 0
-    own = np.log(np.where(varied, squares, 1.0) / np.where(varied, weights, 1.0))
-    typical = np.exp((own * weights * varied).sum(1) / np.maximum((weights * varied).sum(1), 1e-300))
-    for variable in np.flatnonzero(~varied.any(1)):
+    own, counted = np.log(np.divide(squares, weights, out=np.ones(squares.shape), where=varied)), weights * varied
+    total = counted.sum(1)
+    typical = np.exp(np.vecdot(own, counted) / np.maximum(total, 1e-300))
+    for variable in (total == 0).nonzero()[0]:
         # Nothing has changed yet: the differences between sites are the only scale that there is.
         known = first[variable, np.isfinite(first[variable])]
         typical[variable] = (known.var() if np.ptp(known) else np.square(0.1 * known[0])) if len(known) else 0.0
-    share = 1 / (1 + weights)
-    typical = typical[:, None]
-    return np.exp((1 - share) * own) * typical**share * varied + typical * share**4
+    share, typical = 1 / (1 + weights), typical[:, None]
+    leaning = own + share * (np.log(np.where(typical > 0, typical, 1.0)) - own)
+    return np.exp(leaning) * varied + typical * np.square(share * share)

@@ -10,10 +10,17 @@ import numpy as np
 
 from streamst.fields import Calendar
 from streamst.maths.arrays import Array
-from streamst.maths.regression import accumulate, predict, spread
+from streamst.maths.harmonic_ridge import predict, spread
+from streamst.maths.regression import accumulate
 from streamst.online.anomalies import seasonal_fit
-from streamst.online.anomalies.seasonal_fit import BINS, SeasonalFit, SeasonalRegression, SeasonalState
-from streamst.online.cycle import Cycle, Sites, standardise
+from streamst.online.anomalies.seasonal_fit import (
+    BINS,
+    SeasonalFit,
+    SeasonalRegression,
+    SeasonalState,
+    expected_squares,
+)
+from streamst.online.cycle import Cycle, Sites
 
 # The prior variances are learned from about this many sites of each variable, drawn anew each time.
 SAMPLE = 2000
@@ -60,12 +67,12 @@ class CompactSeasonalFit(SeasonalFit):
         if not len(sites):
             return state.fit.power
         fit, (coefficients, variances, _, _) = state.fit, self._solved(state, sites)
-        found = standardise(coefficients**2, fit.level[:, sites]) + variances * fit.redundancy[..., None]
-        return self._power(fit.power, found, chosen[:, sites], self._back[:, sites] * self._cover[sites], periods)
+        found = expected_squares(coefficients, variances, fit.level[:, sites], fit.redundancy)
+        return self._power(fit.power, found, chosen[:, sites], self._back.take(sites, 1) * self._cover[sites], periods)
 
     def _solved(self, state: SeasonalState, sites: Array) -> tuple[Array, Array, Array, Array]:
         gram, moment = (each.take(sites, -1).astype(float) for each in (state.gram, state.moment))
-        return self._solve(gram, moment, state.fit.redundancy, state.fit.power, self._back[:, sites])
+        return self._solve(gram, moment, state.fit.redundancy, state.fit.power, self._back.take(sites, 1))
 
     def _freedom(self, state: SeasonalState, sites: Array | slice) -> Array:
         chosen = np.arange(self.shape[1])[sites]
@@ -76,15 +83,17 @@ class CompactSeasonalFit(SeasonalFit):
 
     def cycle(self, state: SeasonalState, periods: Array, sites: Sites = None) -> Cycle:
         (features, _, kernel), fit = self._terms(state, periods), state.fit
+        parts: tuple[Array, ...]
         parts = state.first, state.gram, state.moment, self._back, fit.level, state.squares, state.weights
-        first, sums, moment, back, level, roots, weights = (
-            np.ascontiguousarray(part if sites is None else part[..., sites]) for part in parts
-        )
-        mean, sd, leverage = (np.empty((len(periods), *first.shape)) for _ in range(3))
+        if sites is not None:
+            chosen = np.arange(self.shape[1])[sites]
+            parts = tuple(part.take(chosen, -1) for part in parts)
+        first, sums, moment, back, level, roots, weights = parts
         scaled = np.ascontiguousarray(features * np.sqrt(fit.redundancy.T)[:, None])
         power = fit.power / fit.redundancy[..., None]
-        predict(mean, leverage, sums, *self._expansion, moment, power, back, features, scaled)
+        mean, leverage = predict(sums, *self._expansion, moment, power, back, features, scaled)
         mean += first
+        sd = np.empty(mean.shape)
         flat = sd.reshape(len(periods), first.size)
         spread(flat, kernel, roots.reshape(BINS, -1), weights.reshape(BINS, -1), level.ravel(), self._leaning)
         return Cycle(mean, sd, np.minimum(leverage, 100.0, out=leverage))

@@ -66,7 +66,7 @@ class Pending:
     def adding(self, issued: Array, cycle: Cycle, present: Array | None) -> "Pending":
         """With new forecasts (leads, 3, q, J, n). Each lead's is copied, so that it is freed when it falls due."""
         forecasts = tuple(map(pushed, self.forecasts, map(np.ndarray.copy, issued)))
-        cycles = tuple(map(pushed, self.cycles, map(np.array, zip(cycle.mean, cycle.sd, strict=True))))
+        cycles = tuple(map(pushed, self.cycles, map(np.ndarray.copy, np.array([cycle.mean, cycle.sd]).swapaxes(0, 1))))
         masks = self.present and tuple(
             map(pushed, self.present, np.ones(issued[:, 0].shape, bool) if present is None else present.swapaxes(1, 2))
         )
@@ -155,12 +155,12 @@ class CalibratedStacking:
         return present
 
     def _crps(self, state: CalibratedState, due: Verification) -> Array:
-        crps, q = (1 - 1 / SKILL_PERIODS) * state.crps, self._shape[0]
-        if self._climatology is not None:
-            weights = state.weigher.weights[:q]
-            crps[0] += (weights.mT @ due.energies[:q] @ weights)[:, 0, 0]
-            crps[1] += due.energies[:q, self._climatology, self._climatology]
-        return crps
+        if self._climatology is None:
+            return state.crps
+        q = self._shape[0]
+        weights, energies = state.weigher.weights[:q], due.energies[:q]
+        latest = (weights.mT @ energies @ weights)[:, 0, 0], energies[:, self._climatology, self._climatology]
+        return (1 - 1 / SKILL_PERIODS) * state.crps + latest
 
     def issue(self, state: CalibratedState, members: tuple[Any, ...], period: int, cycles: Cycles | None) -> Any:
         assert cycles
@@ -182,12 +182,29 @@ class CalibratedStacking:
 
         assert cycles.next_everywhere
         request = ForecastRequest(period, NEXT, cycle=cycles.next_everywhere)
-        own = self._members.predict(members, request)
-        weights = self._weights_given(state, NEXT, own, self._spec.sample.weights_at)
-        location = mixed(weights, own.location.swapaxes(1, 2))
-        scale = mixed(weights, self._scales(own, self._sampled.root_factor(state.calibration, request)))
+        location, scale = self._next_everywhere(state, members, request)
         sampled = self._sampled.issue(state.sampled, state.calibration, period, cycles.next_everywhere, location, scale)
         return replace(state, sampled=sampled)
+
+    def _next_everywhere(
+        self, state: CalibratedState, members: tuple[Any, ...], request: ForecastRequest
+    ) -> tuple[Array, Array]:
+        """The mixture's mean location, and its mean of √f times the scales, at sites beyond the sample too."""
+        assert self._sampled
+        sample = self._spec.sample
+        if self._members.late:
+            own = self._members.predict(members, request)
+            weights = self._weights_given(state, NEXT, own, sample.weights_at)
+            scales = self._scales(own, self._sampled.root_factor(state.calibration, request))
+            return mixed(weights, own.location.swapaxes(1, 2)), mixed(weights, scales)
+        weights, root_factor = self.weights(state, NEXT), np.sqrt(self._calibration.factor(state.calibration)[:1])
+        location, scale = np.zeros((2, 1, *self._spec.shape))
+        for j, (own_location, own_scale) in enumerate(self._members.predict_each(members, request)):
+            if weights[:, :, j].any():
+                weight = sample.weights_at(weights[:, :, [j]])[:, :, 0]
+                location += weight * own_location
+                scale += weight * own_scale * sample.interpolated(root_factor[:, :, [j]])[:, :, 0]
+        return location, scale
 
     def forecast(self, state: CalibratedState, members: tuple[Any, ...], request: ForecastRequest) -> Forecast:
         assert request.cycle

@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from streamst.maths.arrays import Array
-from streamst.maths.stacking_scores import DOF, add_squares, shrunk_means
+from streamst.maths.stacking_scores import DOF, add_squares, shrunk_means, volatility_features
 from streamst.maths.student import below
 from streamst.online.covariates import annual
 from streamst.online.cycle import Cycle
@@ -106,16 +106,7 @@ class Calibration:
 
     def features(self, recent: Array, counts: Array, period: int, own: Array, anomaly: Array) -> Array:
         """What the log volatility is regressed on, at any sites whose `own` recent errors and anomalies are given."""
-        reporting = counts[0, :, 0] > 0
-        everywhere = (np.vecdot(recent, reporting) + 1) / (reporting.sum(-1) + 1)
-        out, square = np.empty((1, own.shape[1], VOLATILITY_FEATURES, own.shape[2]), own.dtype), anomaly * anomaly
-        rows = out[0].swapaxes(0, 1)
-        rows[:2] = np.log(0.3 + 0.7 * own)
-        rows[2:4] = np.log(0.1 + 0.9 * everywhere)[..., None]
-        rows[4], rows[5] = annual(self._calendar, period)
-        rows[6] = anomaly / np.sqrt(1 + 0.25 * square)
-        rows[7] = np.log(0.5 + 0.5 * square)
-        return out
+        return volatility_features(recent, counts, own, anomaly, *annual(self._calendar, period))[None]
 
 
 @dataclass(frozen=True)

@@ -30,9 +30,10 @@ from streamst.engine.state.runner import Progress, Runner, StreamView
 from streamst.errors import InputError
 from streamst.fields.calendar import PeriodLike
 from streamst.fields.cf import with_time_first
+from streamst.maths.derived import keeping
 from streamst.online.members.dynbps.tiled import TileExecutor
 from streamst.online.quality.flags import Edit
-from streamst.store import Locked, is_store
+from streamst.store import DerivedFiles, Locked, is_store
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -62,7 +63,7 @@ class Session:
     def reading(self) -> Iterator[StreamView]:
         log = self.log
         assert self._runner is not None
-        with threads_for(log.schema.domain.size):
+        with threads_for(log.schema.domain.size), keeping(DerivedFiles(self.store) if self.store else None):
             if self._view is None or self._view.log is not log:
                 self._view = StreamView.of(self._runner, self._runner.at(log.last))
             yield self._view
@@ -76,7 +77,8 @@ class Session:
                 self._runner = None  # If the writing fails, what was not committed is forgotten, as after a crash.
             if self.store and writer.log:
                 take_requests(self.store, writer.log)
-            yield writer
+            with keeping(writer.derived):
+                yield writer
             if self.store and writer.log:
                 clear_requests(self.store, writer.log)
             # States that are on a cluster's workers go with it.

@@ -85,9 +85,9 @@ def _contents(value: Any, seen: set[FunctionType]) -> Iterator[object]:
 
 
 def _of_numerical_library(value: FunctionType | ModuleType) -> bool:
-    """Whether numba has its own version of a function, or of a module's, so that only the name matters."""
+    """Whether a function or a module is that of a library, whose release is known, so that its name is enough."""
     module = value.__name__ if isinstance(value, ModuleType) else value.__module__
-    return module.partition(".")[0] in ("math", "numba", "numpy")
+    return module.partition(".")[0] in ("math", "numba", "numpy", "scipy")
 
 
 def _globals_named(function: FunctionType) -> Iterator[Any]:

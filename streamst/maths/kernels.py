@@ -13,6 +13,7 @@ from scipy.spatial.distance import cdist
 
 from streamst.maths.arrays import Array, Generator
 from streamst.maths.compiled import compiled
+from streamst.maths.derived import derived
 from streamst.maths.linear import correlated, root
 
 SMOOTHNESSES = (0.5, 1.5, 2.5)
@@ -64,6 +65,15 @@ def patches(positions: Array, count: int) -> Array:
     return np.exp(-np.minimum(np.square(np.array(distances) / width), 50.0))
 
 
+def _eigenpairs(positions: Array, range_: float, smoothness: float) -> tuple[Array, Array]:
+    """The eigenvalues of the sites' correlation matrix, and its eigenvectors as rows."""
+    matrix = correlation(positions, positions, range_, smoothness)
+    values, vectors = eigh(matrix.T, driver="evd", overwrite_a=True, check_finite=False)
+    # Sites at one place, and smooth kernels, give eigenvalues that are zero but for rounding.
+    values[values < 1e-15 * values[-1]] = 0.0
+    return values, vectors.T
+
+
 class Kernel:
     """The correlation matrix R of some sites at one range. Vectors over sites lie along the last axis."""
 
@@ -91,12 +101,8 @@ class Kernel:
         return root(self.matrix)
 
     @cached_property
-    def _eigen(self) -> tuple[Array, Array]:
-        matrix = self.correlation(self.positions, self.positions)
-        values, vectors = eigh(matrix.T, driver="evd", overwrite_a=True, check_finite=False)
-        # Sites at one place, and smooth kernels, give eigenvalues that are zero but for rounding.
-        values[values < 1e-15 * values[-1]] = 0.0
-        return values, vectors
+    def _eigen(self) -> list[Array]:
+        return derived(_eigenpairs, self.positions, self.range, self.smoothness)
 
     @property
     def eigenvalues(self) -> Array:
@@ -105,7 +111,7 @@ class Kernel:
     @property
     def basis(self) -> Array:
         """U, with R = U diag(eigenvalues) Uᵀ."""
-        return self._eigen[1]
+        return self._eigen[1].T
 
     def rows(self, sites: Array) -> Array:
         """Some sites' rows of U."""

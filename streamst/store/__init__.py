@@ -2,6 +2,7 @@
 
 from streamst.store.bundles import Bundle
 from streamst.store.commit import Commit, DamagedSnapshot
+from streamst.store.derived_files import DerivedFiles
 from streamst.store.manifest import FORMAT_VERSION, Manifest, is_store, read_generation
 from streamst.store.segments import Row
 from streamst.store.writer import Locked, Writer
@@ -11,6 +12,7 @@ __all__ = [
     "Bundle",
     "Commit",
     "DamagedSnapshot",
+    "DerivedFiles",
     "Locked",
     "Manifest",
     "Row",

@@ -14,6 +14,7 @@ from typing import Any, Self
 from streamst.errors import StoreError, WriteError
 from streamst.store.bundles import Bundle, encode_bundle
 from streamst.store.compaction import append_rows, thin
+from streamst.store.derived_files import DerivedFiles
 from streamst.store.draft import Draft
 from streamst.store.files import HOLDER, LOCK, PENDING, discard, generation_of, is_data, names_in, sync_folder
 from streamst.store.manifest import MANIFEST, Manifest, StoredFile, read_manifest
@@ -78,6 +79,7 @@ class Writer:
         # Stays right if the process changes its working directory.
         self._folder = self.path.absolute()
         self._lock: FolderLock | None = None
+        self.derived = DerivedFiles(self._folder)
         self._committed = False
         self._damaged: set[str] = set()
         try:
@@ -152,6 +154,8 @@ class Writer:
                     "check the disk's free space and permissions, then run again"
                 ) from error
             raise
+        if snapshots:  # Only a step shows which derived arrays are needed.
+            self.derived.save()
 
     def _recover(self, draft: Draft) -> None:
         """Only the disk knows on which side of the manifest's replacement a commit failed."""

@@ -221,6 +221,8 @@ class _Run:
             if self.progress:
                 self.progress(period - self.start, self.last - self.start)
             if self.commits and period < self.last and self.writer.commit_due:
+                assert self.writer.log
+                self.writer.log.snapshots.look_ahead(self.last)
                 self.writer.commit()
 
 

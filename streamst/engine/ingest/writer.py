@@ -23,11 +23,12 @@ from streamst.errors import InputError, command, dialect
 from streamst.fields import Calendar, Schema
 from streamst.fields.limits import FAR_AHEAD, LONGEST_GAP_YEARS, check_size
 from streamst.maths.arrays import Array
+from streamst.maths.derived import keeping
 from streamst.online.members.dynbps.tiled import TileExecutor
 from streamst.online.planning.choose import first_plan
 from streamst.online.quality.flags import Flag
 from streamst.online.settings import RetrainSettings
-from streamst.store import Commit, Manifest, Writer, is_store, read_generation
+from streamst.store import Commit, DerivedFiles, Manifest, Writer, is_store, read_generation
 
 # In a long run a crash costs at most this much work. Commits that take longer than the second are spaced out in
 # proportion, so that they take a small share of the time.
@@ -78,6 +79,11 @@ class StreamWriter:
         if self._background and self._files:
             self._background.close()
             self._files.close()
+
+    @property
+    def derived(self) -> DerivedFiles | None:
+        """Where the arrays that this writer's steps derive are kept for the next."""
+        return self._files.derived if self._files else None
 
     @property
     def log(self) -> StreamLog | None:
@@ -211,7 +217,7 @@ class StreamWriter:
         """Learn for about so long, at least one step if any is due, and say whether that has caught up."""
         if self.log and self.behind:
             deadline = time.perf_counter() + seconds
-            with threads_for(self.sites):
+            with threads_for(self.sites), keeping(self.derived):
                 for _ in self.learn(self.log.last):
                     if time.perf_counter() >= deadline:
                         break

@@ -172,6 +172,11 @@ class SnapshotCache:
         self.unsaved = {at: self.unsaved[at] for at in spaced} | {period: checkpoint}
         self._newest = None
 
+    def look_ahead(self, last: int) -> None:
+        """Forget the earlier checkpoints if the steps up to `last` will keep later ones in their place."""
+        if self.unsaved and last - (newest := max(self.unsaved)) > 2 * ANCHOR_SPACING:
+            self.unsaved = {newest: self.unsaved[newest]}
+
     @property
     def newest(self) -> Checkpoint | None:
         return self.unsaved[max(self.unsaved)] if self.unsaved else self._newest

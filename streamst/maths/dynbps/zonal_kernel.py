@@ -11,11 +11,12 @@ from functools import cached_property
 from weakref import WeakValueDictionary
 
 import numpy as np
-from scipy import fftpack
+import scipy  # which imports `fftpack` when it is first used
 from scipy.linalg import eigh
 
 from streamst.maths.arrays import Array, Generator
 from streamst.maths.compiled import compiled
+from streamst.maths.derived import derived
 from streamst.maths.dynbps.zonal_grid import Rings
 from streamst.maths.kernels import Kernel, matern
 
@@ -52,7 +53,13 @@ class ZonalKernel(Kernel):
     @cached_property
     def _modes(self) -> tuple[Array, list[Array]]:
         """The eigenvalues, and the even and the odd eigenvectors of each wavenumber."""
-        heights, radii, waves = self._rings.heights, self._rings.radii, self._columns // 2 + 1
+        form = self.range, self.smoothness, self._columns, self._odd, self._precision
+        values, *halves = derived(self._decompose, self._rings.heights, self._rings.radii, form)
+        return values, halves
+
+    def _decompose(self, heights: Array, radii: Array, form: object) -> list[Array]:
+        """`form` is all else of this kernel on which the result depends."""
+        waves = self._columns // 2 + 1
         halves = [np.empty((waves, size, size), self._precision) for size in (self._even, self._odd)]
         chords = 4 * np.sin(np.pi * np.arange(waves) / self._columns)[:, None] ** 2
         around = np.minimum(np.arange(self._columns), self._columns - np.arange(self._columns))
@@ -70,7 +77,7 @@ class ZonalKernel(Kernel):
                 part[wave], half[wave] = eigh(half[wave].astype(float), driver="evd", check_finite=False)
         # A pole is one place, so it has no waves.
         values[values < 1e-15 * values.max()] = 0.0
-        return values[self._wavenumbers].ravel(), halves
+        return [values[self._wavenumbers].ravel(), *halves]
 
     @property
     def eigenvalues(self) -> Array:
@@ -104,13 +111,13 @@ class ZonalKernel(Kernel):
     def _forward(self, rows: Array, out: Array) -> None:
         folded = np.empty((len(rows), self._count, self._columns), self._precision)
         _fold_rings(np.require(rows, float, ["C", "W"]), self._sites, self._odd, folded)
-        modes = self._rotate(fftpack.rfft(folded.transpose(2, 0, 1), axis=0), False).swapaxes(0, 1)
+        modes = self._rotate(scipy.fftpack.rfft(folded.transpose(2, 0, 1), axis=0), False).swapaxes(0, 1)
         np.multiply(modes, self._norms, out=out.reshape(modes.shape))
 
     def _backward(self, rows: Array, out: Array) -> None:
         modes = np.empty((self._columns, len(rows), self._count), self._precision)
         np.multiply(rows.reshape(len(rows), self._columns, -1), 1 / self._norms, out=modes.swapaxes(0, 1))
-        folded = fftpack.irfft(self._rotate(modes, True).transpose(1, 2, 0), axis=2)
+        folded = scipy.fftpack.irfft(self._rotate(modes, True).transpose(1, 2, 0), axis=2)
         _unfold_rings(folded, self._sites, self._odd, out)
 
     def _in_blocks(self, transform: Callable[[Array, Array], None], vectors: Array) -> Array:

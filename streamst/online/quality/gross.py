@@ -7,11 +7,11 @@ from math import inf, isfinite, sqrt
 import numpy as np
 
 from streamst.maths.arrays import Array
+from streamst.maths.compiled import compiled
 from streamst.online.quality.flags import Flag
 from streamst.online.quality.limits import OVERSHOOT, Limits
+from streamst.online.quality.median import SAMPLE, median, sampling_step
 
-# A field's quantiles are taken from about this many sites.
-SAMPLE = 2000
 # Limits that this share of all values have broken were not meant for these data, and lapse.
 CONTRADICTED = 0.2
 # Packing leaves zeros slightly negative: by at most this share of the largest value.
@@ -20,6 +20,8 @@ ROUNDING = 1e-3
 WIDTHS = 3.0
 # Neighbours that agree vouch for a value, up to this many times as far out.
 VOUCHED = 30.0
+# So many of the nearest are asked.
+VOUCHING = 4
 # After so many wild periods that are not mere repeats, the values have moved, and are accepted.
 LASTING = 3
 # An unnamed variable that is zero this often, in so many values, and is never negative, is an amount like rain.
@@ -34,6 +36,8 @@ DEGREES = [(1.0, 0.0), (1.8, 32.0), (1.0, 273.15)]
 SLIPPED, MENDED = 4.0, 2.5
 # A cold wave can look like Celsius among Fahrenheit, so a field that reads low must be this many times further off.
 READS_LOW = 2.0
+
+_AMOUNT = Limits(low=0.0, floor=0.0, rain=True)
 
 
 @dataclass(frozen=True)
@@ -57,13 +61,12 @@ class GrossState:
 class GrossCheck:
     """The checks that need little or no history, and so guard a site's first periods too."""
 
-    def __init__(self, limits: Sequence[Limits], per_year: float, nearest: Array, strictness: float) -> None:
-        """`nearest` is (n, k), a few neighbours of each site, with n for none."""
-        self._limits, self._per_year, self._nearest, self._strictness = limits, per_year, nearest, strictness
+    def __init__(self, limits: Sequence[Limits], per_year: float, sites: int, strictness: float) -> None:
+        self._limits, self._per_year, self._sites, self._strictness = limits, per_year, sites, strictness
 
     def start(self) -> GrossState:
         q = len(self._limits)
-        return GrossState((Record(),) * q, np.zeros((q, len(self._nearest)), np.int8))
+        return GrossState((Record(),) * q, np.zeros((q, self._sites), np.int8))
 
     def limits(self, variable: int, record: Record) -> Limits:
         """Those in force: a variable's own, unless its values contradict them, with any floor that they have shown."""
@@ -72,7 +75,7 @@ class GrossCheck:
             return Limits(temperature=own.temperature)
         dry = record.low == 0 and record.zeros >= OFTEN_ZERO * record.count >= OFTEN_ZERO * ENOUGH
         if dry and record.high > 0 and not (own.temperature or own.rain or own.given or isfinite(own.ceiling)):
-            return Limits(low=0.0, floor=0.0, rain=True)
+            return _AMOUNT
         slack = 2 * OVERSHOOT * (record.high - record.low)
         if not own.given and record.count and (record.low < own.floor - slack or record.high > own.ceiling + slack):
             return replace(own, floor=-inf, ceiling=inf)
@@ -82,33 +85,36 @@ class GrossCheck:
         return [self.limits(variable, record) for variable, record in enumerate(state.records)]
 
     def check(
-        self, state: GrossState, values: Array, repeated: Array, forecast: Array, sd: Array
-    ) -> tuple[GrossState, Array]:
-        """The flags (q, n). `forecast` and `sd` are what each site's own past expects, and NaN until it can say."""
-        flags, run, records = np.zeros(values.shape, np.uint8), state.run, []
-        extremes = zip(np.fmin.reduce(values, 1).tolist(), np.fmax.reduce(values, 1).tolist(), strict=True)
-        errors = median(np.abs(values - forecast) / sd).tolist()
-        wild = np.zeros(values.shape, bool)
-        for variable, (low, high) in enumerate(extremes):
-            row, record, own = values[variable], state.records[variable], self._limits[variable]
-            if isfinite(low):
-                broken = _outside(row, own, record, low, high)
-                share = 0.0 if broken is None else int(broken.sum()) / int(np.isfinite(row).sum())
-                record = replace(record, fields=record.fields + 1, broken=record.broken + share)
-                limits = self.limits(variable, record)
-                if low < record.low or high > record.high:
-                    wild[variable] = self._wild(row, record, is_patchy(limits, record))
-                if (impossible := _outside(row, limits, record, low, high)) is not None:
-                    flags[variable, impossible] = Flag.IMPOSSIBLE
-                if errors[variable] > SLIPPED and _slipped(row, forecast[variable], sd[variable], limits, record):
-                    flags[variable, np.isfinite(row)] = Flag.WRONG_UNIT
-            records.append(record)
-        if wild.any() or run.any():
-            run = np.where(np.isfinite(values), np.minimum(run + (~repeated | (run == 0)), LASTING + 1) * wild, run)
-            flags[wild & (run <= LASTING) & (flags == 0)] = Flag.WILD
-        return GrossState(tuple(records), run.astype(np.int8, copy=False)), flags
+        self, state: GrossState, values: Array, last: Array, forecast: Array, sd: Array, neighbours: Array
+    ) -> tuple[GrossState, Array, list[Limits]]:
+        """The next state, the flags (q, n), and the limits that are now in force.
 
-    def _wild(self, row: Array, record: Record, patchy: bool) -> Array:
+        `last` is each site's latest value. `forecast` and `sd` are what its own past expects, and NaN until it can say.
+        """
+        flags, wild = np.zeros(values.shape, np.uint8), np.zeros(values.shape, bool)
+        run, records, in_force = state.run, [], []
+        for variable, (low, high, count, _, far) in enumerate(_summary(values, flags, forecast, sd)):
+            row, record = values[variable], state.records[variable]
+            if count:
+                outside = _outside(row, self._limits[variable], record, low, high)
+                broken = record.broken + (0.0 if outside is None else int(outside.sum()) / count)
+                record = Record(record.low, record.high, record.count, record.zeros, record.fields + 1, broken)
+            limits = self.limits(variable, record)
+            if low < record.low or high > record.high:
+                wild[variable] = self._wild(row, record, is_patchy(limits, record), neighbours[:, :VOUCHING])
+            if (impossible := _outside(row, limits, record, low, high)) is not None:
+                flags[variable, impossible] = Flag.IMPOSSIBLE
+            if far >= 0.5 and _slipped(row, forecast[variable], sd[variable], limits, record):
+                flags[variable, np.isfinite(row)] = Flag.WRONG_UNIT
+            records.append(record)
+            in_force.append(limits)
+        if np.count_nonzero(wild) or np.count_nonzero(run):
+            longer = np.minimum(run + ((values != last) | (run == 0)), LASTING + 1)
+            run = np.where(np.isfinite(values), longer * wild, run)
+            flags[wild & (run <= LASTING) & (flags == 0)] = Flag.WILD
+        return GrossState(tuple(records), run), flags, in_force
+
+    def _wild(self, row: Array, record: Record, patchy: bool, nearest: Array) -> Array:
         """A mask of the values far beyond the record, which takes in the bulk of this field unless that is itself."""
         ordered = np.sort(row[:: 1 + len(row) // SAMPLE])
         ordered = ordered[: np.isfinite(ordered).sum()]
@@ -123,8 +129,8 @@ class GrossCheck:
         beyond = np.maximum(row - high, low - row) / (high - low)
         widths = self._widths(record, count, patchy)
         wild = beyond > widths
-        if (sites := np.flatnonzero(wild)).size and self._nearest.size and 2 * len(sites) < np.isfinite(row).sum():
-            agreeing = np.append(beyond, np.nan)[self._nearest[sites]] > 0.1 * beyond[sites, None]
+        if (sites := np.flatnonzero(wild)).size and nearest.size and 2 * len(sites) < np.isfinite(row).sum():
+            agreeing = np.append(beyond, np.nan)[nearest[sites]] > 0.1 * beyond[sites, None]
             wild[sites] = (agreeing.sum(1) < 2) | (beyond[sites] > VOUCHED * widths)
         return wild
 
@@ -135,16 +141,14 @@ class GrossCheck:
             return (2 + 50 / sqrt(max(count, 1) / self._per_year) + 20 / years**2) / self._strictness
         return WIDTHS * (1 + 10 / max(count, 1) + (100 / count**2 if count else inf)) / self._strictness
 
-    def learn(self, state: GrossState, accepted: Array) -> GrossState:
-        """The state with the accepted values on record."""
-        lows, highs = np.fmin.reduce(accepted, 1).tolist(), np.fmax.reduce(accepted, 1).tolist()
-        counts, zeros = np.isfinite(accepted).sum(1).tolist(), (accepted == 0).sum(1).tolist()
+    def learn(self, state: GrossState, values: Array, flags: Array, forecast: Array, sd: Array) -> GrossState:
+        """The state with the values that have no flag on record."""
         records, gain = [], 1 / (RECORD_YEARS * self._per_year)
-        for old, low, high, count, zero in zip(state.records, lows, highs, counts, zeros, strict=True):
+        for old, (low, high, count, zeros, _) in zip(state.records, _summary(values, flags, forecast, sd), strict=True):
             if count and old.count:
                 low = min(low, old.low + gain * (low - old.low) * (old.low != 0))
                 high = max(high, old.high + gain * (high - old.high))
-            new = Record(low, high, old.count + count, old.zeros + zero, old.fields, old.broken)
+            new = Record(low, high, old.count + int(count), old.zeros + int(zeros), old.fields, old.broken)
             records.append(new if count else old)
         return GrossState(tuple(records), state.run)
 
@@ -155,10 +159,35 @@ def is_patchy(limits: Limits, record: Record) -> bool:
     return limits.rain or (unbounded and -ROUNDING * record.high <= record.low < 0.2 * record.high)
 
 
-def median(values: Array) -> Array:
-    """That of each row, leaving NaN out, from a sample of a long one. It is NaN for a row that has no value."""
-    ordered = np.sort(values[:, :: 1 + values.shape[1] // SAMPLE], 1)
-    return ordered[np.arange(len(ordered)), (ordered == ordered).sum(1) // 2]
+def _summary(values: Array, flags: Array, forecast: Array, sd: Array) -> list[list[float]]:
+    """For each variable: the lowest and highest of its values that have no flag, their number, the zeros among them,
+    and the share of a sample of its one-step errors that are beyond SLIPPED sds."""
+    summary = np.empty((len(values), 5))
+    _summarise(values, flags, forecast, sd, summary)
+    return list(summary.tolist())
+
+
+@compiled
+def _summarise(values: Array, flags: Array, forecast: Array, sd: Array, summary: Array) -> None:
+    """Fill in a row of `summary` for each variable, as `_summary` describes."""
+    q, n = values.shape
+    for v in range(q):
+        low, high, count, zeros, errors, far = inf, -inf, 0, 0, 0, 0
+        for i in range(n):
+            value = np.nan if flags[v, i] else values[v, i]
+            low = value if value < low else low
+            high = value if value > high else high
+            count += np.isfinite(value)
+            zeros += value == 0
+        for i in range(0, n, sampling_step(n)):
+            error = abs(values[v, i] - forecast[v, i]) / sd[v, i]
+            errors += not np.isnan(error)
+            far += error > SLIPPED
+        summary[v, 0] = low
+        summary[v, 1] = high
+        summary[v, 2] = count
+        summary[v, 3] = zeros
+        summary[v, 4] = far / max(errors, 1)
 
 
 def _outside(row: Array, limits: Limits, record: Record, low: float, high: float) -> Array | None:
@@ -168,7 +197,7 @@ def _outside(row: Array, limits: Limits, record: Record, low: float, high: float
 
 def _slipped(row: Array, forecast: Array, sd: Array, limits: Limits, record: Record) -> bool:
     """Whether a field that is far from its forecast fits it after a common conversion. Few values must be further."""
-    middle, count = median(row[None])[0], int(np.isfinite(row / sd).sum())
+    middle, count = median(row), int(np.isfinite(row / sd).sum())
     conversions = _into(limits.degrees) if limits.temperature else []
     # A very wet or very dry period looks like one on another scale, unless it is well beyond the record.
     margin = 2 * (record.high - record.low) * is_patchy(limits, record)
@@ -176,9 +205,10 @@ def _slipped(row: Array, forecast: Array, sd: Array, limits: Limits, record: Rec
         conversions += [(factor, 0.0) for factor in SCALES]
     if not conversions:
         return False
-    factors, offsets = np.array([(1.0, 0.0), *conversions]).T[..., None]
-    as_given, *converted = median(np.abs(factors * row + offsets - forecast) / sd).tolist()
-    least = SLIPPED * (1 + 3 / count) * (READS_LOW if median((row - forecast)[None])[0] < 0 else 1.0)
+    as_given, *converted = (
+        median(np.abs(factor * row + offset - forecast) / sd) for factor, offset in [(1.0, 0.0), *conversions]
+    )
+    least = SLIPPED * (1 + 3 / count) * (READS_LOW if median(row - forecast) < 0 else 1.0)
     return bool(as_given > least and min(converted) < min(MENDED, as_given / 3))
 
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from streamst.maths.arrays import Array
 from streamst.maths.compiled import compiled
+from streamst.online.quality.flags import Flag
 
 # The evidence that makes a run stuck: a chance of one in 10⁸. Dry periods cluster, so a zero's counts for less.
 EVIDENCE, ZERO_WORTH = 18.4, 0.6
@@ -37,26 +38,27 @@ def start(shape: tuple[int, int]) -> RepeatState:
 
 
 def check(
-    state: RepeatState, values: Array, neighbours: Array, bounds: Array, strictness: float
-) -> tuple[RepeatState, Array]:
-    """The next state, and a mask of the values that are stuck. `bounds` is (q, 2), the floors and ceilings."""
-    evidence, length, tallies = state.evidence.copy(), state.length.copy(), state.tallies.copy()
-    stuck = _check(values, state.last, neighbours, bounds, EVIDENCE / strictness, evidence, length, tallies)
-    return RepeatState(np.where(np.isfinite(values), values, state.last), evidence, length, tallies), stuck
+    state: RepeatState, values: Array, flags: Array, neighbours: Array, bounds: Array, strictness: float
+) -> RepeatState:
+    """The next state. Stuck values are added to `flags`. `bounds` is (q, 2), the floors and ceilings."""
+    after = state.last.copy(), state.evidence.copy(), state.length.copy(), state.tallies.copy()
+    _check(values, flags, neighbours, bounds, EVIDENCE / strictness, *after)
+    return RepeatState(*after)
 
 
 @compiled
 def _check(
     values: Array,
-    last: Array,
+    flags: Array,
     neighbours: Array,
     bounds: Array,
     threshold: float,
+    last: Array,
     evidence: Array,
     length: Array,
     tallies: Array,
-) -> Array:
-    (q, n), stuck = values.shape, np.zeros(values.shape, np.bool_)
+) -> None:
+    q, n = values.shape
     for v in range(q):
         floor, ceiling = bounds[v, 0], bounds[v, 1]
         repeats, periods, inside, same = 1.0, 2.0, 0, 0
@@ -76,9 +78,13 @@ def _check(
                 tallies[1, v, i] += 1
                 continue
             asked = changed = 0
-            for j in neighbours[i]:
-                if j < n and asked < ASKED and values[v, j] - last[v, j] == values[v, j] - last[v, j]:
-                    asked, changed = asked + 1, changed + (values[v, j] != last[v, j] and values[v, j] != value)
+            for slot in range(neighbours.shape[1]):
+                j = neighbours[i, slot]
+                if np.isfinite(values[v, j] - last[v, j]):
+                    asked += 1
+                    changed += values[v, j] != last[v, j] and values[v, j] != value
+                if asked == ASKED:
+                    break
             length[v, i] += 1
             bounded = not floor < value < ceiling
             varies = tallies[1, v, i] > tallies[0, v, i]
@@ -87,5 +93,7 @@ def _check(
                 evidence[v, i] -= np.log(rate) * (ZERO_WORTH if bounded else 1.0) * varies
                 tallies[0, v, i] += 1
                 tallies[1, v, i] += 1
-            stuck[v, i] = evidence[v, i] >= threshold or (twice and varies and not bounded)
-    return stuck
+            if not flags[v, i] and (evidence[v, i] >= threshold or (twice and varies and not bounded)):
+                flags[v, i] = Flag.STUCK.value
+        for i in range(n):
+            last[v, i] = values[v, i] if np.isfinite(values[v, i]) else last[v, i]

@@ -4,15 +4,17 @@ A CUSUM follows each site's standardised misses. When it crosses its threshold t
 values are accepted again, and the misses since the onset say whether it stepped or is drifting.
 """
 
-from dataclasses import dataclass, replace
-from math import log
+from dataclasses import dataclass
+from math import copysign, log
 
 import numpy as np
 
 from streamst.fields import Calendar
 from streamst.maths.arrays import Array
-from streamst.online.leads import pushed
-from streamst.online.quality.gross import median
+from streamst.maths.compiled import compiled
+from streamst.online.quality.flags import Flag
+from streamst.online.quality.median import median
+from streamst.online.quality.spikes import FEW_NEIGHBOURS, Estimate
 
 # The CUSUM's allowance in sds; its threshold over the log of the periods between false alerts; the periods of misses
 # that are kept; and those in which a site raises no second alert. Real stations' misses come in spells, more so by day.
@@ -31,6 +33,8 @@ SILENCE = {"monthly": 4, "daily": 10}
 OUTAGE = 0.25
 # Where only acceptance is at stake, and no alert, fewer misses are kept.
 FEW = 5
+# A run of held values is counted up to this length.
+LONGEST_HELD = 100
 
 
 @dataclass(frozen=True)
@@ -38,10 +42,11 @@ class StationState:
     """Each array ends in (q, n)."""
 
     cusum: Array  # signed
-    misses: tuple[Array, ...]  # of the latest periods; NaN in a gap
+    misses: Array  # (periods, q, n), latest last; NaN in a gap
     quiet: Array  # the periods until another alert may be raised
     restless: Array  # an exponentially weighted count of the changes found
     gaps: Array  # (2, q, n): the length of the present gap, and of the longest before it
+    held: Array  # for how many of its values on end a cell has been stuck, impossible or in a wrong unit
 
 
 @dataclass(frozen=True)
@@ -61,54 +66,130 @@ class Stations:
         self._threshold = scale * log(max(years * calendar.per_year * shape[0], 10.0))
         self._shape, self._kept, self._silence = shape, kept if alerting else FEW, SILENCE[calendar.frequency]
         self._year = calendar.per_year
+        self._paces = (self._allowance, self._threshold, 1 - 1 / (RESTLESS_YEARS * self._year))
 
     def start(self) -> StationState:
-        zeros, unknown = np.zeros(self._shape, np.float32), np.full(self._shape, np.nan, np.float32)
-        return StationState(zeros, (unknown,) * self._kept, zeros, zeros, np.zeros((2, *self._shape), np.float32))
+        shape = self._shape
+        return StationState(
+            cusum=np.zeros(shape, np.float32),
+            misses=np.full((self._kept, *shape), np.nan, np.float32),
+            quiet=np.zeros(shape, np.int8),
+            restless=np.zeros(shape, np.float32),
+            gaps=np.zeros((2, *shape), np.float32),
+            held=np.zeros(shape, np.int8),
+        )
 
     def suspect(self, state: StationState) -> Array:
         """A mask of the cells that seem to be changing."""
         return np.abs(state.cusum) > SUSPECT * self._threshold
 
-    def changes(
-        self, state: StationState, miss: Array, sd: Array, neighbours: Array
-    ) -> tuple[StationState, list[LevelChange]]:
-        """The changes of level that one more period's misses confirm. NaN is a miss that says nothing."""
-        score = np.minimum(np.maximum(miss / sd, -CLIP), CLIP)
-        moved = state.cusum + score
-        # Crosier's (1986) two-sided form.
-        # A fault of one size is fewer sds at a noisy site, and the allowance is half of the change that is looked for.
-        typical = np.minimum(np.maximum(median(sd)[:, None] / sd, 1 / SIZING), SIZING)
-        allowance = self._allowance * typical + RESTLESS * np.minimum(state.restless, 3)
-        cusum = np.where(np.isnan(score), state.cusum, np.copysign(np.maximum(abs(moved) - allowance, 0), moved))
-        restless = state.restless * np.float32(1 - 1 / (RESTLESS_YEARS * self._year))
-        misses, quiet = pushed(state.misses, miss.astype(np.float32)), np.maximum(state.quiet - 1, 0)
-        found = []
-        if (crossed := np.abs(cusum) > self._threshold).any():
-            past = np.array(misses)
-            for variable, site in sorted(np.argwhere(crossed).tolist(), key=lambda cell: -abs(cusum[*cell])):
-                if abs(own := cusum[variable, site]) > self._threshold:
-                    change = _diagnosed(past[:, variable, site], np.sign(own))
-                    found.append(LevelChange(variable, site, *change, news=not quiet[variable, site]))
-                    # Its neighbours were expected to follow it, and so have seemed to move the other way.
-                    near = neighbours[site]
-                    cusum[variable, near[cusum[variable, near] * own < 0]] = cusum[variable, site] = 0.0
-                    past[:, variable, site], quiet[variable, site] = np.nan, self._cooldown
-                    restless[variable, site] += 1
-            misses = tuple(past)
-        return replace(state, cusum=cusum.astype(np.float32), misses=misses, quiet=quiet, restless=restless), found
+    def step(
+        self,
+        state: StationState,
+        values: Array,
+        flags: Array,
+        dropped: Array,
+        found: Estimate,
+        lasting: Array,
+        followed: Array,
+        count: Array,
+        neighbours: Array,
+    ) -> tuple[StationState, list[LevelChange], Array | None]:
+        """The next state, the changes of level that are now confirmed, and a mask of any cells just found silent.
 
-    def silent(self, state: StationState, came: Array, count: Array) -> tuple[StationState, Array]:
-        """The next state, and a mask of the cells that have just been silent for too long. `count` is their values."""
-        before, longest = state.gaps
-        gap = np.where(came, 0, before + (count > 0))
-        longest = np.maximum(longest, before * came)
+        `lasting` is the part of the estimate that came from the last miss, and `count` the values learned so far. In
+        the variables that are not `followed`, (q,), only spikes count towards a change.
+        """
+        after = StationState(
+            cusum=state.cusum.copy(),
+            misses=np.concatenate([state.misses[1:], state.misses[:1]]),
+            quiet=state.quiet.copy(),
+            restless=state.restless.copy(),
+            gaps=state.gaps.copy(),
+            held=state.held.copy(),
+        )
+        sums = (after.cusum, after.quiet, after.restless, after.misses[-1])
+        crossed = _cusum_step(sums, values, flags, found, lasting, followed, self._paces)
+        changes = self._restart(after, neighbours) if crossed else []
+        overdue = _count_runs(after.gaps, after.held, values, flags, dropped, count, self._silence, float(self._year))
+        return after, changes, self._silent(after.gaps, np.isfinite(values) | dropped, count) if overdue else None
+
+    def _restart(self, state: StationState, neighbours: Array) -> list[LevelChange]:
+        """The changes at the cells whose CUSUMs have crossed the threshold. Those start again, in place."""
+        cusum, past, quiet, restless, changes = state.cusum, state.misses, state.quiet, state.restless, []
+        crossed = np.argwhere(np.abs(cusum) > self._threshold).tolist()
+        for variable, site in sorted(crossed, key=lambda cell: -abs(cusum[*cell])):
+            if abs(own := cusum[variable, site]) > self._threshold:
+                change = _diagnosed(past[:, variable, site], np.sign(own))
+                changes.append(LevelChange(variable, site, *change, news=not quiet[variable, site]))
+                # Its neighbours were expected to follow it, and so have seemed to move the other way.
+                near = neighbours[site]
+                cusum[variable, near[cusum[variable, near] * own < 0]] = cusum[variable, site] = 0.0
+                past[:, variable, site], quiet[variable, site] = np.nan, self._cooldown
+                restless[variable, site] += 1
+        return changes
+
+    def _silent(self, gaps: Array, came: Array, count: Array) -> Array:
+        """A mask of the cells that have just been silent for too long, unless much of the network is too."""
+        gap, longest = gaps
         due = (gap == np.maximum(2 * longest + 1, self._silence)) & (count >= self._year)
-        if due.any():
-            lately = ((gap <= gap.max(1, initial=0, where=due, keepdims=True)) & (count > 0)).sum(1, keepdims=True)
-            due &= came.sum(1, keepdims=True) >= (1 - OUTAGE) * lately - 1
-            due &= came.any(1, keepdims=True)
-        return replace(state, gaps=np.array([gap, longest])), due
+        lately = ((gap <= gap.max(1, initial=0, where=due, keepdims=True)) & (count > 0)).sum(1, keepdims=True)
+        return due & (came.sum(1, keepdims=True) >= (1 - OUTAGE) * lately - 1) & came.any(1, keepdims=True)
+
+
+@compiled
+def _cusum_step(
+    state: tuple[Array, ...],
+    values: Array,
+    flags: Array,
+    found: Estimate,
+    lasting: Array,
+    followed: Array,
+    paces: tuple[float, float, float],
+) -> bool:
+    """Update Crosier's (1986) two-sided CUSUMs in place, and fill in the misses. Gives whether any has crossed."""
+    cusum, quiet, restless, misses = state
+    expected, sd, _, _, support, _ = found
+    usual_allowance, threshold, calming = paces
+    crossed = False
+    for v in range(len(values)):
+        typical_sd = median(sd[v])
+        for i in range(values.shape[1]):
+            # A site's level is followed where it could be told from the weather, and wherever it is held out.
+            if flags[v, i] == Flag.SPIKE.value or (followed[v] and not flags[v, i] and support[v, i] >= FEW_NEIGHBOURS):
+                miss = values[v, i] - expected[v, i] + lasting[v, i]
+            else:
+                miss = np.nan if flags[v, i] or np.isnan(values[v, i]) else 0.0
+            score, sizing = miss / sd[v, i], typical_sd / sd[v, i]
+            if not np.isnan(score + sizing):
+                # A fault of one size is fewer sds at a noisy site, and the allowance is half of the change looked for.
+                allowance = usual_allowance * min(max(sizing, 1 / SIZING), SIZING) + RESTLESS * min(restless[v, i], 3.0)
+                moved = cusum[v, i] + min(max(score, -CLIP), CLIP)
+                cusum[v, i] = copysign(max(abs(moved) - allowance, 0.0), moved)
+                crossed |= abs(cusum[v, i]) > threshold
+            misses[v, i] = miss
+            restless[v, i] *= calming
+            quiet[v, i] -= quiet[v, i] > 0
+    return crossed
+
+
+@compiled
+def _count_runs(
+    gaps: Array, held: Array, values: Array, flags: Array, dropped: Array, count: Array, silence: int, year: float
+) -> bool:
+    """Update the runs of gaps and of held values in place. Gives whether any gap has just become too long."""
+    overdue = False
+    for v in range(len(values)):
+        for i in range(values.shape[1]):
+            if np.isfinite(values[v, i]):
+                held[v, i] = min(held[v, i] + 1, LONGEST_HELD) if 0 < flags[v, i] <= Flag.STUCK.value else 0
+            if np.isfinite(values[v, i]) or dropped[v, i]:
+                gaps[1, v, i] = max(gaps[1, v, i], gaps[0, v, i])
+                gaps[0, v, i] = 0
+            else:
+                gaps[0, v, i] += count[v, i] > 0
+                overdue |= gaps[0, v, i] == max(2 * gaps[1, v, i] + 1, silence) and count[v, i] >= year
+    return overdue
 
 
 def _diagnosed(misses: Array, sign: float) -> tuple[bool, int, float]:

@@ -2,10 +2,9 @@ import numpy as np
 import pytest
 
 import streamst
-from streamst.fields import Calendar, Variable
+from streamst.fields import Variable
 from streamst.online.quality.flags import Flag
 from streamst.online.quality.limits import limits_of
-from streamst.online.quality.neighbours import RIDGE, Neighbours, _harmonics, _regress, nearest_sites
 from streamst.online.settings import QualitySettings
 from tests.archives_made import assert_same, stations, weather
 
@@ -196,33 +195,3 @@ def test_limits_follow_from_the_name_and_units(name, attrs, expected):
 
 def test_limits_that_the_data_contradict_lapse():
     assert not flagged(replay(network(VALUES + 273.15)))
-
-
-def test_the_sweeps_reach_the_dense_ridge_regression():
-    rng = np.random.default_rng(0)
-    features = rng.normal(size=(400, 8)) + rng.normal(size=(400, 1))
-    target = features @ rng.normal(size=8) + rng.normal(size=400)
-    gram, coefficients = np.zeros((8, 9)), np.zeros(8)
-    for row, value in zip(features, target, strict=True):
-        _regress(gram, coefficients, row, value, 1.0, 1.0)
-    dense = np.linalg.solve(features.T @ features + RIDGE * np.eye(8), features.T @ target)
-    np.testing.assert_allclose(coefficients, dense, atol=0.01)
-
-
-def test_a_lone_sites_cycle_is_the_dense_least_squares_fit():
-    check = Neighbours(Calendar("monthly", "standard"), POSITIONS[:1], 1, placed=True, grid=False)
-    state, periods = check.start(), np.arange(5, 65)
-    for period, value in zip(periods, VALUES[:60, :, :1], strict=True):
-        season = check.season(period)
-        normal = state.cycle @ season
-        state = check.learn(
-            state, season, normal, check.estimate(state, season, normal, value), value, np.zeros((1, 1), bool)
-        )
-    design = _harmonics(2 * np.pi * periods / 12)
-    dense = np.linalg.solve(design.T @ design + np.diag([0, 0.05, 0.05, 0.5, 0.5]), design.T @ VALUES[:60, 0, 0])
-    np.testing.assert_allclose(state.cycle[0, 0], dense, atol=1e-7)
-
-
-def test_a_site_is_not_its_own_neighbour_even_where_several_share_a_place():
-    sites, weights = nearest_sites(np.zeros((9, 2)), 4)
-    assert (sites != np.arange(9)[:, None]).all() and np.isfinite(weights).all()

@@ -18,6 +18,7 @@ from streamst.online.settings import DetectorName
 
 # The changes looked for, up and down, in sds of a score: steps of three sizes, and last a ramp.
 SIZES = np.array([1.5, 2.75, 4.0, 2.25])
+CHANGES = len(SIZES)
 # Old evidence fades, or the slow errors of a seasonal cycle would add up to it. A ramp is brief.
 LEAK, RAMP_LEAK = 0.97, 0.92
 # At these sizes the mean run length is at least this many times exp(h) (Siegmund's approximation).
@@ -35,42 +36,51 @@ class Cusum:
 
     def __init__(self, rates: Array, variables: int) -> None:
         self.thresholds = np.log(np.maximum(2 * DISTINCT / (OVERSHOOT * rates), math.e))
-        self.shape = (variables, *rates.shape, 2, len(SIZES))
+        self.shape = (variables, *rates.shape, 2, CHANGES)
 
     def start(self) -> Array:
         return np.zeros(self.shape)
 
     def step(self, state: Array, found: Array) -> tuple[Array, Array]:
         """The next state, and each sum's evidence, (q, 3, regions): signed, and 1 in size at its threshold."""
-        return _cusum_step(state, found, self.thresholds)
+        totals, evidence = np.empty(self.shape), np.empty(self.shape[:3])
+        _cusum_step(state, found, self.thresholds, totals, evidence)
+        return totals, evidence
 
     def cleared(self, state: Array, sums: Array) -> Array:
         return np.where(sums[..., None, None], 0.0, state)
 
 
 @compiled
-def _cusum_step(before: Array, found: Array, thresholds: Array) -> tuple[Array, Array]:
-    totals, evidence = before.copy(), np.zeros(before.shape[:3])
-    for variable, kind, region in np.ndindex(evidence.shape):
-        score, threshold = found[SCORE, variable, kind, region], thresholds[kind, region]
-        if np.isnan(score):
-            continue
-        stride, best = threshold * (MOTION_STRIDE if kind == MOTION else SHIFT_STRIDE), 0.0
-        for side in range(2):
-            sign = 1 - 2 * side
-            excess = sign * score - found[ALLOWANCE, variable, kind, region]
-            for index in range(len(SIZES)):
-                # Whitening leaves all of a step in its first period, and 1 − φ of it in each later one.
-                first = SIZES[index]
-                later = first * (1 - found[PERSISTENCE, variable, kind, region]) if index < len(SIZES) - 1 else first
-                fresh = min(first * (excess - first / 2), stride)
-                total = before[variable, kind, region, side, index] * (LEAK if index < len(SIZES) - 1 else RAMP_LEAK)
-                total = max(total + min(later * (excess - later / 2), stride), fresh) if total > 0 else fresh
-                totals[variable, kind, region, side, index] = total
-                if total > abs(best):
-                    best = float(sign * total)
-        evidence[variable, kind, region] = best / threshold
-    return totals, evidence
+def _cusum_step(before: Array, found: Array, thresholds: Array, totals: Array, evidence: Array) -> None:
+    """Fill in the `totals` after one more period, and the evidence of the largest. With no score they stand still."""
+    for v in range(len(evidence)):
+        for kind in range(3):
+            for region in range(evidence.shape[2]):
+                score, threshold = found[SCORE, v, kind, region], thresholds[kind, region]
+                allowance, phi = found[ALLOWANCE, v, kind, region], found[PERSISTENCE, v, kind, region]
+                stride = threshold * (MOTION_STRIDE if kind == MOTION else SHIFT_STRIDE)
+                up = down = 0.0
+                for index in range(CHANGES):
+                    rising, falling = before[v, kind, region, 0, index], before[v, kind, region, 1, index]
+                    if not np.isnan(score):
+                        rising = _added(rising, score - allowance, phi, stride, index)
+                        falling = _added(falling, -score - allowance, phi, stride, index)
+                        up, down = max(up, rising), max(down, falling)
+                    totals[v, kind, region, 0, index] = rising
+                    totals[v, kind, region, 1, index] = falling
+                evidence[v, kind, region] = (up if up >= down else -down) / threshold
+
+
+@compiled
+def _added(total: float, excess: float, phi: float, stride: float, index: int) -> float:
+    """One CUSUM with a period's log likelihood ratio added, or started afresh if that gives more."""
+    first, ramp = SIZES[index], index == CHANGES - 1
+    # Whitening leaves all of a step in its first period, and 1 − φ of it in each later one.
+    later = first if ramp else first * (1 - phi)
+    fresh = min(first * (excess - first / 2), stride)
+    continued = total * (RAMP_LEAK if ramp else LEAK) + min(later * (excess - later / 2), stride)
+    return max(continued, fresh) if total > 0 else fresh
 
 
 # When the record is this long, the detectors start again from its later half, whether or not there was a restart.

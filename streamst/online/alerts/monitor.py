@@ -7,6 +7,7 @@ import numpy as np
 
 from streamst.fields import Calendar
 from streamst.maths.arrays import Array
+from streamst.maths.compiled import compiled
 from streamst.online.alerts.classify import COOLDOWNS, Suppression, diagnose
 from streamst.online.alerts.detectors import Cusum, River, RiverState
 from streamst.online.alerts.outages import Outages, OutageState
@@ -22,7 +23,7 @@ SHARES, OUTAGE_SHARE = np.array([0.35, 0.45, 0.15]), 0.05
 SCALE_SHARES = np.array([0.4, 0.12, 0.4, 0.08])
 # The share of its threshold from which a sum is suspected of a change, and for how long its history is then held.
 # A change of variance takes longer to show.
-SUSPECT, HELD = 0.2, np.array([[5], [5], [18]], np.int8)
+SUSPECT, HELD = 0.2, np.array([5, 5, 18], np.int8)
 # Regions that overlap raise their false alarms together: k over each site are allowed k to this power times as many.
 OVERLAP = np.array([[0.5], [0.7], [0.3]])
 
@@ -46,6 +47,7 @@ class Monitor:
         self.settings, self.calendar, self.shape = settings, calendar, (variables, len(positions))
         self.regions = Regions(positions)
         self.statistics = RegionalStatistics(self.regions)
+        self._longest_held = np.tile(HELD[:, None], (variables, 1, self.regions.count))
         self.cooldowns = COOLDOWNS[calendar.frequency]
         years = settings.years_per_false_alarm or DEFAULT_YEARS[calendar.frequency]
         rate = 1 / (years * calendar.per_year * variables)
@@ -64,11 +66,11 @@ class Monitor:
         )
 
     def start(self) -> MonitorState:
-        q, sums, nothing = self.shape[0], (self.shape[0], 3, self.regions.count), np.full(self.shape, np.nan)
+        q, sums = self.shape[0], (self.shape[0], 3, self.regions.count)
         return MonitorState(
             events=(),
             outages=self.outages.start(),
-            sums=self.statistics(nothing, nothing, nothing),
+            sums=self.statistics.none(self.shape),
             history=History.empty(q, self.regions),
             detector=self.detector.start(),
             record=np.full((self.detector.record, 2, *sums), np.nan, np.float32),
@@ -84,17 +86,16 @@ class Monitor:
         before = state.sums.values if given.censored is None else np.where(given.censored, np.nan, state.sums.values)
         anomaly = given.innovation if given.anomaly is None else given.anomaly
         sums = self.statistics(anomaly, given.weight, before)
-        held, since = (state.suspect > 0) & (state.suspect < HELD), state.suppression.since
+        held, since = np.logical_and(state.suspect, state.suspect < self._longest_held), state.suppression.since
         history, found = state.history.step(self.calendar, given.period, sums, state.sums, since, held)
         detector, evidence = self.detector.step(state.detector, found)
-        record = np.concatenate([state.record[1:], found[None, : DEPARTURE + 1].astype(np.float32)])
-        suppression, strength = state.suppression.later(sums.counts[:, MEAN, 0] > 0), np.abs(evidence)
-        settled = since[:, None, None] >= self.cooldowns.hold
-        suspect = np.minimum(state.suspect + 1, HELD) * ((strength > SUSPECT) & settled)
+        record = np.empty(state.record.shape, np.float32)
+        record[:-1], record[-1] = state.record[1:], found[: DEPARTURE + 1]
+        suspect, suppression = np.empty(held.shape, np.int8), state.suppression.later(sums.counts[:, MEAN, 0] > 0)
+        crossed = _count_suspicion(state.suspect, evidence, since, self.cooldowns.hold, suspect)
         state = MonitorState(tuple(events), outages, sums, history, detector, record, suspect, suppression)
-        for variable, strongest in enumerate(strength.max((1, 2)).tolist()):
-            if strongest >= 1:
-                state = self._judge(state, given.period, variable, evidence[variable])
+        for variable in np.flatnonzero(np.abs(evidence).max((1, 2)) >= 1).tolist() if crossed else ():
+            state = self._judge(state, given.period, variable, evidence[variable])
         return state
 
     def also(self, state: MonitorState, events: tuple[Event, ...]) -> MonitorState:
@@ -128,3 +129,20 @@ class Monitor:
             suspect=state.suspect * ~cleared,
             suppression=state.suppression.unsettled(variable, change, evidence, new),
         )
+
+
+@compiled
+def _count_suspicion(before: Array, evidence: Array, since: Array, hold: int, periods: Array) -> bool:
+    """Fill in for how many periods each sum has been suspect, up to HELD. None is within `hold` periods of an event.
+
+    Gives whether any has reached its threshold.
+    """
+    crossed = False
+    for v in range(len(evidence)):
+        for kind in range(3):
+            longest = HELD[kind] if since[v] >= hold else 0
+            for region in range(evidence.shape[2]):
+                strength = abs(evidence[v, kind, region])
+                periods[v, kind, region] = min(before[v, kind, region] + 1, longest) * (strength > SUSPECT)
+                crossed |= strength >= 1
+    return crossed

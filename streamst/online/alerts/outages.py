@@ -7,6 +7,7 @@ import numpy as np
 
 from streamst.fields import Calendar
 from streamst.maths.arrays import Array
+from streamst.maths.compiled import compiled
 from streamst.online.events import Event
 
 # Shares of the usual sites, beyond the churn: an outage begins above the first and ends below the second.
@@ -37,9 +38,9 @@ class Outages:
         return OutageState(np.zeros(self.shape), losses, ((0, 0.0, 0, 0.0),) * self.shape[0])
 
     def step(self, state: OutageState, period: int, present: Array) -> tuple[OutageState, list[Event]]:
-        # Squared, so that sites which seldom report count for little.
-        weights = state.usual**2
-        totals, kept = weights.sum(1).tolist(), (weights * present).sum(1).tolist()
+        present, sums = np.ascontiguousarray(present, bool), np.empty((2, len(present)))
+        _weigh(state.usual, present, sums)
+        totals, kept = sums.tolist()
         events, tallies, shares, gains = [], [], [], []
         for variable, (age, churn, run, surprise) in enumerate(state.tallies):
             total = totals[variable]
@@ -53,16 +54,18 @@ class Outages:
                 # A few sites that have not failed in a few periods may still do so often.
                 surprise += max(total, 1.0) * _divergence(share, max(churn, math.exp(-age * total / 3)))
                 if not reported and surprise >= self.threshold and self._unusual(state.losses[variable], share, run):
-                    lost = (weights[variable] >= weights[variable, ~present[variable]].max() / 4) & ~present[variable]
+                    usual, missing = state.usual[variable], ~present[variable]
+                    lost = (usual >= usual[missing].max() / 2) & missing
                     events.append(Event(variable, "outage", int(period - run + 1), lost, share))
             if total and run <= 1:
                 churn += (share - churn) / min(age, self.churn_memory)
             tallies.append((age, churn, run, surprise))
-            shares.append([share])
+            shares.append(share)
             # When nothing comes, nothing is learned of which sites are usual.
-            gains.append([0.0 if share == 1 and run <= self.year else 1 / min(age + 1, self.memory)])
-        usual = state.usual + np.array(gains) * (present - state.usual)
-        losses = np.concatenate([state.losses[:, 1:], np.array(shares, np.float32)], axis=1)
+            gains.append(0.0 if share == 1 and run <= self.year else 1 / min(age + 1, self.memory))
+        usual, losses = np.empty(self.shape), np.empty(state.losses.shape, np.float32)
+        _learn_usual(state.usual, present, np.array(gains), usual)
+        losses[:, :-1], losses[:, -1] = state.losses[:, 1:], shares
         return OutageState(usual, losses, tuple(tallies)), events
 
     def _unusual(self, losses: Array, share: float, run: float) -> bool:
@@ -76,6 +79,24 @@ class Outages:
         recurred = [alike[season].any() for season in seasons if known[season].any()]
         # In the first year a closed season cannot be told from an outage, so only a whole field counts.
         return not all(recurred) if recurred else share == 1
+
+
+@compiled
+def _weigh(usual: Array, present: Array, sums: Array) -> None:
+    """Fill in, (2, q), the weight of all the sites and of those present. A site that seldom reports has little."""
+    for v in range(len(usual)):
+        total = kept = 0.0
+        for site in range(usual.shape[1]):
+            total += usual[v, site] ** 2
+            kept += usual[v, site] ** 2 * present[v, site]
+        sums[0, v], sums[1, v] = total, kept
+
+
+@compiled
+def _learn_usual(before: Array, present: Array, gains: Array, usual: Array) -> None:
+    for v in range(len(usual)):
+        for site in range(usual.shape[1]):
+            usual[v, site] = before[v, site] + gains[v] * (present[v, site] - before[v, site])
 
 
 def _divergence(share: float, churn: float) -> float:

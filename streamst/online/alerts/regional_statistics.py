@@ -115,63 +115,66 @@ class RegionalStatistics:
 
     def __init__(self, regions: Regions) -> None:
         inside, precision = regions.inside, regions.precision
-        members, starts = np.nonzero(inside)[1].copy(), np.r_[0, inside.sum(1).cumsum()]
+        members, starts = np.nonzero(inside)[1].astype(np.uint32), np.r_[0, inside.sum(1).cumsum()].astype(np.uint32)
         gains = inside.sum(1) / ((inside @ precision) * inside).sum(1)
-        self._layout = (regions.cell_of, precision, members, starts, gains, regions.watched)
+        self._cells, self._regions = len(precision), regions.count
+        self._layout = (regions.cell_of.astype(np.uint32), precision, members, starts, gains, regions.watched)
+
+    def none(self, shape: tuple[int, int]) -> Sums:
+        """The sums of a field, (q, n), that has no values."""
+        return Sums(
+            values=np.full(shape, np.nan),
+            surprises=np.full((shape[0], self._cells), np.nan),
+            means=np.full((shape[0], 3, self._regions), np.nan),
+            counts=np.zeros((shape[0], 3, self._regions)),
+        )
 
     def __call__(self, values: Array, weight: Array, before: Array) -> Sums:
         values, weight = np.ascontiguousarray(values, float), np.ascontiguousarray(weight, float)
-        return Sums(*_sums(values, weight, before, *self._layout))
+        q, regions = len(values), self._regions
+        sums = np.empty(values.shape), np.empty((q, self._cells)), np.empty((q, 3, regions)), np.empty((q, 3, regions))
+        _sums(values, weight, before, self._layout, sums)
+        return Sums(*sums)
 
 
 @compiled
-def _sums(
-    values: Array,
-    weight: Array,
-    before: Array,
-    cell_of: Array,
-    precision: Array,
-    members: Array,
-    starts: Array,
-    gains: Array,
-    watched: Array,
-) -> tuple[Array, Array, Array, Array]:
-    (q, n), regions = values.shape, len(gains)
-    used, surprises = np.full((q, n), np.nan), np.empty((q, len(precision)))
-    means, counts = np.full((q, 3, regions), np.nan), np.zeros((q, 3, regions))
-    for variable in range(q):
+def _sums(values: Array, weight: Array, before: Array, layout: tuple[Array, ...], sums: tuple[Array, ...]) -> None:
+    cell_of, precision, members, starts, gains, watched = layout
+    used, surprises, means, counts = sums
+    for v in range(len(values)):
+        # For each cell: the total and the count of its values, and those of their squared moves.
         cells = np.zeros((4, len(precision)))
-        for site in range(n):
-            if weight[variable, site] >= LEAST_WEIGHT and np.isfinite(values[variable, site]):
-                value = min(max(values[variable, site], -1e3), 1e3) * np.sqrt(weight[variable, site])
-                used[variable, site] = value
-                cells[0, cell_of[site]] += value
-                cells[1, cell_of[site]] += 1
-                if np.isfinite(before[variable, site]):
-                    cells[2, cell_of[site]] += (value - before[variable, site]) ** 2
-                    cells[3, cell_of[site]] += 1
-        _surprises(cells[0], cells[1], precision, surprises[variable])
-        for region in range(regions):
+        for site in range(values.shape[1]):
+            used[v, site] = np.nan
+            if weight[v, site] >= LEAST_WEIGHT and np.isfinite(values[v, site]):
+                value, cell = min(max(values[v, site], -1e3), 1e3) * np.sqrt(weight[v, site]), cell_of[site]
+                used[v, site] = value
+                cells[0, cell] += value
+                cells[1, cell] += 1
+                if np.isfinite(before[v, site]):
+                    cells[2, cell] += (value - before[v, site]) ** 2
+                    cells[3, cell] += 1
+        _surprises(cells[0], cells[1], precision, surprises[v])
+        for region in range(len(gains)):
             total = count = squares = pairs = surprise = filled = 0.0
             for index in range(starts[region], starts[region + 1]):
                 cell = members[index]
-                if cells[1, cell]:
-                    total, count = total + cells[0, cell], count + cells[1, cell]
-                    squares, pairs = squares + cells[2, cell], pairs + cells[3, cell]
-                    surprise, filled = surprise + surprises[variable, cell], filled + 1
-            counts[variable, MEAN, region] = counts[variable, CONTRAST, region] = count
-            if watched[CONTRAST, region] and filled:
-                means[variable, CONTRAST, region] = gains[region] * surprise / filled
-            if watched[MEAN, region] and count:
-                means[variable, MEAN, region] = total / count
-            if watched[MEAN, region] and pairs:
-                means[variable, MOTION, region], counts[variable, MOTION, region] = (squares / pairs) ** ROOT, pairs
-    return used, surprises, means, counts
+                total, count = total + cells[0, cell], count + cells[1, cell]
+                squares, pairs = squares + cells[2, cell], pairs + cells[3, cell]
+                surprise, filled = surprise + surprises[v, cell], filled + (cells[1, cell] > 0)
+            plain = watched[MEAN, region]
+            means[v, MEAN, region] = total / count if plain and count else np.nan
+            means[v, CONTRAST, region] = gains[region] * surprise / filled if watched[CONTRAST, region] else np.nan
+            means[v, MOTION, region] = (squares / pairs) ** ROOT if plain and pairs else np.nan
+            counts[v, MEAN, region] = counts[v, CONTRAST, region] = count
+            counts[v, MOTION, region] = pairs if plain else 0.0
+        for cell in range(len(precision)):
+            surprises[v, cell] = surprises[v, cell] if cells[1, cell] else np.nan
 
 
 @compiled
 def _surprises(totals: Array, counts: Array, precision: Array, out: Array) -> None:
-    """Qx for the cells' means x. Gauss-Seidel sweeps give each empty cell what the others say of it."""
+    """Qx for the cells' means x. Gauss-Seidel sweeps give each empty cell what the others say of it, and it has 0."""
     cells, total, count = len(counts), 0.0, 1e-300
     for cell in range(cells):
         total, count, out[cell] = total + totals[cell], count + counts[cell], 0.0
@@ -187,4 +190,4 @@ def _surprises(totals: Array, counts: Array, precision: Array, out: Array) -> No
                 out[other] += move * precision[cell, other]
     for cell in range(cells):
         if not counts[cell]:
-            out[cell] = np.nan
+            out[cell] = 0.0

@@ -4,7 +4,6 @@ import math
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import stdtr
 
 from streamst.fields import Calendar
 from streamst.maths.arrays import Array
@@ -25,7 +24,12 @@ CLIP, EVENT_CLIP = 4.0, 2.5
 UNSETTLED = 3
 # A sum's persistence and seasons count for as much as those of all the regions together at this age.
 POOLING = 100.0
+# Divisions by one number may share its reciprocal. Unlike full fastmath, this keeps NaN.
+RECIPROCALS = {"arcp", "contract"}
+# The stages of a sum's score: its whitened residual, the variance of that, their ratio in sds, and its normal score.
+RESIDUAL, VARIANCE, ERROR, NORMAL = range(4)
 
+Two = tuple[float, float]
 Four = tuple[float, float, float, float]
 
 
@@ -42,71 +46,99 @@ def pooled(rows: Array) -> Four:
     return phi / count, cosine / count, sine / count, wander / count
 
 
-@compiled
-def hold(own: Array, pool: Four) -> None:
-    """Score by what has been learned so far."""
-    age = own[AGE]
-    phi = pool[0] + age / (age + POOLING) * (own[LAGGED] / (own[SPREAD] + 1e-12) - pool[0])
-    # A young estimate of persistence is biased low.
-    own[HELD_PHI] = min(max(phi + 1 / (age + 2), 0.0), 0.95)
-    own[HELD_LEVEL], own[HELD_SQUARE] = own[LEVEL], own[SQUARE]
+@compiled(fastmath=RECIPROCALS)
+def hold(rows: Array, values: Array, suspect: Array, pool: Four) -> None:
+    """Score each sum that has a value by what has been learned so far, unless it is suspect."""
+    for region in range(len(rows)):
+        age = rows[region, AGE]
+        if np.isfinite(values[region]) and age and not suspect[region]:
+            own = rows[region, LAGGED] / (rows[region, SPREAD] + 1e-12)
+            phi = pool[0] + age / (age + POOLING) * (own - pool[0])
+            # A young estimate of persistence is biased low.
+            rows[region, HELD_PHI] = min(max(phi + 1 / (age + 2), 0.0), 0.95)
+            rows[region, HELD_LEVEL] = rows[region, LEVEL]
+            rows[region, HELD_SQUARE] = rows[region, SQUARE]
 
 
-@compiled
+@compiled(fastmath=RECIPROCALS)
 def whiten(
-    own: Array, value: float, scarcity: float, contrast: bool, pool: Four, cosine: float, sine: float
-) -> tuple[float, float]:
-    """What the last value does not explain of this one, as if the usual sites had come; and its variance."""
-    age, phi, departure = own[AGE], own[HELD_PHI], value - own[HELD_LEVEL]
-    last = own[LAST] - own[HELD_LEVEL]
-    residual = departure - phi * last if np.isfinite(last) else departure * math.sqrt(1 - phi**2)
-    share, shared = age / (age + POOLING), pool[1] * cosine + pool[2] * sine
-    season = share * (share * (own[COSINE] * cosine + own[SINE] * sine) + (2 - 2 * share) * shared)
-    variance = own[HELD_SQUARE] * max(1 + 2 * season, 0.4) + 1e-8
-    # Fewer sites than usual make a mean noisier: at worst, as if they were independent.
-    thin = 1 + max(min(scarcity / own[SCARCITY] - 1, (scarcity - own[SCARCITY]) / variance), 0.0)
-    # A contrast suffers more, since the differences among its own sites no longer cancel.
-    return residual / (thin if contrast else math.sqrt(thin)), variance
+    rows: Array, values: Array, counts: Array, contrast: bool, pool: Four, season: Two, rough: float, stages: Array
+) -> None:
+    """Fill in what each sum's last value does not explain of this one, as if the usual sites had come and the field
+    were no rougher than usual; and its variance. The residual is NaN where there is no value, or no past."""
+    cosine, sine = season
+    shared = pool[1] * cosine + pool[2] * sine
+    for region in range(len(rows)):
+        age, phi, level = rows[region, AGE], rows[region, HELD_PHI], rows[region, HELD_LEVEL]
+        departure, last = values[region] - level, rows[region, LAST] - level
+        residual = departure - phi * last if np.isfinite(last) else departure * math.sqrt(1 - phi**2)
+        share, own = age / (age + POOLING), rows[region, COSINE] * cosine + rows[region, SINE] * sine
+        seasonal = share * (share * own + (2 - 2 * share) * shared)
+        variance = rows[region, HELD_SQUARE] * max(1 + 2 * seasonal, 0.4) + 1e-8
+        scarcity, usual = 1 / counts[region], rows[region, SCARCITY]
+        if scarcity > usual:
+            # Fewer sites than usual make a mean noisier: at worst, as if they were independent.
+            thin = 1 + (scarcity - usual) / max(usual, variance)
+            # A contrast suffers more, since the differences among its own sites no longer cancel.
+            residual /= thin if contrast else math.sqrt(thin)
+        stages[RESIDUAL, region] = residual / rough if age else np.nan
+        stages[VARIANCE, region] = variance
 
 
-@compiled
-def allowance(own: Array, pool: Four, swing: float) -> float:
+@compiled(fastmath=RECIPROCALS)
+def allowance(age: float, wander: float, pool: Four, swing: float) -> float:
     """The sd of the slow swings in the scores that one lag does not explain. They would add up to evidence."""
-    noise = math.sqrt(4 * swing / own[AGE])
-    return math.sqrt(max(own[WANDER] - noise, pool[3] - noise / 2, 0.0) / (2 * swing - 1))
+    noise = math.sqrt(4 * swing / age)
+    return math.sqrt(max(wander - noise, pool[3] - noise / 2, 0.0) / (2 * swing - 1))
 
 
-@compiled
-def learn(own: Array, value: float, residual: float, score: float, since: float, season: Four, paces: Four) -> None:
-    """`season` holds the cosine and sine of the time of year, the residual's variance, and the scarcity of sites."""
-    (cosine, sine, variance, scarcity), (level_memory, memory, first, swing), age = season, paces, own[AGE]
-    settled = since > UNSETTLED
-    # A young stream forgets faster: its first anomalies say little of its later ones.
-    gain, even = 1 / min(age, memory, 8 + own[REIGN] / 2), 1 / min(age, memory)
-    own[REIGN] += 1
-    square = min(residual**2, (CLIP if settled else EVENT_CLIP) ** 2 * variance) if age > 5 else residual**2
-    if age >= first:
-        excess = square / (own[SQUARE] + 1e-8) - 1
-        own[COSINE] += even * (excess * cosine - own[COSINE])
-        own[SINE] += even * (excess * sine - own[SINE])
-        if since > 2 * swing:
-            own[DRIFT] += (min(max(score, -3.0), 3.0) - own[DRIFT]) / swing
-            wander = min(own[DRIFT] ** 2 * (2 * swing - 1), 6 + 6 * max(own[WANDER], 0.0)) - 1
-            own[WANDER] += even * (wander - own[WANDER])
-        else:
-            own[DRIFT] = 0.0
-    own[SQUARE] += gain * (square - own[SQUARE])
-    own[SCARCITY] += (scarcity - own[SCARCITY]) / min(age + 1, memory, 8 + age / 2)
-    departure, last = value - own[LEVEL], own[LAST] - own[LEVEL]
-    if settled and np.isfinite(last):
-        spread = (departure**2 + last**2) / 2
-        weight = min(1.0, 9 * own[SPREAD] / (spread + 1e-12) + 1e-3) if age > 5 else 1.0
-        weight /= min(age, memory, 8 + age / 2)
-        own[LAGGED] += weight * (departure * last - own[LAGGED])
-        own[SPREAD] += weight * (spread - own[SPREAD])
-        bound = CLIP * math.sqrt(own[SPREAD])
-        departure = min(max(departure, -bound), bound)
-    own[LEVEL] += departure / min(age + 1, level_memory, 2 + since / 2)
+@compiled(fastmath=RECIPROCALS)
+def learn_spreads(rows: Array, stages: Array, since: float, season: Two, paces: Four) -> None:
+    """Learn each sum's mean square, its seasons, and the slow swings of its score."""
+    (cosine, sine), (_, memory, first, swing) = season, paces
+    clip = CLIP if since > UNSETTLED else EVENT_CLIP
+    for region in range(len(rows)):
+        own, square = rows[region], stages[RESIDUAL, region] ** 2
+        if np.isnan(square):
+            continue
+        if own[AGE] > 5:
+            square = min(square, clip**2 * stages[VARIANCE, region])
+        if own[AGE] >= first:
+            even, excess = 1 / min(own[AGE], memory), square / (own[SQUARE] + 1e-8) - 1
+            own[COSINE] += even * (excess * cosine - own[COSINE])
+            own[SINE] += even * (excess * sine - own[SINE])
+            if since > 2 * swing:
+                own[DRIFT] += (min(max(stages[NORMAL, region], -3.0), 3.0) - own[DRIFT]) / swing
+                wander = min(own[DRIFT] ** 2 * (2 * swing - 1), 6 + 6 * max(own[WANDER], 0.0)) - 1
+                own[WANDER] += even * (wander - own[WANDER])
+            else:
+                own[DRIFT] = 0.0
+        # A young stream forgets faster: its first anomalies say little of its later ones.
+        own[SQUARE] += (square - own[SQUARE]) / min(own[AGE], memory, 8 + own[REIGN] / 2)
+        own[REIGN] += 1
+
+
+@compiled(fastmath=RECIPROCALS)
+def learn_levels(rows: Array, values: Array, counts: Array, since: float, paces: Four) -> None:
+    """Learn each sum's level, its persistence, and the usual scarcity of its sites. It is then a period older."""
+    level_memory, memory = min(paces[0], 2 + since / 2), paces[1]
+    for region in range(len(rows)):
+        own, value, scarcity = rows[region], values[region], 1 / counts[region]
+        age, departure, last = own[AGE], value - own[LEVEL], own[LAST] - own[LEVEL]
+        own[LAST] = value
+        if not np.isfinite(value):
+            continue
+        own[AGE] += 1
+        own[SCARCITY] += (scarcity - own[SCARCITY]) / min(age + 1, memory, 8 + age / 2)
+        if age and since > UNSETTLED and np.isfinite(last):
+            spread = (departure**2 + last**2) / 2
+            weight = min(1.0, 9 * own[SPREAD] / (spread + 1e-12) + 1e-3) if age > 5 else 1.0
+            weight /= min(age, memory, 8 + age / 2)
+            own[LAGGED] += weight * (departure * last - own[LAGGED])
+            own[SPREAD] += weight * (spread - own[SPREAD])
+            if departure**2 > CLIP**2 * own[SPREAD]:
+                departure = math.copysign(CLIP * math.sqrt(own[SPREAD]), departure)
+        own[LEVEL] += departure / min(age + 1, level_memory)
 
 
 # What a step gives of each sum.
@@ -115,8 +147,9 @@ DOFS = np.array([3.0, 4.5, 8.0, 30.0])
 # Only errors beyond this many sds speak of the tails: a spread that is too wide would otherwise look like a sharp peak.
 TAIL = 2.5
 # For each of those Student t at unit variance, the log density at 0 and the log probability short of the tails.
+# The latter are written out, which spares every start the import of SciPy; a test works them out again.
 _PEAKS = np.array([math.lgamma((v + 1) / 2) - math.lgamma(v / 2) - math.log(math.pi * (v - 2)) / 2 for v in DOFS])
-_BODIES = np.log(2 * stdtr(DOFS, TAIL * np.sqrt(DOFS / (DOFS - 2))) - 1)
+_BODIES = np.array([-0.02297575656966874, -0.024061106641667097, -0.020508972191291715, -0.014858359101545154])
 # A period's roughness leans on the usual one by as much as this many cells.
 ROUGH_CELLS = 10
 
@@ -140,10 +173,14 @@ class History:
         `since`, (q,), counts the periods since each variable was last unsettled: its levels start afresh from then.
         A `suspect` sum is still scored by what was known before, so that a change cannot explain itself away.
         """
-        kept = (tuple(each.copy() for each in self.moments), self.tails.copy(), self.roughness.copy())
+        means, contrasts, motion = self.moments
+        kept = ((means.copy(), contrasts.copy(), motion.copy()), self.tails.copy(), self.roughness.copy())
         angle = 2 * math.pi * ((period + 0.5) % calendar.per_year) / calendar.per_year
         given = (sums.means, sums.counts, sums.surprises, before.surprises, since, suspect)
-        return History(*kept), _step(kept, given, angle, PACES[calendar.frequency])
+        found = np.empty((4, *sums.means.shape))
+        found.fill(np.nan)
+        _step(kept, given, angle, PACES[calendar.frequency], found)
+        return History(*kept), found
 
     def motion(self, variable: int) -> Array:
         """The usual motion in each plain region."""
@@ -157,53 +194,81 @@ class History:
         return replace(self, moments=moments)
 
 
-@compiled
+@compiled(fastmath=RECIPROCALS)
 def normal_score(error: float, dof: float) -> float:
     """The normal deviate with the tail area of a unit-variance Student t's (Wallace's approximation)."""
     return math.copysign(math.sqrt(dof * math.log(1 + error**2 / (dof - 2))) * (8 * dof + 1) / (8 * dof + 3), error)
 
 
 @compiled
-def _step(kept: tuple[tuple[Array, ...], Array, Array], given: tuple[Array, ...], angle: float, paces: Four) -> Array:
+def _step(
+    kept: tuple[tuple[Array, ...], Array, Array], given: tuple[Array, ...], angle: float, paces: Four, found: Array
+) -> None:
+    """Update what is `kept` in place, and fill in what is `found`.
+
+    Each stage is a loop of its own over the regions. A processor overlaps the turns of a short loop, and one sum's way
+    through all the stages is a long chain of divisions and roots.
+    """
     (moments, tails, usual), (means, counts, now, before, since, suspect) = kept, given
-    found, cosine, sine = np.full((4, *means.shape), np.nan), math.cos(angle), math.sin(angle)
+    season, stages = (math.cos(angle), math.sin(angle)), np.empty((4, means.shape[2]))
     for row in range(3 * len(means)):
         variable, kind = divmod(row, 3)
-        rows, calm = moments[kind][variable], since[variable]
-        pool, heaviness, fit, scored = pooled(rows), _heaviness(tails[variable, kind]), np.zeros(len(DOFS)), 0
-        # A level that has started afresh is still off by about this many sds.
-        rough, doubt = 1.0, math.exp(-calm / paces[0]) / math.sqrt(1 + calm / 2)
+        rows, values, sites = moments[kind][variable], means[variable, kind], counts[variable, kind]
+        pool, calm, rough = pooled(rows), since[variable], 1.0
         if kind == CONTRAST:
             rough = _roughness(now[variable], before[variable], max(pool[0], 0.0), usual[variable], paces[0])
+        hold(rows, values, suspect[variable, kind], pool)
+        whiten(rows, values, sites, kind == CONTRAST, pool, season, rough, stages)
+        _score(rows, _heaviness(tails[variable, kind]), stages)
+        _report(rows, values, stages, pool, calm, paces, found, variable, kind)
+        if calm > UNSETTLED:
+            _learn_tails(tails[variable, kind], rows, stages, paces)
+        learn_spreads(rows, stages, calm, season, paces)
+        learn_levels(rows, values, sites, calm, paces)
+
+
+@compiled(fastmath=RECIPROCALS)
+def _score(rows: Array, heaviness: float, stages: Array) -> None:
+    """Fill in the errors and their normal scores."""
+    for region in range(len(rows)):
+        stages[ERROR, region] = stages[RESIDUAL, region] / math.sqrt(stages[VARIANCE, region])
+    for region in range(len(rows)):
+        # A spread that rests on few periods makes the tails heavier.
+        dof = 1 / min(heaviness + 1 / min(rows[region, AGE], 10 + rows[region, REIGN]), 0.36)
+        stages[NORMAL, region] = normal_score(stages[ERROR, region], dof)
+
+
+@compiled(fastmath=RECIPROCALS)
+def _report(
+    rows: Array, values: Array, stages: Array, pool: Four, calm: float, paces: Four, found: Array, v: int, kind: int
+) -> None:
+    """Fill in what is found of the sums that are old enough to be scored."""
+    # A level that has started afresh is still off by about this many sds.
+    doubt = math.exp(-calm / paces[0]) / math.sqrt(1 + calm / 2)
+    for region in range(len(rows)):
+        age = rows[region, AGE]
+        if np.isfinite(values[region]) and age >= paces[2]:
+            found[SCORE, v, kind, region] = stages[NORMAL, region]
+            found[DEPARTURE, v, kind, region] = values[region] - rows[region, HELD_LEVEL]
+            found[PERSISTENCE, v, kind, region] = rows[region, HELD_PHI] * np.isfinite(rows[region, LAST])
+            found[ALLOWANCE, v, kind, region] = allowance(age, rows[region, WANDER], pool, paces[3]) + doubt
+
+
+@compiled
+def _learn_tails(tails: Array, rows: Array, stages: Array, paces: Four) -> None:
+    """Add the scored errors to the log likelihood of each of DOFS."""
+    scored = 0
+    for region in range(len(rows)):
+        scored += rows[region, AGE] >= paces[2] and not np.isnan(stages[ERROR, region])
+    for index in range(len(DOFS) if scored else 0):
+        fit = 0.0
         for region in range(len(rows)):
-            own, value, scarcity = rows[region], means[variable, kind, region], 1 / counts[variable, kind, region]
-            if np.isfinite(value) and own[AGE] == 0:
-                own[LEVEL], own[SCARCITY] = value, scarcity
-            elif np.isfinite(value):
-                if not suspect[variable, kind, region]:
-                    hold(own, pool)
-                residual, variance = whiten(own, value, scarcity, kind == CONTRAST, pool, cosine, sine)
-                error = residual / (rough * math.sqrt(variance))
-                # A spread that rests on few periods makes the tails heavier.
-                score = normal_score(error, 1 / min(heaviness + 1 / min(own[AGE], 10 + own[REIGN]), 0.36))
-                if own[AGE] >= paces[2]:
-                    found[SCORE, variable, kind, region] = score
-                    found[DEPARTURE, variable, kind, region] = value - own[HELD_LEVEL]
-                    found[PERSISTENCE, variable, kind, region] = own[HELD_PHI] * np.isfinite(own[LAST])
-                    found[ALLOWANCE, variable, kind, region] = allowance(own, pool, paces[3]) + doubt
-                    scored += 1
-                    for index in range(len(DOFS) if abs(error) > TAIL else 0):
-                        decay = (DOFS[index] + 1) / 2 * math.log(1 + min(error**2, 64.0) / (DOFS[index] - 2))
-                        fit[index] += _PEAKS[index] - decay - _BODIES[index]
-                learn(own, value, residual / rough, score, calm, (cosine, sine, variance, scarcity), paces)
-            own[AGE] += np.isfinite(value)
-            own[LAST] = value
-        if scored and calm > UNSETTLED:
-            # Regions overlap and move together, so all of them count for a few independent values.
-            for index in range(len(DOFS)):
-                tails[variable, kind, index] *= 1 - 1 / paces[1]
-                tails[variable, kind, index] += min(scored, 3) * (_BODIES[index] + fit[index] / scored)
-    return found
+            error = stages[ERROR, region]
+            if abs(error) > TAIL and rows[region, AGE] >= paces[2]:
+                decay = (DOFS[index] + 1) / 2 * math.log(1 + min(error**2, 64.0) / (DOFS[index] - 2))
+                fit += _PEAKS[index] - decay - _BODIES[index]
+        # Regions overlap and move together, so all of them count for a few independent values.
+        tails[index] = tails[index] * (1 - 1 / paces[1]) + min(scored, 3) * (_BODIES[index] + fit / scored)
 
 
 @compiled

@@ -8,6 +8,7 @@ import numpy as np
 
 from streamst.fields import Calendar
 from streamst.maths.arrays import Array
+from streamst.maths.compiled import compiled
 from streamst.maths.regression import learn_and_solve
 
 NEXT = np.array([1])
@@ -25,7 +26,7 @@ class Leads:
     def __init__(self, values: Sequence[int]) -> None:
         self.values = np.array(values)
         self.longest = values[-1]
-        self._back = [(index, -lead) for index, lead in enumerate(values)]
+        self._back = [-lead for lead in values]
 
     def __len__(self) -> int:
         return len(self._back)
@@ -46,9 +47,13 @@ class Leads:
         decay = np.exp(-np.maximum(leads / self.longest - 1, 0.0))
         return self.between(kept, leads) * decay.reshape(-1, *[1] * (kept.ndim - 1))
 
-    def due(self, issued: tuple[Array, ...], dtype: type | None = None) -> Array:
+    def due(self, issued: tuple[Array, ...]) -> Array:
         """From what was issued in each of the last `longest` periods, for each lead or for all, what falls due now."""
-        return np.array([issued[back][index if len(issued[back]) > 1 else 0] for index, back in self._back], dtype)
+        earlier = [issued[back] for back in self._back]
+        if len(earlier[0]) == 1:
+            # No earlier entry has more leads than the latest.
+            return np.concatenate(earlier)
+        return np.array([each[index % len(each)] for index, each in enumerate(earlier)])
 
 
 def is_next(leads: Array) -> bool:
@@ -99,26 +104,48 @@ class PooledRidge:
 
     def step(self, state: PooledState, target: Array, weight: Array, features: Array, penalty: Array) -> PooledState:
         """Learn what fell due, (leads, q, n), and forecast from new features. The penalties are (leads, q, k)."""
-        q, k, n = self.shape
-        gram, moment, coefficients = learn_and_solve(
-            state.gram,
-            state.moment,
-            self._forgetting,
-            self.leads.due(state.features, float).reshape(-1, k, n),
-            target.reshape(-1, n),
-            weight.reshape(-1, n),
-            (self._overlap * penalty).reshape(-1, k),
+        cases = self.leads.due(state.features), np.ascontiguousarray(target), np.ascontiguousarray(weight)
+        gram, moment, coefficients, kept, forecasts = _learn_and_forecast(
+            state.gram, state.moment, self._forgetting, *cases, self._overlap * penalty, np.ascontiguousarray(features)
         )
-        coefficients, forecasts = coefficients.reshape(-1, q, k), np.empty((len(self.leads), q, n))
-        if len(features) == 1:
-            # Features that the leads share take one product for each variable.
-            np.matmul(coefficients.swapaxes(0, 1), features[0], out=forecasts.swapaxes(0, 1))
-        else:
-            np.matmul(coefficients[:, :, None], features, out=forecasts[:, :, None])
         return PooledState(
-            features=pushed(state.features, features.astype(np.float32)),
+            features=pushed(state.features, kept),
             forecasts=pushed(state.forecasts, forecasts),
             gram=gram,
             moment=moment,
             coefficients=coefficients,
         )
+
+
+@compiled(fastmath=True)
+def _learn_and_forecast(
+    gram: Array,
+    moment: Array,
+    forgetting: float,
+    due: Array,
+    target: Array,
+    weight: Array,
+    penalty: Array,
+    features: Array,
+) -> tuple[Array, Array, Array, Array, Array]:
+    """The sums and coefficients after the cases that fell due, the new features in single precision, and forecasts."""
+    leads, q, k, n = due.shape
+    rows = leads * q
+    gram, moment, solved = learn_and_solve(
+        gram,
+        moment,
+        forgetting,
+        due.reshape(rows, k, n),
+        target.reshape(rows, n),
+        weight.reshape(rows, n),
+        penalty.reshape(rows, k),
+    )
+    coefficients, forecasts = solved.reshape(leads, q, k), np.zeros((leads, q, n))
+    for lead in range(leads):
+        own = min(lead, len(features) - 1)
+        for v in range(q):
+            for a in range(k):
+                coefficient = coefficients[lead, v, a]
+                for i in range(n):
+                    forecasts[lead, v, i] += coefficient * features[own, v, a, i]
+    return gram, moment, coefficients, features.astype(np.float32), forecasts

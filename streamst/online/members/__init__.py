@@ -139,12 +139,11 @@ class Members:
         parts = [self._predicted(name, own, request) for name, own in zip(self.named, states, strict=True)]
         location = np.concatenate([part.location for part in parts], axis=1)
         scale = np.concatenate([part.scale for part in parts], axis=1)
-        if not _finite(location, scale):
-            failed = (
-                name for name, part in zip(self.named, parts, strict=True) if not _finite(part.location, part.scale)
-            )
-            if name := next(failed, None):
-                raise _not_finite(name)
+        # One product finds whether anything is amiss, and only then is each member looked at.
+        if not math.isfinite(np.vdot(location, scale)):
+            for name, part in zip(self.named, parts, strict=True):
+                if not _finite(part.location, part.scale):
+                    raise _not_finite(name)
         if not self.late or all(part.present is None for part in parts):
             return Predictive(location, scale)
         masks = [np.ones(part.location.shape, bool) if part.present is None else part.present for part in parts]

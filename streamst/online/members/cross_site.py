@@ -19,7 +19,7 @@ from streamst.maths.arrays import Array
 from streamst.maths.compiled import compiled
 from streamst.maths.kernels import patches
 from streamst.online.covariates import annual
-from streamst.online.leads import PooledRidge, PooledState, pushed, shares
+from streamst.online.leads import PooledRidge, PooledState, pushed
 from streamst.online.member import TARGET_BOUND, ForecastRequest, Observation, Predictive
 from streamst.online.plan import Specification
 from streamst.online.site_sample import at, by_area
@@ -110,12 +110,13 @@ class CrossSite:
         )
 
     def step(self, state: CrossSiteState, observation: Observation) -> CrossSiteState:
-        target, weight, period = observation.target, observation.weight, observation.period
+        weight, period = observation.weight, observation.period
         latest, around = _filled(
             observation.anomaly, state.latest, state.blend.forecasts[-1], self._patches, self._from_patches
         )
-        target, case, error, slow, bias = _compared(
-            target, weight, latest, around, state.features, state.expected, state.slow, state.bias
+        targets, shares = _blend_cases(observation.target, weight, weight * observation.loss_weight, len(self._leads))
+        case, error, slow, bias = _compared(
+            targets, weight, latest, around, state.features, state.expected, state.slow, state.bias
         )
         cases, regressions = pushed(state.cases, case), state.regressions
         if period % BLOCK_DAYS == 0:
@@ -124,9 +125,6 @@ class CrossSite:
         features = self._features(period, latest, state.latest, slow)
         forecasts = features.astype(np.float32) @ regressions.coefficients
         expected, own = _blend_features(forecasts, (latest, state.latest, slow, error, bias))
-        targets, weights = np.empty((2, len(self._leads), *self._shape))
-        targets[:] = target
-        weights[:] = shares(weight * observation.loss_weight)
         return CrossSiteState(
             latest=latest,
             slow=slow,
@@ -135,7 +133,7 @@ class CrossSite:
             expected=expected,
             cases=cases,
             regressions=regressions,
-            blend=self._blend.step(state.blend, targets, weights, own, self._penalty),
+            blend=self._blend.step(state.blend, targets, shares, own, self._penalty),
         )
 
     def _features(self, period: int, latest: Array, before: Array, slow: Array) -> Array:
@@ -199,8 +197,25 @@ def _filled(anomaly: Array, last: Array, forecasts: Array, patches: Array, from_
 
 
 @compiled
+def _blend_cases(observed: Array, weight: Array, importance: Array, leads: int) -> tuple[Array, Array]:
+    """The second stage's bounded targets and their weights, (leads, q, n). A variable's day counts as one case."""
+    q, n = weight.shape
+    targets, shares = np.zeros((leads, q, n)), np.empty((leads, q, n))
+    for v in range(q):
+        counted = 0
+        for i in range(n):
+            counted += importance[v, i] > 0
+        for lead in range(leads):
+            for i in range(n):
+                shares[lead, v, i] = importance[v, i] / max(counted, 1)
+                if weight[v, i] > 0:
+                    targets[lead, v, i] = min(max(observed[v, i], -TARGET_BOUND), TARGET_BOUND)
+    return targets, shares
+
+
+@compiled
 def _compared(
-    observed: Array,
+    targets: Array,
     weight: Array,
     latest: Array,
     around: Array,
@@ -208,8 +223,8 @@ def _compared(
     expected: Array,
     slow: Array,
     bias: Array,
-) -> tuple[Array, Array, Array, Array, Array]:
-    """A day's bounded targets, its case for the first stage, that stage's errors, and the new `slow` and `bias`."""
+) -> tuple[Array, Array, Array, Array]:
+    """A day's case for the first stage, that stage's errors, and the new `slow` and `bias`."""
     q, n = weight.shape
     k, most = len(features), 0.0
     for v in range(q):
@@ -219,16 +234,15 @@ def _compared(
     case[0] = most
     for a in range(k):
         case[1 + a] = features[a]
-    target, error, new_slow, new_bias = np.empty((q, n)), np.empty((q, n)), np.empty((q, n)), np.empty((q, n))
+    target, error, new_slow, new_bias = targets[0], np.empty((q, n)), np.empty((q, n)), np.empty((q, n))
     for v in range(q):
         for i in range(n):
-            target[v, i] = min(max(observed[v, i], -TARGET_BOUND), TARGET_BOUND) if weight[v, i] > 0 else 0.0
             # The sites share a gram matrix, so each needs a target daily. The field around makes up what it lacks.
             case[1 + k + v * n + i] = weight[v, i] * target[v, i] + (most - weight[v, i]) * around[v, i]
             error[v, i] = weight[v, i] * (target[v, i] - expected[v, i])
             new_slow[v, i] = slow[v, i] + (latest[v, i] - slow[v, i]) / SLOW_DAYS
             new_bias[v, i] = bias[v, i] + (error[v, i] - bias[v, i]) / BIAS_DAYS
-    return target, case, error, new_slow, new_bias
+    return case, error, new_slow, new_bias
 
 
 @compiled(fastmath=True)

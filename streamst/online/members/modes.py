@@ -21,7 +21,7 @@ import numpy as np
 from streamst.maths.arrays import Array
 from streamst.maths.compiled import compiled
 from streamst.maths.kernels import patches
-from streamst.maths.regression import add_outer
+from streamst.maths.student import moments_below
 from streamst.online.covariates import annual
 from streamst.online.leads import NEXT, PooledRidge, PooledState, is_next, pushed, refresh_every
 from streamst.online.member import ForecastRequest, Observation, Predictive
@@ -79,7 +79,7 @@ class SecondStage:
     """The regressions of each site's remaining error on k means over patches."""
 
     features: tuple[Array, ...]  # of each recent period, (1, k)
-    gram: Array  # (1, k, k)
+    gram: Array  # (k, k)
     factors: Array  # (ridges, k, k): the Cholesky factor of the gram matrix with each ridge; zero until first solved
     moment: Array  # (leads, k, q · sample), in single precision
 
@@ -108,7 +108,6 @@ class Modes:
         self._everywhere = np.arange(spec.shape[1])
         self._sites = at(self._everywhere, spec.sample.sites)
         self._patches = patches(spec.positions[self._sites], max(MOST_PATCHES // q, LEAST_PATCHES))
-        self._to_patches = self._patches.T.copy()
         self._from_patches = self._patches / self._patches.sum(0)
         k = 2 * q * len(self._patches)
         self._ridges = np.multiply.outer(RIDGES, k * np.eye(k))
@@ -126,7 +125,7 @@ class Modes:
             local=self._local.start(),
             second=SecondStage(
                 features=(np.zeros((1, k)),) * self._leads.longest,
-                gram=np.zeros((1, k, k)),
+                gram=np.zeros((k, k)),
                 factors=np.zeros(self._ridges.shape),
                 moment=np.zeros((leads, k, q * self._sample.size), np.float32),
             ),
@@ -144,14 +143,15 @@ class Modes:
             everywhere = self._outcome(expected, state.errors, observation)
         past = self._remembered(Past(*state.past), observation.anomaly, expected, everywhere)
 
-        totals = _reported(past.latest, past.before, past.slow, observation.anomaly, self._sites) @ self._to_patches
-        means = totals[:3] / totals[3]
-        features = self._features(past, observation.period, means @ self._from_patches, self._sites)
+        means, around = _patch_means(
+            past.latest, past.before, past.slow, observation.anomaly, self._sites, self._patches, self._from_patches
+        )
+        features = self._features(past, observation.period, around, self._sites)
         variance = (state.errors[0] / state.errors[1])[..., None]
         local = self._local.step(state.local, outcome.target, outcome.share, features, variance * self._penalty)
 
         residual = outcome.target - first_stage
-        second, forecasts = self._second_stage(state.second, at_sample, means[:2], outcome.weight * residual)
+        second, forecasts = self._second_stage(state.second, at_sample, means, residual, outcome.weight)
         shrinkage = self._shrinkage.step(
             state.shrinkage, residual, outcome.share, forecasts, variance * SHRINKAGE_PENALTY
         )
@@ -178,16 +178,16 @@ class Modes:
         return features
 
     def _second_stage(
-        self, before: SecondStage, observation: Observation, means: Array, residual: Array
+        self, before: SecondStage, observation: Observation, means: Array, residual: Array, weight: Array
     ) -> tuple[SecondStage, Array]:
-        """The stage after these weighted residuals, and its forecasts (leads, q, ridges, n) from the new means."""
-        last, latest = before.features[-1], means.reshape(1, -1)
-        gram = add_outer(before.gram, self._forgetting, observation.weight.max(initial=0.0) * last, last)
+        """The stage after these residuals, and its forecasts (leads, q, ridges, n) from the new means."""
+        gram = _add_case(before.gram, self._forgetting, before.features[-1], observation.weight)
         factors = before.factors if observation.period % self._refresh else np.linalg.cholesky(gram + self._ridges)
-        case = self._leads.due(before.features), residual.reshape(len(residual), -1)
-        moment, forecasts = _learn_and_forecast(before.moment, self._forgetting, *case, factors, latest[0])
-        after = SecondStage(features=pushed(before.features, latest), gram=gram, factors=factors, moment=moment)
-        return after, forecasts.reshape(-1, len(RIDGES), *self._shape).swapaxes(1, 2).copy()
+        moment, forecasts = _learn_and_forecast(
+            before.moment, self._forgetting, self._leads.due(before.features), residual, weight, factors, means
+        )
+        after = SecondStage(features=pushed(before.features, means), gram=gram, factors=factors, moment=moment)
+        return after, forecasts
 
     def _beyond_sample(self, state: ModesState, request: ForecastRequest) -> Array:
         """What was learned on a sample, at any sites: (leads, 2, q, sites)."""
@@ -241,9 +241,8 @@ def _verify(
                 square = (value - centre) ** 2
                 if len(floor) and np.isfinite(floor[v, i]):
                     # An EM step: a zero stands for what this regression expects of a value below the floor.
-                    bound = (floor[v, i] - centre) / sd
-                    mean = _mean_below(bound)
-                    value, square = centre + sd * mean, variance * (1 + bound * mean)
+                    mean, mean_square = moments_below((floor[v, i] - centre) / sd)
+                    value, square = centre + sd * mean, variance * mean_square
                 # Huber's weights, so that one wild field does not set the coefficients for years.
                 huber = HUBER * sd / math.sqrt(square) if square > HUBER**2 * variance else 1.0
                 target[lead, v, i] = value
@@ -254,16 +253,6 @@ def _verify(
             after[0, lead, v] = forgetting * errors[0, lead, v] + squares
             after[1, lead, v] = forgetting * errors[1, lead, v] + shares
     return target, robust, share, after
-
-
-@compiled(inline=True)
-def _mean_below(bound: float) -> float:
-    """The mean of a standard normal, given that it is below the bound."""
-    if bound < -30.0:
-        # The density underflows, and the asymptotic series of Mills' ratio is exact to rounding.
-        u = 1 / (bound * bound)
-        return bound * (1 + u * (1 - u * (2 - u * (10 - u * (74 - 706 * u)))))
-    return -math.sqrt(2 / math.pi) * math.exp(-bound * bound / 2) / math.erfc(-bound / math.sqrt(2))
 
 
 @compiled
@@ -303,19 +292,37 @@ def _remember(
     return latest, last, means, sums, typical
 
 
-@compiled
-def _reported(latest: Array, before: Array, slow: Array, anomaly: Array, sites: Array) -> Array:
-    """What patches sum, (4, q, sites): the last two anomalies and the middle mean, weighted, and the weights."""
-    out = np.empty((4, len(latest), len(sites)))
-    for v in range(len(latest)):
-        for place in range(len(sites)):
+@compiled(fastmath={"reassoc", "contract"})
+def _patch_means(
+    latest: Array, before: Array, slow: Array, anomaly: Array, sites: Array, patches: Array, from_patches: Array
+) -> tuple[Array, Array]:
+    """Means over the patches of the last two anomalies and the middle slow mean, mostly from the sites that reported.
+
+    Gives those of the anomalies, (1, 2 · q · patches), and all three carried back to the sites, (3, q, sites).
+    """
+    q, n = len(latest), len(sites)
+    means, around, fields = np.empty((2, q, len(patches))), np.zeros((3, q, n)), np.empty((4, n))
+    for v in range(q):
+        for place in range(n):
             i = sites[place]
-            weight = np.isfinite(anomaly[v, i]) + GAP_WEIGHT
-            out[0, v, place] = weight * latest[v, i]
-            out[1, v, place] = weight * before[v, i]
-            out[2, v, place] = weight * slow[1, v, i]
-            out[3, v, place] = weight
-    return out
+            fields[0, place] = latest[v, i]
+            fields[1, place] = before[v, i]
+            fields[2, place] = slow[1, v, i]
+            fields[3, place] = np.isfinite(anomaly[v, i]) + GAP_WEIGHT
+        for patch in range(len(patches)):
+            now = earlier = lasting = total = 0.0
+            for place in range(n):
+                weight = patches[patch, place] * fields[3, place]
+                now += weight * fields[0, place]
+                earlier += weight * fields[1, place]
+                lasting += weight * fields[2, place]
+                total += weight
+            means[0, v, patch] = now / total
+            means[1, v, patch] = earlier / total
+            for m, mean in enumerate((now / total, earlier / total, lasting / total)):
+                for place in range(n):
+                    around[m, v, place] += mean * from_patches[patch, place]
+    return means.reshape(1, -1), around
 
 
 @compiled(fastmath=True)
@@ -359,25 +366,45 @@ def _first_stage_features(
 
 
 @compiled(fastmath=True)
+def _add_case(gram: Array, forgetting: float, features: Array, weight: Array) -> Array:
+    """The gram matrix that the sites share, after a case with features (1, k). It has the largest of their weights."""
+    most, after = 0.0, np.empty(gram.shape)
+    for each in weight.flat:
+        most = max(most, each)
+    for a in range(len(gram)):
+        for b in range(len(gram)):
+            after[a, b] = forgetting * gram[a, b] + most * features[0, a] * features[0, b]
+    return after
+
+
+@compiled(fastmath=True)
 def _learn_and_forecast(
-    moment: Array, forgetting: float, due: Array, residual: Array, factors: Array, latest: Array
+    moment: Array, forgetting: float, due: Array, residual: Array, weight: Array, factors: Array, latest: Array
 ) -> tuple[Array, Array]:
     """The second stage's moments after one more case, and its forecasts from the latest features, in one pass.
 
-    The case has the features `due`, (leads, k), and the weighted residuals (leads, cells). The forecasts are
-    (leads, 2, cells), with the light ridge and the heavy one.
+    The case has the features `due`, (leads, k), and residuals and weights (leads, q, n). The forecasts are
+    (leads, q, 2, n), with the light ridge and the heavy one.
     """
-    leads, k, cells = moment.shape
-    light, heavy = _substitute(factors[0], latest), _substitute(factors[1], latest)
-    after, forecasts = np.empty_like(moment), np.zeros((leads, 2, cells))
+    (leads, q, n), k = residual.shape, due.shape[1]
+    light, heavy = _substitute(factors[0], latest[0]), _substitute(factors[1], latest[0])
+    after, forecasts, weighted = np.empty_like(moment), np.empty((leads, q, 2, n)), np.empty(q * n)
     for lead in range(leads):
+        for v in range(q):
+            for i in range(n):
+                weighted[v * n + i] = weight[lead, v, i] * residual[lead, v, i]
+        one, other = np.zeros(q * n), np.zeros(q * n)
         for a in range(k):
-            feature, one, other = due[lead, a], light[a], heavy[a]
-            for cell in range(cells):
-                total = forgetting * moment[lead, a, cell] + feature * residual[lead, cell]
+            feature, light_share, heavy_share = due[lead, a], light[a], heavy[a]
+            for cell in range(q * n):
+                total = forgetting * moment[lead, a, cell] + feature * weighted[cell]
                 after[lead, a, cell] = total
-                forecasts[lead, 0, cell] += one * total
-                forecasts[lead, 1, cell] += other * total
+                one[cell] += light_share * total
+                other[cell] += heavy_share * total
+        for v in range(q):
+            for i in range(n):
+                forecasts[lead, v, 0, i] = one[v * n + i]
+                forecasts[lead, v, 1, i] = other[v * n + i]
     return after, forecasts
 
 

@@ -51,7 +51,7 @@ class Leads:
         """From what was issued in each of the last `longest` periods, for each lead or for all, what falls due now."""
         earlier = [issued[back] for back in self._back]
         if len(earlier[0]) == 1:
-            # No earlier entry has more leads than the latest.
+            # The leads share the latest entry, and so all before it: only a queue at its start mixes the two kinds.
             return np.concatenate(earlier)
         return np.array([each[index % len(each)] for index, each in enumerate(earlier)])
 

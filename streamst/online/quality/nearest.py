@@ -27,7 +27,8 @@ def nearest_sites(positions: Array, count: int, grid: bool) -> tuple[Array, Arra
     tree = KDTree(positions)
     for first in range(0, n, BATCH):
         batch = slice(first, first + BATCH)
-        sites[batch], weights[batch] = _others(*tree.query(positions[batch], count + 1), first)
+        distances, found = tree.query(positions[batch], count + 1)
+        sites[batch], weights[batch] = _others(distances, found, first)
     return sites, weights
 
 

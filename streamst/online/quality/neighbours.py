@@ -50,7 +50,7 @@ class NeighbourState:
     cycle: Array  # (q, n, TERMS); NaN before a site's first value
     count: Array  # of the values learned from
     anomaly: Array  # the latest, or in a gap what was expected
-    miss: Array  # the latest, or 0
+    miss: Array  # the latest, or 0. It serves only the regression, and has no sites without one.
     variances: Array  # (q, 4, n): the mean squares MISS, LATEST, ROUGHNESS and ONE_STEP
     regression: Regression
 
@@ -97,7 +97,7 @@ class Neighbours:
             cycle=np.full((q, n, TERMS), np.nan),
             count=np.zeros(shape, np.float32),
             anomaly=np.zeros(shape),
-            miss=np.zeros(shape),
+            miss=np.zeros((q, n if self._features else 0)),
             variances=np.zeros((q, 4, n)),
             regression=Regression.empty(self.sites[:, : self._regressors].copy(), self._features, shape),
         )
@@ -148,7 +148,8 @@ class Neighbours:
         cycle, miss = state.cycle.copy(), state.miss.copy()
         for variable, site, size in shifts:
             cycle[variable, site, 0] += size
-            miss[variable, site] *= size == 0
+            if size and miss.size:
+                miss[variable, site] = 0.0
         return replace(state, cycle=cycle, miss=miss)
 
 
@@ -221,7 +222,8 @@ def _learn(
                 variances[v, ONE_STEP, i] = _clipped_mean(variances[v, ONE_STEP, i], step * step, gain)
             if seen and usable:
                 targets[v, i] = expected[v, i] - normal[v, i] - shared[v, i] + miss
-            last_miss[v, i] = miss if seen and usable else 0.0
+            if last_miss.size:
+                last_miss[v, i] = miss if seen and usable else 0.0
 
             own_gain, own_part = _turned(gains, int(count[v, i]), season), now - shared[v, i] if seen else 0.0
             for term in range(TERMS):

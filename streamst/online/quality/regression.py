@@ -59,7 +59,7 @@ class Regression:
         same = np.zeros((new, sites, old), bool)
         same[:-OTHERS, :, :-OTHERS] = now.T[:, :, None] == then
         same[-OTHERS:, :, -OTHERS:] = np.eye(OTHERS, dtype=bool)[:, None]
-        index, known = same.argmax(2), same.any(2)
+        index, known = same.argmax(2), same.max(2)
         entry = np.zeros((old, old), np.int64)
         entry[np.triu_indices(old)] = entry.T[np.triu_indices(old)] = np.arange(len(self.gram))
         rows, columns = np.triu_indices(new)

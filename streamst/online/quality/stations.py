@@ -39,7 +39,7 @@ LONGEST_HELD = 100
 
 @dataclass(frozen=True)
 class StationState:
-    """Each array ends in (q, n)."""
+    """Each array ends in (q, n). `gaps` and `held` serve only alerts, and have no sites where there are none."""
 
     cusum: Array  # signed
     misses: Array  # (periods, q, n), latest last; NaN in a gap
@@ -65,18 +65,18 @@ class Stations:
         self._allowance, scale, kept, self._cooldown = PACES[calendar.frequency]
         self._threshold = scale * log(max(years * calendar.per_year * shape[0], 10.0))
         self._shape, self._kept, self._silence = shape, kept if alerting else FEW, SILENCE[calendar.frequency]
-        self._year = calendar.per_year
+        self._year, self._alerting = calendar.per_year, alerting
         self._paces = (self._allowance, self._threshold, 1 - 1 / (RESTLESS_YEARS * self._year))
 
     def start(self) -> StationState:
-        shape = self._shape
+        shape, alerted = self._shape, (self._shape[0], self._shape[1] * self._alerting)
         return StationState(
             cusum=np.zeros(shape, np.float32),
             misses=np.full((self._kept, *shape), np.nan, np.float32),
             quiet=np.zeros(shape, np.int8),
             restless=np.zeros(shape, np.float32),
-            gaps=np.zeros((2, *shape), np.float32),
-            held=np.zeros(shape, np.int8),
+            gaps=np.zeros((2, *alerted), np.float32),
+            held=np.zeros(alerted, np.int8),
         )
 
     def suspect(self, state: StationState) -> Array:
@@ -179,8 +179,8 @@ def _count_runs(
 ) -> bool:
     """Update the runs of gaps and of held values in place. Gives whether any gap has just become too long."""
     overdue = False
-    for v in range(len(values)):
-        for i in range(values.shape[1]):
+    for v in range(len(held)):
+        for i in range(held.shape[1]):
             if np.isfinite(values[v, i]):
                 held[v, i] = min(held[v, i] + 1, LONGEST_HELD) if 0 < flags[v, i] <= Flag.STUCK.value else 0
             if np.isfinite(values[v, i]) or dropped[v, i]:

@@ -124,18 +124,12 @@ def predict(
                 for cell in range(size):
                     line[cell] = moment[a, v, start + cell]
                 _eliminate(factor, line, k, a, size)
-            for a in range(k - 1, -1, -1):
-                for cell in range(size):
-                    line[cell] = factor[k, a, cell] * factor[a, a, cell]
-                for b in range(a):
-                    for cell in range(size):
-                        factor[k, b, cell] -= factor[a, b, cell] * line[cell]
-                for t in range(periods):
-                    feature = features[t, a]
-                    for cell in range(size):
-                        mean[t, v, start + cell] += feature * line[cell]
+            _substitute_back(factor, line, size)
             for t in range(periods):
                 for a in range(k):
+                    feature = features[t, a]
+                    for cell in range(size):
+                        mean[t, v, start + cell] += feature * factor[k, a, cell]
                     for cell in range(size):
                         line[cell] = scaled[v, t, a]
                     _eliminate(factor, line, k + 1, a, size)
@@ -157,6 +151,20 @@ def _penalty(line: Array, power: Array, back: Array, count: Array, flat: bool, s
             line[cell] += share * back[patch, start + cell]
     for cell in range(size):
         line[cell] = np.float32(1.0) / line[cell]
+
+
+@compiled(fastmath={"contract"})
+def _substitute_back(factor: Array, line: Array, size: int) -> None:
+    """Turn the row L⁻¹·moment, which lies under the Cholesky factors L, into the coefficients."""
+    k = factor.shape[1]
+    for a in range(k - 1, -1, -1):
+        for cell in range(size):
+            line[cell] = factor[k, a, cell] * factor[a, a, cell]
+        for b in range(a):
+            for cell in range(size):
+                factor[k, b, cell] -= factor[a, b, cell] * line[cell]
+        for cell in range(size):
+            factor[k, a, cell] = line[cell]
 
 
 @compiled(fastmath={"contract"})

@@ -20,6 +20,7 @@ import numpy as np
 from streamst.fields import Calendar
 from streamst.maths.arrays import Array
 from streamst.maths.compiled import compiled
+from streamst.maths.derived import derived
 from streamst.online.quality.flags import Flag
 from streamst.online.quality.nearest import nearest_sites
 from streamst.online.quality.regression import OTHERS, Regression
@@ -81,9 +82,9 @@ class Neighbours:
         self._settings = (SPIKE[calendar.frequency] / strictness, float(strictness), self._per_year)
 
     @cached_property
-    def _nearest(self) -> tuple[Array, Array]:
+    def _nearest(self) -> tuple[Array, ...]:
         """The nearest sites and their weights. A query, which takes no step, never needs them."""
-        return nearest_sites(self._positions, self._candidates, self._grid)
+        return tuple(derived(nearest_sites, self._positions, self._candidates, self._grid))
 
     @property
     def sites(self) -> Array:

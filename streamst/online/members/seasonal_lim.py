@@ -95,7 +95,7 @@ def _frame(climate: Array, mean: Array, sd: Array) -> tuple[Array, Array]:
             disbelief = noise / max(swing[v, i], noise) if noise > 0 else 0.0
             shift = disbelief * (level[v, i] - mean[t, v, i]) / sd[t, v, i]
             offset[t, v, i] = min(max(shift, -MOST_OFFSET), MOST_OFFSET)
-            width: float = sd[t, v, i] / math.exp(log_sd[v, i])
+            width = float(sd[t, v, i]) / math.exp(log_sd[v, i])
             ratio[t, v, i] = min(max(width, 1 / MOST_RATIO), MOST_RATIO)
     return offset, ratio
 

@@ -17,7 +17,7 @@ class StoreError(StreamstError):
 
 
 class WriteError(StreamstError):
-    """The system refused a write, as on a full disk. What was there before is whole."""
+    """The system refused a write, as on a full disk, or a replay had to stop midway. The last commit is whole."""
 
 
 class MemberError(StreamstError):

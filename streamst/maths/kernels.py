@@ -53,14 +53,14 @@ def extent(positions: Array) -> float:
     return 2.0 * float(np.sqrt(np.square(positions - positions.mean(0)).sum(1).max()))
 
 
-def patches(positions: Array, count: int) -> Array:
-    """Smooth overlapping weights (at most `count`, n) about centres that are spread evenly over the sites."""
-    distances = [np.linalg.norm(positions - positions.mean(0), axis=1)]
-    nearest = distances.pop()
+def patches(positions: Array, count: int, among: int | None = None) -> Array:
+    """Smooth overlapping weights (at most `count`, n) about centres spread evenly over the first `among` sites."""
+    distances: list[Array] = []
+    nearest = np.linalg.norm(positions[:among] - positions[:among].mean(0), axis=1)
     while len(distances) < count and (not distances or nearest.max() > 0):
         # Rounded, so that rounding does not choose among the equally far cells of a grid.
         distances.append(np.linalg.norm(positions - positions[nearest.round(6).argmax()], axis=1))
-        nearest = np.minimum(nearest, distances[-1]) if len(distances) > 1 else distances[0]
+        nearest = np.minimum(nearest, distances[-1][:among]) if len(distances) > 1 else distances[0][:among]
     width = nearest.max() or 1e-3
     return np.exp(-np.minimum(np.square(np.array(distances) / width), 50.0))
 

@@ -19,7 +19,7 @@ from streamst.online.member import ForecastRequest, Inputs, Observation
 from streamst.online.members import MemberFailure, Members, SetAside, build_dynbps
 from streamst.online.members.dynbps.member import Dynbps
 from streamst.online.members.dynbps.tiled import Tiled, TileExecutor
-from streamst.online.plan import Plan, Sources, Specification
+from streamst.online.plan import Plan, Sources, Specification, nearest_founders
 from streamst.online.settings import ModelSettings
 from streamst.online.site_sample import at
 from streamst.online.stacking.calibrated import CalibratedStacking, CalibratedState
@@ -80,7 +80,9 @@ class Model:
         self.preprocessor = Preprocessor(spec)
         self.members = Members(spec, executor)
         self.combiner: Combiner = (PaperStacking if settings.dynbps_alone else CalibratedStacking)(spec, self.members)
-        self.monitor = Monitor(settings.alerts, schema.calendar, spec.positions, len(spec.variables))
+        # A station that has joined is in the regions of the nearest founder.
+        places = spec.positions[nearest_founders(spec.positions, spec.founders)] if plan.founders else spec.positions
+        self.monitor = Monitor(settings.alerts, schema.calendar, places, len(spec.variables))
         series = sum(count for _, count in spec.sources.predictors)
         self._predictors = PredictorAnomalies(schema.calendar, series) if series else None
 

@@ -52,7 +52,7 @@ class Sources:
 
 @dataclass(frozen=True)
 class Plan:
-    """What has been chosen from the fields so far. When it changes, the state is rebuilt from the log."""
+    """What has been chosen from the fields so far. When it changes, the state is widened or rebuilt."""
 
     sites: int  # how many of the domain's sites had been declared
     groups: tuple[tuple[int, ...], ...]  # of the variables forecast, which DYNBPS filters together
@@ -62,6 +62,8 @@ class Plan:
     choice: BackendChoice = field(default_factory=BackendChoice)
     grid: CandidateGrid | None = None
     sources: Sources = field(default=Sources(), metadata={"added": True})
+    # How many of the sites the model is laid out over, or 0 for all; see `joining`.
+    founders: int = field(default=0, metadata={"added": True})
 
     @property
     def backend(self) -> Backend:
@@ -81,6 +83,12 @@ def leads_for(settings: ModelSettings, longest: int) -> list[int]:
     return sorted({*leads, *range(1, min(longest, EVERY_LEAD) + 1), *range(longest, EVERY_LEAD, -WEEK)})
 
 
+def nearest_founders(positions: Array, founders: int) -> Array:
+    """For each site, itself if it is among the first so many, and otherwise the nearest of those."""
+    joined = (np.square(positions[:founders] - place).sum(1).argmin() for place in positions[founders:])
+    return np.r_[np.arange(founders), np.fromiter(joined, np.int64)]
+
+
 class Specification:
     """The settings, schema and plan of a model, with what its parts work out from them."""
 
@@ -91,6 +99,7 @@ class Specification:
         # The rows of a field: the variables that are forecast, and then the covariates.
         self.order = [schema.names.index(name) for name in (*self.variables, *self.covariates)]
         self.shape = (len(self.variables), plan.sites)
+        self.founders = plan.founders or plan.sites
         # The paper's model is left as it is.
         self.sources = Sources() if settings.dynbps_alone else plan.sources
         self.leads = Leads(leads_for(settings, self.sources.longest))

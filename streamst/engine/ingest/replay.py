@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Collection, Iterator, Mapping, Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field, replace
 from itertools import pairwise
 from typing import Any
@@ -16,7 +16,7 @@ from streamst.engine.ingest.revision import Revision, revise
 from streamst.engine.ingest.writer import StreamWriter
 from streamst.engine.resources import threads_for
 from streamst.engine.state.runner import Progress, Runner
-from streamst.errors import InputError, option
+from streamst.errors import InputError, WriteError, option
 from streamst.fields.calendar import PeriodLike
 from streamst.fields.limits import check_periods
 from streamst.maths.arrays import Array
@@ -104,7 +104,7 @@ def take_in(
             intake = _ingest(writer, archive, inputs, until, patch, progress)
         else:
             assert writer.log
-            with threads_for(writer.sites):
+            with threads_for(writer.sites), _stopping_midway(writer):
                 intake = _Run(writer, writer.log.last, progress, inputs=inputs).finish(Intake())
     if writer.unsaved:
         writer.commit()
@@ -144,18 +144,40 @@ def _ingest(
     for period, revision in revisions(periods):
         effects.count(writer, period, revision)
     changed, intake = effects.changed, _summarise(writer, archive, len(periods), effects)
+    if writer.runner and changed:
+        writer.runner.incoming = effects.size
+        writer.runner.check_resumes(changed[0] - 1)
     for period, revision in effects.confirmed.items():
         writer.add(period, revision, archive.schema, archive.covers)
 
-    with threads_for(archive.schema.domain.size):
+    with threads_for(archive.schema.domain.size), _stopping_midway(writer):
         run = _Run(writer, max(changed[-1:] + ([writer.log.last] if writer.log else [])), progress, inputs=inputs)
         if changed:
             writer.fit_due()
         for period, revision in effects.held or revisions(np.array(changed, int)):
             writer.add(period, revision, archive.schema, archive.covers)
+            assert writer.runner
+            writer.runner.incoming = effects.size
             run.take(period)
             run.reach(period)
         return run.finish(intake)
+
+
+@contextmanager
+def _stopping_midway(writer: StreamWriter) -> Iterator[None]:
+    """An InputError promises that nothing was changed. One that comes once something was becomes a WriteError."""
+    generation, in_memory = writer.committed.generation, writer.log is not None and writer.store is None
+    try:
+        yield
+    except InputError as error:
+        if not in_memory and writer.committed.generation == generation:
+            raise
+        assert writer.log
+        recorded = writer.log.recorded if in_memory else writer.committed.notes["recorded"]
+        raise WriteError(
+            f"stopped midway, since {error}. {writer.store or 'The stream'} is whole, and has learned the fields up to "
+            f"{writer.log.schema.calendar.label(recorded)}; the same replay carries on from there"
+        ) from error
 
 
 def relearn(writer: StreamWriter, progress: Progress | None, commits: bool = True) -> None:
@@ -234,12 +256,14 @@ class _Effects:
     confirmed: dict[int, Revision] = field(default_factory=dict)  # the same values, which are now final
     blanked: dict[int, int] = field(default_factory=dict)
     overruled: list[int] = field(default_factory=list)
+    size: int = 0  # of the changed fields, in bytes
     held: list[tuple[int, Revision]] = field(default_factory=list)  # all the changes, or none if they are too large
 
     def count(self, writer: StreamWriter, period: int, revision: Revision) -> None:
         if revision.field:
             self.changed.append(period)
-            if len(self.held) + 1 == len(self.changed) <= HELD_BYTES / revision.field.values.nbytes:
+            self.size += revision.field.values.nbytes
+            if self.size <= HELD_BYTES:
                 self.held.append((period, revision))
             else:
                 self.held.clear()

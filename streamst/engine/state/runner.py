@@ -8,12 +8,13 @@ from itertools import chain, groupby
 
 import numpy as np
 
-from streamst.engine.resources import check_model_fits
+from streamst.engine.state.footprint import check_steps_fit
 from streamst.engine.state.log import StreamLog
 from streamst.engine.state.outside_inputs import predictors_at, runs_from, sources_at
 from streamst.engine.state.snapshots import Checkpoint, restore
 from streamst.maths.arrays import Array
 from streamst.online.events import Event
+from streamst.online.joining import founders_after, widened
 from streamst.online.member import ForecastRequest
 from streamst.online.members import candidates_of
 from streamst.online.members.dynbps.tiled import TileExecutor
@@ -36,6 +37,8 @@ class Runner:
         self.log, self._executor = log, executor
         self._model: Model | None = None
         self._control: QualityControl | None = None
+        # For the memory check: the bytes of the fields that are about to be logged, and whether it has been made.
+        self.incoming, self._checked = 0, False
 
     def model(self, plan: Plan) -> Model:
         """The model under a plan. The last one is kept, since setting one up is dear."""
@@ -50,10 +53,11 @@ class Runner:
         # The first field is about to rule some back ends out, so none of those is set up.
         first = np.where(log.edits(log.first) == Edit.DROP, np.nan, log.logged(log.first))
         coming = with_backend(plan, log.config, log.schema, plan.sites, first)
-        self._check_fits(plan, coming, first)
         plan = replace(plan, choice=BackendChoice(coming.backend, coming.tile), sources=sources_at(log, log.first))
         quality = None if log.config.quality.mode == "off" else self.control(plan.sites).start()
-        return Checkpoint(plan, self.model(plan).start(log.first), quality=quality)
+        start = Checkpoint(plan, self.model(plan).start(log.first), quality=quality)
+        self._check_fits(start, first)
+        return start
 
     def control(self, sites: int) -> QualityControl:
         """The quality control of the first so many sites."""
@@ -92,21 +96,34 @@ class Runner:
     def advance(self, checkpoint: Checkpoint, until: int) -> Iterator[Checkpoint]:
         """The checkpoints after this one, up to and including that of `until`.
 
-        When a field changes the plan, the state is first rebuilt under the new one, from the start of the log.
+        When a field changes the plan, the state is first rebuilt under the new one, from the start of the log,
+        unless all that has changed is that a few stations have joined.
         """
         for received in self.log.received_fields(checkpoint.period + 1, until + 1):
             quality, verdict, field = self._check(checkpoint.quality, checkpoint.period + 1, received)
             plan, state = self._plan(checkpoint, field), checkpoint.state
-            model = self.model(plan)
             missed: tuple[Event, ...] = ()
             if plan != checkpoint.plan:
-                state = model.start(self.log.first)
-                for earlier in self.log.fields(self.log.first, checkpoint.period + 1):
-                    state = self._step(model, state, earlier)
-                    if state.period > checkpoint.period - MISSED_PERIODS:
-                        missed += state.monitor.events
-            checkpoint = Checkpoint(plan, self._step(model, state, field), missed, quality, verdict)
+                state, missed = self._under(plan, checkpoint, field)
+            checkpoint = Checkpoint(plan, self._step(self.model(plan), state, field), missed, quality, verdict)
             yield checkpoint
+
+    def _under(self, plan: Plan, before: Checkpoint, field: Array | None) -> tuple[State, tuple[Event, ...]]:
+        """A checkpoint's state under the plan that a field has called for, and what a rebuild found of late."""
+        narrow = self.model(before.plan) if plan.founders and plan.sites > before.plan.sites else None
+        model = self.model(plan)
+        if narrow and (wider := widened(narrow, model, before.state)):
+            return wider, ()
+        state = model.start(self.log.first)
+        if plan.choice != before.plan.choice:
+            # The stream was admitted on another back end, and the gaps may have called for a dearer one.
+            self._check_fits(Checkpoint(plan, state), field)
+        missed: tuple[Event, ...] = ()
+        for earlier in self.log.fields(self.log.first, before.period + 1):
+            state = self._step(model, state, earlier)
+            if state.period > before.period - MISSED_PERIODS:
+                missed += state.monitor.events
+        return state, missed
 
     def verdicts(self, periods: range, progress: Progress | None) -> Iterator[tuple[int, Verdict]]:
         """What quality control found in some periods. It needs no step of the model."""
@@ -159,7 +176,8 @@ class Runner:
         log, period = self.log, checkpoint.period + 1
         age = period + 1 - log.first
         plan = with_backend(checkpoint.plan, log.config, log.schema, log.sites_at(period), field)
-        self._check_fits(checkpoint.plan, plan, field)
+        if plan.sites != checkpoint.plan.sites:
+            plan = replace(plan, founders=self._founders(period))
         if log.models or log.predictors:
             plan = replace(plan, sources=sources_at(log, period))
 
@@ -171,15 +189,29 @@ class Runner:
             return replace(plan, grid=grid_for(self._specification(plan), period, age, recent))
         return plan
 
+    def _founders(self, period: int) -> int:
+        """The plan's `founders`, which follow from when the stations joined, and where."""
+        log = self.log
+        joins = [log.first, *(since for since, _ in log.joined if log.first < since <= period)]
+        founders = founders_after(map(log.sites_at, joins), log.schema.domain.positions)
+        return founders if founders < log.sites_at(period) else 0
+
     def _specification(self, plan: Plan) -> Specification:
         if self._model and self._model.spec.plan == plan:
             return self._model.spec
         return Specification(self.log.config, self.log.schema, plan)
 
-    def _check_fits(self, before: Plan, plan: Plan, field: Array | None) -> None:
-        """The stream was admitted on another back end, and the gaps may have called for a dearer one."""
-        if plan.choice != before.choice and field is not None:
-            check_model_fits(self.log.config, self.log.schema, plan.choice, float(np.isfinite(field).any(1).mean()))
+    def _check_fits(self, start: Checkpoint, field: Array | None) -> None:
+        share = 1.0 if field is None else float(np.isfinite(field).any(1).mean())
+        check_steps_fit(self.model(start.plan), start, share, self.incoming)
+        self._checked = True
+
+    def check_resumes(self, period: int) -> None:
+        """Refuse to carry on from a period in a process that has too little memory left."""
+        if not self._checked and (latest := next(self.at_hand(period), None)):
+            share = float(latest.state.known.any(0).mean())
+            check_steps_fit(self.model(latest.plan), latest, share, self.incoming, resumed=True)
+            self._checked = True
 
     def mean_weights(self, checkpoint: Checkpoint) -> Array:
         """What the history keeps of a step: the mean weights, (leads, q, J)."""
@@ -198,7 +230,7 @@ class Runner:
 
         def plan_at(period: int) -> Plan:
             then = replace(plan, sites=log.sites_at(period), grid=grid if grid and grid.since <= period else None)
-            then = replace(then, sources=sources_at(log, period))
+            then = replace(then, sources=sources_at(log, period), founders=self._founders(period))
             return plan if then == plan else replace(then, sample=())
 
         def components(period: int) -> tuple[bool, Sources, bytes]:

@@ -81,7 +81,8 @@ class Preprocessor:
         self.seasons = None
         if spec.settings.anomalies == "seasonal":
             positions = spec.positions if only is None else spec.positions[only]
-            self.seasons = seasonal_fit_for(spec.schema.calendar, positions, len(spec.order))
+            founders = spec.founders if only is None else None
+            self.seasons = seasonal_fit_for(spec.schema.calendar, positions, len(spec.order), founders)
 
     def transformed(self, field: Array | None) -> Array:
         """A logged field as rows over the plan's sites, on the scale of the transforms."""

@@ -78,9 +78,9 @@ class TimeTerms(NamedTuple):
 
 
 class SeasonalFit:
-    def __init__(self, calendar: Calendar, positions: Array, variables: int) -> None:
+    def __init__(self, calendar: Calendar, positions: Array, variables: int, founders: int | None = None) -> None:
         self.calendar, self.shape = calendar, (variables, len(positions))
-        self._place(patches(positions, PATCHES))
+        self._place(patches(positions, PATCHES, founders))
         self.order = 5 if calendar.frequency == "monthly" else 3
         distinct, self._expansion = _expansion(calendar, self.order)
         self._products = len(distinct)

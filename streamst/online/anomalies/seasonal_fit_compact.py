@@ -27,9 +27,9 @@ SAMPLE = 2000
 CHUNK = 4096
 
 
-def seasonal_fit_for(calendar: Calendar, positions: Array, variables: int) -> SeasonalFit:
+def seasonal_fit_for(calendar: Calendar, positions: Array, variables: int, founders: int | None = None) -> SeasonalFit:
     return (CompactSeasonalFit if len(positions) > seasonal_fit.EXACT_SITES else SeasonalFit)(
-        calendar, positions, variables
+        calendar, positions, variables, founders
     )
 
 

@@ -30,8 +30,9 @@ DEFAULT_RHOS = {"seasonal": (0.35, 0.85), "none": (1.0,)}
 
 
 def candidates_of(spec: Specification) -> Array:
-    """The candidates, (J, 3). The default ranges follow the width of the sites that have been declared."""
-    return candidate_grid(spec.dynbps, spec.positions, DEFAULT_ALPHAS, DEFAULT_RHOS[spec.settings.anomalies])
+    """The candidates, (J, 3). The default ranges follow the width of the founders."""
+    founders = spec.positions[: spec.founders]
+    return candidate_grid(spec.dynbps, founders, DEFAULT_ALPHAS, DEFAULT_RHOS[spec.settings.anomalies])
 
 
 def build_dynbps(spec: Specification, executor: TileExecutor | None = None) -> Dynbps | Tiled:
@@ -39,7 +40,7 @@ def build_dynbps(spec: Specification, executor: TileExecutor | None = None) -> D
     settings, plan = spec.dynbps, spec.plan
     rest = (spec.design, spec.positions, tuple(map(np.array, plan.groups)), candidates_of(spec))
     if plan.backend == "tiles":
-        return Tiled(settings, *rest, plan.tile, executor)
+        return Tiled(settings, *rest, plan.tile, executor, spec.founders)
     return Dynbps(settings.model_copy(update={"backend": "zonal"}) if plan.backend == "zonal" else settings, *rest)
 
 

@@ -83,11 +83,12 @@ class CrossSite:
         if not self.components:
             return
         self._forgetting = (1 - 1 / spec.memory) ** BLOCK_DAYS
-        self._inputs = by_area(spec.positions, np.ones(n), MOST_INPUTS // q)
-        self._patches = patches(spec.positions, MOST_PATCHES // q)
+        founders = spec.positions[: spec.founders]
+        self._inputs = by_area(founders, np.ones(len(founders)), MOST_INPUTS // q)
+        self._patches = patches(spec.positions, MOST_PATCHES // q, len(founders))
         self._to_patches = self._patches / self._patches.sum(1, keepdims=True)
         self._from_patches = self._patches / self._patches.sum(0)
-        self._to_shapes = np.ascontiguousarray(_mean_and_gradients(spec.positions))
+        self._to_shapes = np.pad(np.ascontiguousarray(_mean_and_gradients(founders)), ((0, 0), (0, n - len(founders))))
         self._blend = PooledRidge(spec.leads, (q, _BLEND_FEATURES, n), BLEND_DAYS)
         self._penalty = np.full((q, _BLEND_FEATURES), BLEND_RIDGE)
 

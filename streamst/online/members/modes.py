@@ -107,7 +107,8 @@ class Modes:
         self._shape = q, n = len(spec.variables), spec.sample.size
         self._everywhere = np.arange(spec.shape[1])
         self._sites = at(self._everywhere, spec.sample.sites)
-        self._patches = patches(spec.positions[self._sites], max(MOST_PATCHES // q, LEAST_PATCHES))
+        founders = int((self._sites < spec.founders).sum()) or None
+        self._patches = patches(spec.positions[self._sites], max(MOST_PATCHES // q, LEAST_PATCHES), founders)
         self._from_patches = self._patches / self._patches.sum(0)
         k = 2 * q * len(self._patches)
         self._ridges = np.multiply.outer(RIDGES, k * np.eye(k))

@@ -81,11 +81,12 @@ def footprint(choice: BackendChoice, settings: DynbpsSettings, positions: Array,
     sites, ranges = len(positions), len(settings.given("range") or DEFAULT_RANGES)
     candidates = ranges * len(settings.given("alpha") or range(2)) * len(settings.rho or range(2))
     if choice.backend == "whole":
-        # A dense filter holds a matrix for each candidate.
-        return 8.0 * sites**2
+        # A dense filter holds a matrix for each candidate. A spectral one holds each range's basis and its square.
+        dense = settings.backend == "dense" or sites <= MOST_DENSE
+        return (share * sites) ** 2 * (STATES * candidates if dense else 2 * ranges + 2)
     if choice.backend == "zonal" and (rings := Rings.find(positions)):
         return ranges * rings.basis_bytes / 8 + STATES * sites * candidates * (variables + 2)
     tile = min(choice.tile, sites)
     # A site is in about 2.4 tiles, which are about four fifths full.
-    matrices = ranges + (STATES * candidates if tile <= FEW_SITES else 0)
+    matrices = ranges + ((STATES - 1) * candidates if tile <= FEW_SITES else 0)
     return share * sites * (2 * tile * matrices + STATES * candidates * (5.4 * variables + 4.8))

@@ -91,7 +91,7 @@ def test_a_back_end_that_the_gaps_call_for_is_refused_if_it_would_not_fit(monkey
     monkeypatch.setattr(resources, "available_memory", lambda: 4e9)
     fields = globe()
     fields.a[:, 2:4] = np.nan
-    with pytest.raises(streamst.InputError, match=r"needs about 8\.0 GB"):
+    with pytest.raises(streamst.InputError, match=r"needs about 8\.\d GB"):
         streamst.replay(fields, tmp_path / "s")
     assert not (tmp_path / "s").exists()
 

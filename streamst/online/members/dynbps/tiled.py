@@ -150,6 +150,7 @@ class Tiled:
     candidates: Array
     tile: int  # the most sites in one
     executor: TileExecutor | None = None
+    founders: int | None = None  # the tiles are cut from the first so many sites, if not from all
 
     version = Dynbps.version
     state_type = TiledState
@@ -170,7 +171,7 @@ class Tiled:
 
     @cached_property
     def tiling(self) -> Tiling:
-        return Tiling.of(self.positions, self.tile)
+        return Tiling.of(self.positions[: self.founders], self.tile)
 
     @cached_property
     def tile_groups(self) -> tuple[TileGroup, ...]:

@@ -12,7 +12,7 @@ import pandas as pd
 
 import streamst
 from replay.benchmarks.speed.replay import Unavailable
-from replay.benchmarks.speed.timing import Figure, cost_of
+from replay.benchmarks.speed.timing import Figure, cost_of, reckoning
 from streamst.archives import open_archive, summarise
 
 MOST_GROWTH = 12
@@ -77,6 +77,7 @@ def beyond_memory(unit: float, quick: bool) -> Iterator[Figure]:
     yield Figure("an archive under a cap of 2 GiB", size, "MB")
     yield Figure("its replay", cost.seconds / unit, "Y")
     yield Figure("its peak memory", cost.megabytes, "MB", round(CAP / 1e6))
+    yield from reckoning(cost)
     yield Figure("its fields not stored", days - steps, "", 0)
 
 

@@ -3,7 +3,7 @@
 import tempfile
 import time
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from pathlib import Path
 
@@ -12,7 +12,7 @@ import pandas as pd
 import xarray as xr
 
 import streamst
-from replay.benchmarks.speed.timing import Figure, cost_of
+from replay.benchmarks.speed.timing import Cost, Figure, cost_of, reckoning
 from streamst.fields import Domain
 from streamst.processes import ONE_THREAD
 
@@ -33,7 +33,7 @@ class Case:
 class Measured:
     field: float  # seconds
     set_up: float
-    megabytes: float
+    whole: Cost
     stored: float
 
 
@@ -74,7 +74,7 @@ def measure(case: Case) -> Measured:
         start = cost_of("replay", archive, "--store", Path(folder) / "start", "--until", "2000-02")
         whole = cost_of("replay", archive, "--store", store)
         stored = sum(path.stat().st_size for path in store.iterdir()) / 1e6
-    return Measured((whole.seconds - start.seconds) / (case.periods - 2), start.seconds, whole.megabytes, stored)
+    return Measured((whole.seconds - start.seconds) / (case.periods - 2), start.seconds, whole, stored)
 
 
 def figures(case: Case, unit: float, quick: bool, most: float, megabytes: float | None) -> Iterator[Figure]:
@@ -83,7 +83,8 @@ def figures(case: Case, unit: float, quick: bool, most: float, megabytes: float 
     _compile()
     found = measure(case)
     yield Figure(f"a field, {case.name}", found.field / unit, "Y", most)
-    yield Figure("  its peak memory", found.megabytes, "MB", megabytes)
+    yield Figure("  its peak memory", found.whole.megabytes, "MB", megabytes)
+    yield from reckoning(found.whole)
     yield Figure("  its set-up", found.set_up / unit, "Y")
     yield Figure(f"  its store after {case.periods}", found.stored, "MB")
 
@@ -93,7 +94,7 @@ QUARTER = Case("721 × 1,440", (721, 1440), 1, periods=18)
 
 
 def globe(unit: float, quick: bool) -> Iterator[Figure]:
-    return figures(GLOBE, unit, quick, 2, 2000)
+    return figures(GLOBE, unit, quick, 0.7, 2000)
 
 
 def land(unit: float, quick: bool) -> Iterator[Figure]:
@@ -105,10 +106,30 @@ def stations(unit: float, quick: bool) -> Iterator[Figure]:
 
 
 def quarter(unit: float, quick: bool) -> Iterator[Figure]:
-    yield from figures(QUARTER, unit, quick, 40, 12_000)
+    yield from figures(QUARTER, unit, quick, 7, 4000)
     if not quick:
         tenth = measure(Case("a tenth", (229, 454), 1, periods=QUARTER.periods))
         yield Figure("  over a tenth of its sites", measure(QUARTER).field / tenth.field, "times", 20)
+
+
+def quarter_of_three(unit: float, quick: bool) -> Iterator[Figure]:
+    return figures(replace(QUARTER, name="721 × 1,440 × 3", variables=3), unit, quick, 7, 4000)
+
+
+def scaling(unit: float, quick: bool) -> Iterator[Figure]:
+    """Whole replays of 2,000 and of 20,000 stations, a different twentieth of which are missing each month."""
+    if quick:
+        return
+    _compile()
+    few, many = (measure(Case("", (sites,), 1, gaps=0.05, periods=36)) for sites in (2000, 20_000))
+    for sites, found in (("2,000", few), ("20,000", many)):
+        yield Figure(f"36 months of {sites} stations, 5% gaps", found.whole.seconds / unit, "Y")
+        yield from reckoning(found.whole)
+        yield Figure("  its store", found.stored, "MB")
+    yield Figure("ten times the stations: time", many.whole.seconds / few.whole.seconds, "times", 13)
+    yield Figure("  time of a field, without the set-up", many.field / few.field, "times")
+    yield Figure("  peak memory", many.whole.megabytes / few.whole.megabytes, "times", 13)
+    yield Figure("  store", many.stored / few.stored, "times", 13)
 
 
 def spread(unit: float, quick: bool) -> Iterator[Figure]:

@@ -15,7 +15,7 @@ import xarray as xr
 from threadpoolctl import threadpool_limits
 
 import streamst
-from replay.benchmarks.speed.timing import Cost, Figure, cost_of
+from replay.benchmarks.speed.timing import Cost, Figure, cost_of, reckoning
 from streamst.maths.arrays import Array
 
 MEMBERS, LEADS = 51, 15
@@ -49,6 +49,7 @@ def measure(unit: float, quick: bool) -> Iterator[Figure]:
             seconds = float(np.median([each.seconds for each in costs]))
             yield Figure(f"a field and a run, {name}", seconds / unit, "Y", TARGET_Y)
             yield Figure("  its peak memory", max(each.megabytes for each in costs), "MB", TARGET_MB)
+        yield from reckoning(cold[-1])
         yield Figure("the log's growth with each run", growth, "MB")
         yield Figure("a snapshot", max(_sizes(store, "snapshot")), "MB")
 

@@ -7,26 +7,21 @@ from collections.abc import Iterator
 from functools import cache
 from pathlib import Path
 
-from replay.benchmarks.speed.timing import Cost, Figure, cost_of
+from replay.benchmarks.speed.timing import Cost, Figure, cost_of, reckoning
 from streamst.archives import simulate, write_dataset
 
 PACIFIC, GERMANY = "pacific_sst_anomaly_monthly.nc", "germany_daily.nc"
 
 
 class Unavailable(Exception):
-    """A benchmark's data are not on this machine."""
+    """A benchmark's data, or its peer, are not on this machine."""
 
 
 def pacific(unit: float, quick: bool) -> Iterator[Figure]:
     cost = _reference(PACIFIC, "1970-03" if quick else None)
     yield Figure("replay of Pacific sea temperatures", cost.seconds / unit, "Y", 120)
     yield Figure("  its peak memory", cost.megabytes, "MB", 1000)
-
-
-def germany(unit: float, quick: bool) -> Iterator[Figure]:
-    cost = _reference(GERMANY, "1979-01-31" if quick else None)
-    yield Figure("replay of German daily stations", cost.seconds / unit, "Y", 150)
-    yield Figure("  its peak memory", cost.megabytes, "MB")
+    yield from reckoning(cost)
 
 
 def hindcast(unit: float, quick: bool) -> Iterator[Figure]:
@@ -58,6 +53,7 @@ def length(unit: float, quick: bool) -> Iterator[Figure]:
     yield Figure(f"a step among {10 * periods:,}", each[1] / unit, "Y")
     yield Figure("ten times as long: time for each step", each[1] / each[0] if each[0] else float("nan"), "times", 1.2)
     yield Figure("ten times as long: peak memory", long.megabytes / short.megabytes, "times", 1.2)
+    yield from reckoning(long)
 
 
 def located(name: str) -> Path:

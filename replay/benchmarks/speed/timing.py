@@ -3,7 +3,9 @@
 import os
 import subprocess
 import sys
+import tempfile
 import time
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,6 +20,17 @@ usage = resource.getrusage(resource.RUSAGE_CHILDREN)
 print(usage.ru_utime + usage.ru_stime, usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024))
 sys.exit(status)
 """
+# `python -m streamst`, with the memory check's reckonings written to the file that is named first.
+_COMMAND = """
+import logging, runpy, sys
+logger = logging.getLogger("streamst.memory")
+logger.setLevel(logging.DEBUG)
+logger.addHandler(logging.FileHandler(sys.argv.pop(1)))
+logger.propagate = False
+runpy.run_module("streamst", run_name="__main__")
+"""
+# The memory check's reckoning may be so many times the measured peak, or so many times less.
+RECKONING = 1.5
 
 
 @dataclass(frozen=True)
@@ -38,6 +51,16 @@ class Figure:
 class Cost:
     seconds: float  # of CPU time
     megabytes: float  # resident, at the peak
+    reckoned: float | None = None  # the peak that the memory check foresaw, if the command took steps
+
+
+def reckoning(cost: Cost) -> Iterator[Figure]:
+    """What the memory check foresaw, and the factor by which that is off, either way."""
+    reckoned = cost.reckoned or float("nan")
+    yield Figure(f"  reckoned, of {cost.megabytes:,.0f} MB measured", reckoned, "MB")
+    yield Figure(
+        "  the reckoning is off by", max(reckoned / cost.megabytes, cost.megabytes / reckoned), "times", RECKONING
+    )
 
 
 def line(figure: Figure, judged: bool) -> str:
@@ -62,7 +85,9 @@ def yardstick(size: int = 2000) -> float:
 
 def cost_of(*arguments: object) -> Cost:
     """Run a streamst command in a process of its own, on one thread. Start-up counts."""
-    command = [sys.executable, "-c", _WATCHER, sys.executable, "-m", "streamst", *map(str, arguments)]
-    done = subprocess.run(command, env=os.environ | ONE_THREAD, stdout=subprocess.PIPE, text=True, check=True)
+    with tempfile.NamedTemporaryFile("r") as notes:
+        command = [sys.executable, "-c", _WATCHER, sys.executable, "-c", _COMMAND, notes.name, *map(str, arguments)]
+        done = subprocess.run(command, env=os.environ | ONE_THREAD, stdout=subprocess.PIPE, text=True, check=True)
+        reckoned = max((float(line) / 1e6 for line in notes), default=None)
     seconds, size = map(float, done.stdout.split())
-    return Cost(seconds, size / 1e6)
+    return Cost(seconds, size / 1e6, reckoned)

@@ -4,8 +4,8 @@ import pytest
 
 import streamst
 from replay.benchmarks.speed import __main__ as bench
-from replay.benchmarks.speed import replay
-from replay.benchmarks.speed.timing import Cost, Figure, cost_of
+from replay.benchmarks.speed import peer, replay
+from replay.benchmarks.speed.timing import Cost, Figure, cost_of, reckoning
 from tests.cli.commands import run
 
 
@@ -45,3 +45,16 @@ def test_a_benchmark_chosen_by_name_fails_if_it_misses_its_target(monkeypatch, c
 def test_a_command_is_not_charged_for_the_memory_of_the_benchmark_itself():
     ballast = np.ones(25_000_000)
     assert 5 < cost_of("--version").megabytes < ballast.nbytes / 2e6
+
+
+@pytest.mark.parametrize(
+    ("reckoned", "missed"), [(70.0, False), (149.0, False), (60.0, True), (151.0, True), (None, True)]
+)
+def test_a_reckoning_of_memory_misses_if_it_is_off_by_half_either_way(reckoned, missed):
+    assert any(each.missed for each in reckoning(Cost(1.0, 100.0, reckoned))) == missed
+
+
+def test_the_peer_is_shown_only_the_past_of_each_series():
+    values = np.arange(12.0).reshape(4, 3)
+    found = peer.refitted(lambda past: np.array([past.sum()]), values, 2)
+    np.testing.assert_array_equal(found[..., 0], values.cumsum(0)[1:3])

@@ -222,7 +222,7 @@ def _scored_sites(log: StreamLog, recent: range, known: Array) -> Array:
     lately = np.zeros(log.schema.domain.size, bool)
     for _, values in log.rows(FIELDS, recent.start, recent.stop):
         lately[: len(values)] |= np.isfinite(values).any(1)
-    return drawn_by_area(log.schema.domain, lately if lately.any() else known.any(0), MOST_SITES)
+    return drawn_by_area(log.schema.domain, lately if lately.any() else np.any(known, 0), MOST_SITES)
 
 
 def _first_scored(log: StreamLog) -> int:

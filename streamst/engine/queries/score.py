@@ -265,7 +265,7 @@ def score(
     table = ScoreTable(view.runner, final, leads, sites)
     usual = np.array_equal(leads, view.spec.leads.values)
     kept = issued.kept(log, view.model, origins, sites) if usual and sites is not None else None
-    walk = kept or view.runner.through(origins.start, origins[-1], progress)
+    walk: Iterator[Issued | Checkpoint] = kept or view.runner.through(origins.start, origins[-1], progress)
     for origin, step, coming in zip(origins, walk, _coming_fields(log, origins, int(leads[-1])), strict=True):
         due = [index for index, lead in enumerate(leads.tolist()) if origin + lead in periods]
         if isinstance(step, Issued):

@@ -114,7 +114,7 @@ def _versions(log: StreamLog) -> Array:
 def _row(runner: Runner, model: Model, checkpoint: Checkpoint) -> Arrays:
     state, bounds = checkpoint.state, runner.bounds(checkpoint)
     whole = model.forecast(state, model.request(state, model.spec.leads.values))
-    known = state.known.any(0)
+    known = np.any(state.known, 0)
     sites = drawn_by_area(runner.log.schema.domain, known, KEPT_SITES)
     first = Forecast(whole.weights[:1], whole.location[:1], whole.scale[:1], whole.dof, whole.roots)
     return {

@@ -1,5 +1,6 @@
 """Changepoint alerts: regional sums, their scores, a detector, and one event for each change."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -35,7 +36,7 @@ class MonitorState:
     sums: Sums  # of the last period
     history: History
     detector: Array | RiverState
-    record: Array  # (periods, 2, q, 3, regions), the latest scores and departures
+    record: Sequence[Array]  # for each of the latest periods, (2, q, 3, regions) of scores and departures
     suspect: Array  # (q, 3, regions), for how many periods each sum has seemed to be changing
     suppression: Suppression
 
@@ -73,7 +74,7 @@ class Monitor:
             sums=self.statistics.none(self.shape),
             history=History.empty(q, self.regions),
             detector=self.detector.start(),
-            record=np.full((self.detector.record, 2, *sums), np.nan, np.float32),
+            record=(np.full((2, *sums), np.nan, np.float32),) * self.detector.record,
             suspect=np.zeros(sums, np.int8),
             suppression=Suppression.none(sums),
         )
@@ -89,8 +90,7 @@ class Monitor:
         held, since = np.logical_and(state.suspect, state.suspect < self._longest_held), state.suppression.since
         history, found = state.history.step(self.calendar, given.period, sums, state.sums, since, held)
         detector, evidence = self.detector.step(state.detector, found)
-        record = np.empty(state.record.shape, np.float32)
-        record[:-1], record[-1] = state.record[1:], found[: DEPARTURE + 1]
+        record = (*state.record[1:], found[: DEPARTURE + 1].astype(np.float32))
         suspect, suppression = np.empty(held.shape, np.int8), state.suppression.later(sums.counts[:, MEAN, 0] > 0)
         crossed = _count_suspicion(state.suspect, evidence, since, self.cooldowns.hold, suspect)
         state = MonitorState(tuple(events), outages, sums, history, detector, record, suspect, suppression)
@@ -104,7 +104,8 @@ class Monitor:
 
     def _judge(self, state: MonitorState, period: int, variable: int, evidence: Array) -> MonitorState:
         """Raise an event, unless the change is small, still unclear, or part of the last one."""
-        scores, departures = state.record[:, SCORE, variable], state.record[:, DEPARTURE, variable]
+        record = np.array([each[:, variable] for each in state.record])
+        scores, departures = record[:, SCORE], record[:, DEPARTURE]
         change = diagnose(self.regions, evidence, scores, departures, state.history.motion(variable))
         if change is None:
             return state

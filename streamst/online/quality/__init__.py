@@ -122,7 +122,7 @@ class QualityControl:
         events = []
         if not self._grid:
             events += _moved(period, changes, found, own.sd)
-            events += _silent(period, silent, stations) if silent is not None else []
+            events += [StationEvent(v, site, "silent", period + 1 - gap, 0.0) for v, site, gap in silent]
             events += _broken(period, values, flags, found, stations.held, runs, patchy) if flagged else []
         after = QualityState(
             gross=self._gross.learn(gross, values, flags, own.mean, own.sd),
@@ -158,11 +158,10 @@ def _bounds(limits: list[Limits]) -> Array:
 
 def _flag_converted(values: Array, found: Estimate, flags: Array, limits: list[Limits]) -> None:
     """Flag anew the spikes that are the right temperature in a wrong unit."""
-    for variable, each in enumerate(limits):
-        if each.degrees and len(sites := (flags[variable] == Flag.SPIKE.value).nonzero()[0]):
-            cells = variable, sites
-            slipped = converts(values[cells], found.expected[cells], found.sd[cells], each.degrees)
-            flags[variable, sites[slipped]] = Flag.WRONG_UNIT
+    for index in np.flatnonzero(flags == Flag.SPIKE.value).tolist():
+        cell = divmod(index, flags.shape[1])
+        if (unit := limits[cell[0]].degrees) and converts(values[cell], found.expected[cell], found.sd[cell], unit):
+            flags[cell] = Flag.WRONG_UNIT
 
 
 def _moved(period: int, changes: list[LevelChange], found: Estimate, weather: Array) -> list[StationEvent]:
@@ -173,13 +172,6 @@ def _moved(period: int, changes: list[LevelChange], found: Estimate, weather: Ar
         if each.news
         and found.support[each.variable, each.site] >= FEW_NEIGHBOURS
         and abs(each.size) > NEWS * weather[each.variable, each.site]
-    ]
-
-
-def _silent(period: int, silent: Array, stations: StationState) -> list[StationEvent]:
-    return [
-        StationEvent(variable, site, "silent", period + 1 - int(stations.gaps[0, variable, site]), 0.0)
-        for variable, site in np.argwhere(silent).tolist()
     ]
 
 

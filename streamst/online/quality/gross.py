@@ -218,7 +218,7 @@ def _into(unit: tuple[float, float] | None) -> list[tuple[float, float]]:
     return [(a / c, b - a / c * d) for (a, b), (c, d) in pairs]
 
 
-def converts(values: Array, expected: Array, sd: Array, unit: tuple[float, float]) -> Array:
-    """A mask of single temperatures that are what was expected of them, but in another unit than this."""
-    factors, offsets = np.array(_into(unit)).T[..., None]
-    return (np.abs(factors * values + offsets - expected) < 3 * sd).any(0) & (np.abs(values - expected) > 15 * sd)
+def converts(value: float, expected: float, sd: float, unit: tuple[float, float]) -> bool:
+    """Whether a temperature is what was expected of it, but in another unit than this."""
+    far = abs(value - expected) > 15 * sd
+    return far and any(abs(factor * value + offset - expected) < 3 * sd for factor, offset in _into(unit))

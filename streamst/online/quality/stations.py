@@ -59,13 +59,17 @@ class LevelChange:
     news: bool  # false so soon after another
 
 
+# A variable, a site, and the periods for which it has had no value.
+Silence = tuple[int, int, int]
+
+
 class Stations:
     def __init__(self, calendar: Calendar, shape: tuple[int, int], years: float, alerting: bool) -> None:
         """`years` is the mean time between one station's false alerts."""
         self._allowance, scale, kept, self._cooldown = PACES[calendar.frequency]
         self._threshold = scale * log(max(years * calendar.per_year * shape[0], 10.0))
         self._shape, self._kept, self._silence = shape, kept if alerting else FEW, SILENCE[calendar.frequency]
-        self._year, self._alerting = calendar.per_year, alerting
+        self._year, self._alerting = float(calendar.per_year), alerting
         self._paces = (self._allowance, self._threshold, 1 - 1 / (RESTLESS_YEARS * self._year))
 
     def start(self) -> StationState:
@@ -94,8 +98,8 @@ class Stations:
         followed: Array,
         count: Array,
         neighbours: Array,
-    ) -> tuple[StationState, list[LevelChange], Array | None]:
-        """The next state, the changes of level that are now confirmed, and a mask of any cells just found silent.
+    ) -> tuple[StationState, list[LevelChange], list[Silence]]:
+        """The next state, the changes of level that are now confirmed, and the cells just found silent.
 
         `lasting` is the part of the estimate that came from the last miss, and `count` the values learned so far. In
         the variables that are not `followed`, (q,), only spikes count towards a change.
@@ -111,8 +115,11 @@ class Stations:
         sums = (after.cusum, after.quiet, after.restless, after.misses[-1])
         crossed = _cusum_step(sums, values, flags, found, lasting, followed, self._paces)
         changes = self._restart(after, neighbours) if crossed else []
-        overdue = _count_runs(after.gaps, after.held, values, flags, dropped, count, self._silence, float(self._year))
-        return after, changes, self._silent(after.gaps, np.isfinite(values) | dropped, count) if overdue else None
+        silent = np.zeros(after.held.shape, bool)
+        if not _count_runs(after.gaps, after.held, values, flags, dropped, count, self._silence, self._year, silent):
+            return after, changes, []
+        cells = (divmod(index, self._shape[1]) for index in silent.ravel().nonzero()[0].tolist())
+        return after, changes, [(variable, site, int(after.gaps[0, variable, site])) for variable, site in cells]
 
     def _restart(self, state: StationState, neighbours: Array) -> list[LevelChange]:
         """The changes at the cells whose CUSUMs have crossed the threshold. Those start again, in place."""
@@ -120,21 +127,14 @@ class Stations:
         crossed = np.argwhere(np.abs(cusum) > self._threshold).tolist()
         for variable, site in sorted(crossed, key=lambda cell: -abs(cusum[*cell])):
             if abs(own := cusum[variable, site]) > self._threshold:
-                change = _diagnosed(past[:, variable, site], np.sign(own))
-                changes.append(LevelChange(variable, site, *change, news=not quiet[variable, site]))
+                drift, periods, size = _diagnosed(past[:, variable, site].astype(float), copysign(1.0, own))
+                changes.append(LevelChange(variable, site, drift, periods, size, news=not quiet[variable, site]))
                 # Its neighbours were expected to follow it, and so have seemed to move the other way.
                 near = neighbours[site]
                 cusum[variable, near[cusum[variable, near] * own < 0]] = cusum[variable, site] = 0.0
                 past[:, variable, site], quiet[variable, site] = np.nan, self._cooldown
                 restless[variable, site] += 1
         return changes
-
-    def _silent(self, gaps: Array, came: Array, count: Array) -> Array:
-        """A mask of the cells that have just been silent for too long, unless much of the network is too."""
-        gap, longest = gaps
-        due = (gap == np.maximum(2 * longest + 1, self._silence)) & (count >= self._year)
-        lately = ((gap <= gap.max(1, initial=0, where=due, keepdims=True)) & (count > 0)).sum(1, keepdims=True)
-        return due & (came.sum(1, keepdims=True) >= (1 - OUTAGE) * lately - 1) & came.any(1, keepdims=True)
 
 
 @compiled
@@ -175,32 +175,69 @@ def _cusum_step(
 
 @compiled
 def _count_runs(
-    gaps: Array, held: Array, values: Array, flags: Array, dropped: Array, count: Array, silence: int, year: float
+    gaps: Array,
+    held: Array,
+    values: Array,
+    flags: Array,
+    dropped: Array,
+    count: Array,
+    silence: int,
+    year: float,
+    silent: Array,
 ) -> bool:
-    """Update the runs of gaps and of held values in place. Gives whether any gap has just become too long."""
-    overdue = False
+    """Update the runs of gaps and of held values in place, and mark the cells that have just been `silent` for too
+    long, unless much of the network has been too. Gives whether there may be any."""
+    found, n = False, held.shape[1]
     for v in range(len(held)):
-        for i in range(held.shape[1]):
+        came, longest = 0, 0.0
+        for i in range(n):
             if np.isfinite(values[v, i]):
                 held[v, i] = min(held[v, i] + 1, LONGEST_HELD) if 0 < flags[v, i] <= Flag.STUCK.value else 0
             if np.isfinite(values[v, i]) or dropped[v, i]:
                 gaps[1, v, i] = max(gaps[1, v, i], gaps[0, v, i])
                 gaps[0, v, i] = 0
+                came += 1
             else:
                 gaps[0, v, i] += count[v, i] > 0
-                overdue |= gaps[0, v, i] == max(2 * gaps[1, v, i] + 1, silence) and count[v, i] >= year
-    return overdue
+                if gaps[0, v, i] == max(2 * gaps[1, v, i] + 1, silence) and count[v, i] >= year:
+                    silent[v, i], longest = True, max(longest, gaps[0, v, i])
+        if longest:
+            lately, found = 0, True
+            for i in range(n):
+                lately += gaps[0, v, i] <= longest and count[v, i] > 0
+            for i in range(n):
+                silent[v, i] &= came > 0 and came >= (1 - OUTAGE) * lately - 1
+    return found
 
 
+@compiled
 def _diagnosed(misses: Array, sign: float) -> tuple[bool, int, float]:
     """Whether a ramp fits the latest misses clearly better than a step, the periods since its onset, and its size."""
-    seen, ago = np.isfinite(misses[::-1]), np.arange(len(misses))
-    latest = np.where(seen, misses[::-1], 0.0).astype(float)
-    steps = (ago <= ago[:, None]) * seen
-    shapes = np.array([steps, steps * (1 - ago / (ago[:, None] + 1))])
-    sizes = shapes @ latest / np.maximum(np.square(shapes).sum(-1), 1e-9)
-    explained = sizes * (shapes @ latest) * (sign * sizes > 0)
-    left = np.square(latest).sum() - explained.max(1)
-    drift = bool(left[1] < left[0] * (1 - 4 / max(seen.sum(), 5)))
-    length = int(explained[int(drift)].argmax())
-    return drift, length + 1, float(sizes[int(drift), length])
+    seen, squares = 0, 0.0
+    for miss in misses:
+        if np.isfinite(miss):
+            seen, squares = seen + 1, squares + miss * miss
+    step, ramp = _best_fit(misses, sign, 0.0), _best_fit(misses, sign, 1.0)
+    drift = squares - ramp[0] < (squares - step[0]) * (1 - 4 / max(seen, 5))
+    _, periods, size = ramp if drift else step
+    return drift, periods, size
+
+
+@compiled
+def _best_fit(misses: Array, sign: float, slope: float) -> tuple[float, int, float]:
+    """The sum of squares that the best change of this sign explains, the periods since its onset, and its size by now.
+
+    Its shape is 1 − slope × (periods ago) / (periods since the onset): a step for a slope of 0, and a ramp for 1.
+    """
+    best = (-1.0, 0, 0.0)
+    for periods in range(1, len(misses) + 1):
+        product = square = 0.0
+        for ago in range(periods):
+            miss, shape = misses[len(misses) - 1 - ago], 1 - slope * ago / periods
+            if np.isfinite(miss):
+                product, square = product + shape * miss, square + shape * shape
+        size = product / max(square, 1e-9)
+        explained = size * product if sign * size > 0 else 0.0
+        if explained > best[0]:
+            best = (explained, periods, size)
+    return best

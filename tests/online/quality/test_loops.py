@@ -166,6 +166,17 @@ def test_the_cusums_take_crosiers_step_where_a_miss_says_something():
     np.testing.assert_allclose(after.misses[-1], miss, atol=1e-5)
 
 
+@pytest.mark.parametrize("drift", [False, True])
+def test_a_change_is_the_least_squares_step_or_ramp(drift):
+    ago = np.arange(24)[::-1]
+    shapes = np.array([(ago < periods) * (1 - drift * ago / periods) for periods in range(1, 25)])
+    misses = with_gaps(-6 * shapes[11] + 0.2 * np.random.default_rng(1).normal(size=24), 0.2)
+    seen = np.isfinite(misses)
+    fits = [np.linalg.lstsq(shape[seen, None], misses[seen]) for shape in shapes[2:]]
+    best = np.argmin([fit[1][0] for fit in fits])
+    assert stations._diagnosed(misses, -1.0) == (drift, best + 3, pytest.approx(fits[best][0][0]))
+
+
 @pytest.mark.parametrize("grid", [False, True])
 def test_a_site_is_not_its_own_neighbour_even_where_several_share_a_place(grid):
     sites, weights = nearest_sites(np.zeros((9, 2)), 4, grid)

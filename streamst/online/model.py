@@ -1,7 +1,7 @@
 """The online model: anomalies, members, their stack and the alerts, behind one `step`."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Protocol
 
@@ -63,8 +63,8 @@ class State:
     members: tuple[Any, ...]
     stack: CalibratedState | LogScoreState
     monitor: MonitorState
-    failures: tuple[SetAside, ...] = field(default=(), metadata={"added": True})  # the latest of each member
-    predictors: SeasonalState | None = field(default=None, metadata={"added": True})  # their seasonal cycles
+    failures: tuple[SetAside, ...] = ()  # the latest of each member
+    predictors: SeasonalState | None = None  # their seasonal cycles
 
 
 class Model:

@@ -61,9 +61,9 @@ class Plan:
     sample: Chosen = ()  # for each variable, the sites on which members are scored, if not all
     choice: BackendChoice = field(default_factory=BackendChoice)
     grid: CandidateGrid | None = None
-    sources: Sources = field(default=Sources(), metadata={"added": True})
+    sources: Sources = Sources()
     # How many of the sites the model is laid out over, or 0 for all; see `joining`.
-    founders: int = field(default=0, metadata={"added": True})
+    founders: int = 0
 
     @property
     def backend(self) -> Backend:

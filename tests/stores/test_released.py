@@ -36,7 +36,10 @@ def assert_as_recorded(stream, recorded):
         np.testing.assert_allclose(found["values"][name], values, rtol=1e-4, atol=1e-4, err_msg=name)
 
 
-def test_a_kept_store_gives_its_recorded_answers_from_its_snapshots(kept, monkeypatch, caplog):
+@pytest.mark.parametrize(
+    "kept", [each for each in KEPT if each.parent.name == f"format-{FORMAT_VERSION}"], indirect=True
+)
+def test_a_store_of_the_current_format_gives_its_recorded_answers_from_its_snapshots(kept, monkeypatch, caplog):
     store, recorded = kept
     stream = streamst.open_stream(store)
     with monkeypatch.context() as patch:

@@ -13,7 +13,6 @@ from typing import Any, get_args
 
 import numpy as np
 
-from streamst.engine.state import format_1
 from streamst.errors import MemberError, dialect, option
 from streamst.maths.arrays import Array
 from streamst.online.events import Event
@@ -26,7 +25,7 @@ from streamst.store.compaction import ANCHOR_SPACING
 
 logger = logging.getLogger("streamst")
 # Raise this when the numbers or the state change outside the members, each of which has a version of its own.
-MODEL_VERSION = 4
+MODEL_VERSION = 5
 # Between commits, the earlier checkpoints that are kept may take this many bytes.
 CHECKPOINT_BYTES, AMPLE_ROOM = 2**27, 8
 
@@ -68,7 +67,7 @@ def unpack(bundle: Bundle, annotation: Any) -> Any:
 
 def restore(bundle: Bundle, versions: Mapping[str, int], model_for: Callable[[Plan], Model]) -> Checkpoint:
     """The checkpoint in a snapshot, if these versions of the members wrote it."""
-    attrs = bundle.attrs if "tree" in bundle.attrs else format_1.snapshot(bundle, versions)
+    attrs = bundle.attrs
     if attrs["model_version"] != MODEL_VERSION:
         raise StaleSnapshot("streamst's model")
     for name, version in versions.items():
@@ -95,8 +94,7 @@ def _saved_fields(kind: Any) -> list[Any]:
 
 @cache
 def _records(annotation: Any) -> dict[frozenset[str], type]:
-    """The dataclasses that an annotation leads to, by the names of their fields. Those that are marked as added may
-    be absent from an older snapshot, and then take their defaults."""
+    """The dataclasses that an annotation leads to, by the names of their fields."""
     found: dict[frozenset[str], type] = {}
     waiting = [annotation]
     while waiting:
@@ -107,7 +105,6 @@ def _records(annotation: Any) -> dict[frozenset[str], type]:
             waiting += [] if key in found else [each.type for each in saved]
             if found.setdefault(key, kind) is not kind:
                 raise MemberError(f"{kind.__name__} and {found[key].__name__} have the same fields; rename one of them")
-            found.setdefault(frozenset(each.name for each in saved if not each.metadata.get("added")), kind)
         else:
             waiting += kind if isinstance(kind, tuple) else get_args(kind)
     return found

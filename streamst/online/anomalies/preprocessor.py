@@ -4,7 +4,7 @@ An anomaly is (y − m) / s, for the seasonal mean m and sd s of its site and va
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -37,7 +37,7 @@ class SeasonalBaseline:
     expected: Cycle  # the plain cycle of the next period
     shifts: LevelShifts | None = None
     # (q + c, n): for how many values on end each cell has been far out. None while none is.
-    far: Array | None = field(default=None, metadata={"added": True})
+    far: Array | None = None
 
     @cached_property
     def next_cycle(self) -> Cycle:

@@ -138,17 +138,11 @@ def add_outer(sums: Array, forgetting: float, left: Array, right: Array) -> Arra
     """forgetting · sums (P, k, n) plus the outer products of left (P, k) and right (P, n), in one pass."""
     out = np.empty(sums.shape)
     for p in range(len(sums)):
-        accumulate(out[p], sums[p], forgetting, left[p], right[p])
+        for a in range(sums.shape[1]):
+            share = left[p, a]
+            for cell in range(sums.shape[2]):
+                out[p, a, cell] = forgetting * sums[p, a, cell] + share * right[p, cell]
     return out
-
-
-@compiled(fastmath=True)
-def accumulate(out: Array, sums: Array, forgetting: float, left: Array, right: Array) -> None:
-    """out (m, cells) = forgetting · sums + the outer product of left (m) and right (cells)."""
-    for a in range(len(sums)):
-        share, old, new = left[a], sums[a], out[a]
-        for cell in range(len(right)):
-            new[cell] = forgetting * old[cell] + share * right[cell]
 
 
 def learn_by_class(

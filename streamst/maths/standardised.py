@@ -10,6 +10,8 @@ from streamst.maths.student import moments_below
 WILD = 3.5
 # A product of two anomalies counts for no more than this in their autocorrelation.
 LARGEST_PRODUCT = 25.0
+# A cell is established once it has this share of a year of values, or of the longest record if that is shorter.
+ESTABLISHED = 0.45
 
 
 @compiled(inline=True)
@@ -89,3 +91,57 @@ def clipped_errors(
                 square += min((now * now + before * before) / 2, LARGEST_PRODUCT)
         lagged[0, v], lagged[1, v] = product / max(pairs, 1), square / max(pairs, 1)
     return clipped, error, weight, anomaly, lagged
+
+
+@compiled
+def far_out(values: Array, mean: Array, sd: Array, leverage: Array, count: Array, least: float, sds: float) -> Array:
+    """A mask of the values so many predictive sds from the mean, among the cells with a `count` of `least` or more."""
+    far = np.empty(values.shape, np.bool_)
+    for v in range(len(values)):
+        for site in range(values.shape[1]):
+            reach = sds * sd[v, site] * np.sqrt(1 + leverage[v, site])
+            far[v, site] = abs(values[v, site] - mean[v, site]) > reach and count[v, site] >= least
+    return far
+
+
+@compiled
+def established_anomalies(values: Array, mean: Array, sd: Array, count: Array, per_year: float, bound: float) -> Array:
+    """Anomalies within a bound. They are NaN at cells that have only just joined older ones, where they mean little."""
+    out = np.empty(values.shape)
+    for v in range(len(values)):
+        longest = 0.0
+        for site in range(values.shape[1]):
+            longest = max(longest, count[v, site])
+        for site in range(values.shape[1]):
+            anomaly = _over(values[v, site] - mean[v, site], sd[v, site])
+            established = count[v, site] >= ESTABLISHED * min(longest, per_year) and not np.isnan(anomaly)
+            out[v, site] = min(max(anomaly, -bound), bound) if established else np.nan
+    return out
+
+
+@compiled
+def cases(values: Array, first: Array, error: Array, weight: Array, unsure: Array) -> tuple[Array, Array, Array, Array]:
+    """What a field adds to a cycle's sums: each cell's first value; 1 where there is a value; the value about the
+    first; and the squared error, with the variance `unsure` of a censored value, times the squared weight."""
+    shape = values.shape
+    origin, seen, about, square = np.empty(shape), np.empty(shape), np.empty(shape), np.empty(shape)
+    for v in range(len(values)):
+        for site in range(values.shape[1]):
+            value = values[v, site]
+            origin[v, site] = value if np.isnan(first[v, site]) else first[v, site]
+            seen[v, site] = np.isfinite(value)
+            about[v, site] = value - origin[v, site] if np.isfinite(value) else 0.0
+            square[v, site] = weight[v, site] ** 2 * (error[v, site] ** 2 + unsure[v, site])
+    return origin, seen, about, square
+
+
+@compiled(fastmath={"contract"})
+def faded_plus(sums: Array, forgetting: float, terms: Array, values: Array) -> Array:
+    """forgetting · sums, (·, q, n), plus each of the terms times the values. It keeps the precision of the sums."""
+    out = np.empty_like(sums)
+    for row in range(len(sums)):
+        term = terms[row]
+        for v in range(len(values)):
+            for site in range(values.shape[1]):
+                out[row, v, site] = forgetting * sums[row, v, site] + term * values[v, site]
+    return out

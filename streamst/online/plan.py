@@ -140,6 +140,8 @@ class Specification:
 
     def readings(self, field: Array | None) -> Array:
         """A logged field, (sites, variables) or None, as rows over the plan's sites, in its own units."""
+        if field is not None and len(field) == self.plan.sites:
+            return field.T.take(self.order, 0).astype(float, copy=False)
         out = np.full((len(self.order), self.plan.sites), np.nan)
         if field is not None:
             out[:, : len(field)] = field[: self.plan.sites].T[self.order]

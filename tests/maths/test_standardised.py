@@ -3,7 +3,15 @@
 import numpy as np
 import pytest
 
-from streamst.maths.standardised import WILD, against_cycle, clipped_errors
+from streamst.maths.standardised import (
+    WILD,
+    against_cycle,
+    cases,
+    clipped_errors,
+    established_anomalies,
+    faded_plus,
+    far_out,
+)
 from streamst.maths.student import below, moments_below
 from streamst.online.cycle import Cycle, standardise
 
@@ -50,3 +58,23 @@ def test_errors_are_clipped_only_where_the_variability_is_known(case):
     found = clipped_errors(values, centre, cycle.mean, cycle.sd, cycle.leverage, known, least, previous)
     np.testing.assert_allclose(found[:4], [clipped, np.nan_to_num(error), weight, anomaly], atol=1e-12)
     np.testing.assert_allclose(found[4], lagged)
+
+
+def test_far_values_and_established_anomalies_are_those_of_the_plain_cycle(case):
+    rng, values, cycle = case
+    count = rng.uniform(0, 10, SHAPE)
+    far = (np.abs(values - cycle.mean) > 2 * cycle.sd * np.sqrt(1 + cycle.leverage)) & (count >= 3)
+    np.testing.assert_array_equal(far_out(values, cycle.mean, cycle.sd, cycle.leverage, count, 3.0, 2.0), far)
+    plain = np.where(count >= 0.45 * count.max(1, keepdims=True), cycle.anomalies(values).clip(-4, 4), np.nan)
+    np.testing.assert_allclose(established_anomalies(values, cycle.mean, cycle.sd, count, 12.0, 4.0), plain)
+
+
+def test_a_field_adds_its_values_about_the_first_to_the_faded_sums(case):
+    rng, values, cycle = case
+    error, weight, unsure = rng.random((3, *SHAPE))
+    first, seen, about, square = cases(values, cycle.mean, error, weight, unsure)
+    np.testing.assert_array_equal(first, np.where(np.isnan(cycle.mean), values, cycle.mean))
+    plain = [np.isfinite(values), np.nan_to_num(values - first), weight**2 * (error**2 + unsure)]
+    np.testing.assert_allclose([seen, about, square], plain)
+    sums, terms = rng.random((5, *SHAPE)), rng.random(5)
+    np.testing.assert_allclose(faded_plus(sums, 0.9, terms, about), 0.9 * sums + np.multiply.outer(terms, about))

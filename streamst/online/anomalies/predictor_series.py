@@ -19,4 +19,4 @@ class PredictorAnomalies:
         """The next state, and the anomalies. They are damped while their cycles are young, and NaN in gaps."""
         column, cycle = values[:, None], self._fit.cycle(state, np.array([period]))[0]
         anomalies = np.clip(cycle.anomalies(column), -TARGET_BOUND, TARGET_BOUND) * cycle.weight(column)
-        return self._fit.step(state, period, column, 0.0, cycle, cycle.mean), anomalies[:, 0]
+        return self._fit.step(state, period, column, np.zeros(column.shape), cycle, cycle.mean), anomalies[:, 0]

@@ -10,12 +10,12 @@ from functools import cached_property
 import numpy as np
 
 from streamst.maths.arrays import Array
-from streamst.maths.standardised import against_cycle
+from streamst.maths.standardised import ESTABLISHED, against_cycle, established_anomalies, far_out
 from streamst.online.anomalies import transforms
 from streamst.online.anomalies.level_shifts import LevelShifts, follow
 from streamst.online.anomalies.seasonal_fit import SeasonalState
 from streamst.online.anomalies.seasonal_fit_compact import seasonal_fit_for
-from streamst.online.cycle import Cycle, Cycles, Sites, standardise
+from streamst.online.cycle import Cycle, Cycles, Sites
 from streamst.online.events import Event, MonitorInput
 from streamst.online.leads import NEXT
 from streamst.online.member import Observation
@@ -40,6 +40,11 @@ class SeasonalBaseline:
     far: Array | None = None
 
     @cached_property
+    def plain(self) -> Cycle:
+        """The next period's plain cycle, with no axis of periods."""
+        return self.expected[0]
+
+    @cached_property
     def next_cycle(self) -> Cycle:
         """The next period's cycle, with its shifts."""
         return self.shifts.applied(self.expected, NEXT) if self.shifts else self.expected
@@ -53,7 +58,7 @@ class Standardised:
     observation: Observation  # enough to score forecasts by
     departure: Array | None  # (q, n), the anomalies against the cycle without its shifts
     latent: Array  # (q + c, n): the values, with each censored zero replaced by its expectation
-    latent_variance: Array | float = 0.0
+    latent_variance: Array
 
     @cached_property
     def present(self) -> Array:
@@ -93,7 +98,7 @@ class Preprocessor:
         if not any(self._spec.plan.roots):
             return None
         mask = (rows == 0) & self._floored
-        return mask if mask.any() else None
+        return mask if np.count_nonzero(mask) else None
 
     def start(self, period: int) -> SeasonalBaseline | None:
         if self.seasons is None:
@@ -121,11 +126,11 @@ class Preprocessor:
         """
         if self.seasons is None or baseline is None:
             return None, ()
-        cycle, seasons = baseline.expected[0], baseline.seasons
-        far = np.abs(rows - cycle.mean) > FAR * cycle.sd * np.sqrt(1 + cycle.leverage)
-        # Until then the cycle clips nothing, and needs no help.
-        far &= seasons.count >= 0.45 * self.seasons.calendar.per_year
-        if baseline.far is None and not far.any():
+        cycle, seasons = baseline.plain, baseline.seasons
+        # Until it has so many values the cycle clips nothing, and needs no help.
+        least = ESTABLISHED * self.seasons.calendar.per_year
+        far = far_out(rows, cycle.mean, cycle.sd, cycle.leverage, seasons.count, least, FAR)
+        if baseline.far is None and not np.count_nonzero(far):
             return baseline, ()
         before = np.zeros(rows.shape, np.int8) if baseline.far is None else baseline.far
         # One shower in a desert belies nothing. It widens the cycle at once, so the run is then of values above zero.
@@ -151,7 +156,9 @@ class Preprocessor:
         """Transformed rows against the baseline that stood before their period."""
         q = self._q
         if baseline is None:
-            return Standardised(rows[:q], Observation.plain(period, rows[:q], rows[q:]), None, rows)
+            return Standardised(
+                rows[:q], Observation.plain(period, rows[:q], rows[q:]), None, rows, np.zeros(rows.shape)
+            )
         cycle = baseline.next_cycle
         latent, variance, anomalies, weight, floor, loss_weight = against_cycle(
             rows, self._floored[:, 0], cycle.mean[0], cycle.sd[0], cycle.leverage[0], baseline.seasons.varied
@@ -159,13 +166,13 @@ class Preprocessor:
         observation = Observation(
             period=period,
             anomaly=anomalies[:q],
-            covariates=_bounded(anomalies[q:]),
+            covariates=np.minimum(np.maximum(anomalies[q:], -ANOMALY_BOUND), ANOMALY_BOUND),
             target=anomalies[:q],
             weight=weight[:q],
             floor=None if self.censored(rows) is None else floor[:q],
             loss_weight=loss_weight[:q],
         )
-        departure = baseline.expected[0].anomalies(latent) if baseline.shifts else anomalies
+        departure = baseline.plain.anomalies(latent) if baseline.shifts else anomalies
         return Standardised(rows[:q], observation, departure[:q], latent, variance)
 
     def update(
@@ -179,7 +186,7 @@ class Preprocessor:
         if before.shifts:
             passing = before.shifts.passing(self.seasons.calendar.per_year)
             centre, values = centre - passing, values - passing
-        seasons = self.seasons.step(before.seasons, period, values, new.latent_variance, before.expected[0], centre)
+        seasons = self.seasons.step(before.seasons, period, values, new.latent_variance, before.plain, centre)
         plain = self.seasons.cycle(seasons, period + steps)
         # The paper's model is left as it is, whatever the alerts say.
         events = () if self._spec.settings.dynbps_alone else events
@@ -189,14 +196,11 @@ class Preprocessor:
         wanted = len(steps) if self._sample is None else 1
         cycle = shifts.applied(plain[:wanted], steps[:wanted]) if shifts else plain
         mean, sd = cycle.mean[0], cycle.sd[0]
-        anomaly = np.where(self.seasons.established(seasons), _bounded(standardise(new.latent - mean, sd)), np.nan)
+        per_year = self.seasons.calendar.per_year
+        anomaly = established_anomalies(new.latent, mean, sd, seasons.count, per_year, ANOMALY_BOUND)
         observation = replace(new.observation, anomaly=anomaly[:q], covariates=anomaly[q:], mean=mean[:q], sd=sd[:q])
         if self._sample is None:
             return baseline, observation, Cycles(cycle[1:, :q])
         ahead = self.cycle(baseline, period, self._spec.leads.values, self._sample)
         assert ahead
         return baseline, observation, Cycles(ahead[:, :q], baseline.next_cycle[:, :q])
-
-
-def _bounded(anomalies: Array) -> Array:
-    return np.minimum(np.maximum(anomalies, -ANOMALY_BOUND), ANOMALY_BOUND)

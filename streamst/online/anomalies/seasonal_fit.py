@@ -15,8 +15,7 @@ from streamst.fields import Calendar
 from streamst.maths.arrays import Array
 from streamst.maths.harmonic_ridge import Expansion, expand, solve
 from streamst.maths.kernels import patches
-from streamst.maths.regression import add_outer
-from streamst.maths.standardised import clipped_errors
+from streamst.maths.standardised import cases, clipped_errors, faded_plus
 from streamst.online.covariates import harmonics
 from streamst.online.cycle import Cycle, Sites, standardise
 from streamst.online.leads import refresh_every
@@ -34,6 +33,7 @@ EXACT_SITES = 6000
 # The variance of a season draws on the months around it (a von Mises kernel), and leans on the whole year's by
 # as much as this many years of its own.
 CONCENTRATION, ANNUAL_YEARS = 5.0, 2.0
+_SEASONS = np.eye(BINS)
 
 
 @dataclass(frozen=True)
@@ -131,11 +131,6 @@ class SeasonalFit:
         (features, products, kernel), rows = _block(self.calendar, self.order, state.origin, first), periods - first
         return TimeTerms(features.take(rows, 0), products.take(rows, 0), kernel.take(rows, 0))
 
-    def established(self, state: SeasonalState) -> Array:
-        """The cells whose anomalies mean something: not those that have only just joined older ones."""
-        count = state.count
-        return count >= 0.45 * np.minimum(count.max(1, keepdims=True), self.calendar.per_year)
-
     def unshared(self, state: SeasonalState) -> Array:
         """The share of a cycle's error that its neighbours' do not have too, for want of the same periods."""
         count = state.count
@@ -163,7 +158,7 @@ class SeasonalFit:
         return Cycle(mean, np.sqrt(variance), np.minimum(np.abs(_combined(products, leverage)), 100.0))
 
     def step(
-        self, state: SeasonalState, period: int, values: Array, unsure: Array | float, expected: Cycle, centre: Array
+        self, state: SeasonalState, period: int, values: Array, unsure: Array, expected: Cycle, centre: Array
     ) -> SeasonalState:
         """Learn from one field, whose values have variance `unsure`.
 
@@ -173,29 +168,24 @@ class SeasonalFit:
         values, error, weight, anomaly, lagged = clipped_errors(
             values, centre, expected.mean, expected.sd, expected.leverage, known, least, state.previous
         )
-        seen, first = np.isfinite(values), np.where(np.isnan(state.first), values, state.first)
+        first, seen, about, square = cases(values, state.first, error, weight, unsure)
         terms, row = _block(self.calendar, self.order, state.origin, period // BLOCK * BLOCK), period % BLOCK
-        gram = self._added(state.gram, terms.products[row], seen.astype(float))
-        moment = self._added(state.moment, terms.features[row], np.where(seen, values - first, 0.0))
-        square = weight * weight * (error * error + unsure)
-        squares, weights = self._learn_errors(state, int(terms.kernel[row].argmax()), square, weight)
+        gram = faded_plus(state.gram, self.forgetting, terms.products[row], seen)
+        moment = faded_plus(state.moment, self.forgetting, terms.features[row], about)
+        squares, weights = self._learn_errors(state, _SEASONS[terms.kernel[row].argmax()], square, weight)
         lagged += self.forgetting * state.lagged
         after = SeasonalState(state.origin, first, gram, moment, squares, weights, anomaly, lagged, state.fit)
-        young = (seen & (after.count < self.calendar.per_year)).any()
+        young = np.count_nonzero(seen * (after.count < self.calendar.per_year)) > 0
         if young or period % self.refresh == 0:
             return replace(after, fit=self._fit(state, after, period, 1 if young else self.refresh))
         return after
 
-    def _added(self, sums: Array, terms: Array, values: Array) -> Array:
-        """The sums (·, q, n), less what is forgotten, plus each of the terms times the values."""
-        flat = add_outer(sums.reshape(1, len(sums), -1), self.forgetting, terms[None], values.reshape(1, -1))
-        return flat.reshape(sums.shape)
-
-    def _learn_errors(self, state: SeasonalState, season: int, square: Array, weight: Array) -> tuple[Array, Array]:
-        squares, weights = self.forgetting * state.squares, self.forgetting * state.weights
-        squares[season] += square
-        weights[season] += weight
-        return squares, weights
+    def _learn_errors(self, state: SeasonalState, season: Array, square: Array, weight: Array) -> tuple[Array, Array]:
+        """The sums of errors and of weights. `season` is 1 for the time of year that they fall in, and otherwise 0."""
+        return (
+            faded_plus(state.squares, self.forgetting, season, square),
+            faded_plus(state.weights, self.forgetting, season, weight),
+        )
 
     def _fit(self, before: SeasonalState, state: SeasonalState, period: int, periods: int) -> SeasonalRegression:
         """Solve the regressions, `periods` after they last were."""

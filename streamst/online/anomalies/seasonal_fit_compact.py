@@ -11,7 +11,7 @@ import numpy as np
 from streamst.fields import Calendar
 from streamst.maths.arrays import Array
 from streamst.maths.harmonic_ridge import predict, spread
-from streamst.maths.regression import accumulate
+from streamst.maths.standardised import faded_plus
 from streamst.online.anomalies import seasonal_fit
 from streamst.online.anomalies.seasonal_fit import (
     BINS,
@@ -43,13 +43,10 @@ class CompactSeasonalFit(SeasonalFit):
         sums, moment, bins = (np.zeros((rows, *self.shape), np.float32) for rows in (self._products, k, BINS))
         return sums, moment, bins, np.empty(0), np.empty(0)
 
-    def _added(self, sums: Array, terms: Array, values: Array) -> Array:
-        return _added(sums, self.forgetting, terms, values)
-
-    def _learn_errors(self, state: SeasonalState, season: int, square: Array, weight: Array) -> tuple[Array, Array]:
-        roots = _added(state.squares, self.forgetting**0.5, np.zeros(BINS), weight)
-        roots[season] = np.sqrt(np.square(roots[season], dtype=float) + square)
-        return roots, _added(state.weights, self.forgetting, np.eye(BINS)[season], weight)
+    def _learn_errors(self, state: SeasonalState, season: Array, square: Array, weight: Array) -> tuple[Array, Array]:
+        roots, now = state.squares * np.float32(self.forgetting**0.5), season.argmax()
+        roots[now] = np.sqrt(np.square(roots[now], dtype=float) + square)
+        return roots, faded_plus(state.weights, self.forgetting, season, weight)
 
     def _fit(self, before: SeasonalState, state: SeasonalState, period: int, periods: int) -> SeasonalRegression:
         squares = np.einsum("b...,b...->...", state.squares, state.squares, dtype=float)
@@ -97,9 +94,3 @@ class CompactSeasonalFit(SeasonalFit):
         flat = sd.reshape(len(periods), first.size)
         spread(flat, kernel, roots.reshape(BINS, -1), weights.reshape(BINS, -1), level.ravel(), self._leaning)
         return Cycle(mean, sd, np.minimum(leverage, 100.0, out=leverage))
-
-
-def _added(sums: Array, forgetting: float, left: Array, right: Array) -> Array:
-    out = np.empty_like(sums)
-    accumulate(out.reshape(len(sums), -1), sums.reshape(len(sums), -1), forgetting, left, right.ravel())
-    return out

@@ -12,6 +12,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from streamst.maths.arrays import Array
+from streamst.maths.compiled import compiled
 from streamst.maths.stacking_scores import DOF, add_squares, shrunk_means, volatility_features
 from streamst.maths.student import below
 from streamst.online.covariates import annual
@@ -28,6 +29,8 @@ OWN_ERRORS = 80.0
 # The periods over which recent squared errors are averaged.
 RECENT = np.array([3.0, 20.0])[:, None, None]
 VOLATILITY_FEATURES, VOLATILITY_PENALTY = 8, 7.0
+# The bounds of the log volatility.
+_CALMEST, _WILDEST = -3.0, 5.0
 
 
 @dataclass(frozen=True)
@@ -78,11 +81,10 @@ class Calibration:
         self, state: CalibrationState, due: Verification, squares: Array, square: Array, observation: Observation
     ) -> CalibrationState:
         """Learn from the squared errors over the scales that were issued: the components', and their mixture's."""
-        scored = due.scored
-        stood = _bounded(self._leads.due(state.volatility.forecasts))
-        recent = state.recent + scored[0] * (square[0] * np.exp(stood[0]) - state.recent) / RECENT
+        stood = self._leads.due(state.volatility.forecasts)
+        recent, target = _volatility_cases(state.recent, stood, square, due.scored)
 
-        counted, forgetting = (observation.weight * scored)[:, :, None], self.forgetting(state.age)
+        counted, forgetting = (observation.weight * due.scored)[:, :, None], self.forgetting(state.age)
         verified, late = state.verified, slice(self._shape[2] - self._late, None)
         if due.present is not None:
             # Until a late member forecasts it follows the others, so it will start with the spread of their errors.
@@ -100,8 +102,7 @@ class Calibration:
             verified = verified + present.any(-1)
 
         features = self.features(recent, counts, observation.period, recent, observation.bounded_target)
-        # A step of iteratively reweighted least squares for the log variance.
-        volatility = self._volatility.step(state.volatility, stood + square - 1, due.shares, features, self._penalty)
+        volatility = self._volatility.step(state.volatility, target, due.shares, features, self._penalty)
         return CalibrationState(sums, counts, recent, volatility, verified, state.age + 1)
 
     def features(self, recent: Array, counts: Array, period: int, own: Array, anomaly: Array) -> Array:
@@ -194,4 +195,21 @@ class SampledCalibration:
 
 
 def _bounded(log_volatility: Array) -> Array:
-    return np.minimum(np.maximum(log_volatility, -3.0), 5.0)
+    return np.minimum(np.maximum(log_volatility, _CALMEST), _WILDEST)
+
+
+@compiled
+def _volatility_cases(before: Array, stood: Array, square: Array, scored: Array) -> tuple[Array, Array]:
+    """Each site's recent squared errors, and the targets of a step of iteratively reweighted least squares for the log
+    variance. `stood` is the log volatility that was forecast; it and the others are (leads, q, n)."""
+    recent, target = before.copy(), np.empty(stood.shape)
+    for lead in range(len(stood)):
+        for v in range(stood.shape[1]):
+            for site in range(stood.shape[2]):
+                bounded = min(max(stood[lead, v, site], _CALMEST), _WILDEST)
+                target[lead, v, site] = bounded + square[lead, v, site] - 1
+                if lead == 0 and scored[0, v, site]:
+                    error = square[0, v, site] * np.exp(bounded)
+                    for memory in range(len(recent)):
+                        recent[memory, v, site] += (error - before[memory, v, site]) / RECENT[memory, 0, 0]
+    return recent, target

@@ -25,9 +25,9 @@ def check_steps_fit(model: Model, start: Checkpoint, share: float, incoming: int
     spec, state = model.spec, pack(start).nbytes
     filters = 8 * resources.filter_numbers(spec.settings, spec.schema, spec.plan.choice, share)
     steps = max(STATES * state, filters) if resumed else STATES * state + filters
-    # Up to two earlier checkpoints are kept to rewind to, and a commit copies the fields that have waited for it.
+    # Up to two earlier checkpoints are kept to rewind to, and fields wait for the next commit.
     earlier = 0 if resumed else min(CHECKPOINT_BYTES // max(state, 1), 2)
-    waiting = earlier * state + 2 * min(incoming, UNSAVED_BYTES)
+    waiting = earlier * state + min(incoming, UNSAVED_BYTES)
     needed = CODE_BYTES + steps + waiting
     logger.debug("%d", resources.resident_memory() + needed)
     resources.check_memory(needed / 8, resources.advice_for(spec.settings, spec.schema, spec.plan.choice))

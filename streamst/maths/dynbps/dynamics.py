@@ -33,6 +33,8 @@ class Dynamics:
     @cached_property
     def transition(self) -> Array:
         """The diagonal of the transition matrix G, (J, p + n)."""
+        if not self.covariates:
+            return np.broadcast_to(self.rho[:, None], (len(self.rho), self.kernel.size))
         out = np.ones((len(self.rho), self.covariates + self.kernel.size))
         out[:, self.covariates :] = self.rho[:, None]
         return out

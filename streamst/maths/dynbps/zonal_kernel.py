@@ -31,9 +31,8 @@ class ZonalKernel(Kernel):
     def __init__(self, positions: Array, range_: float, rings: Rings, smoothness: float = 0.5) -> None:
         super().__init__(positions, range_, smoothness)
         self._rings, (self._count, self._columns) = rings, rings.sites.shape
-        self.kinds, order = self._count, rings.sites.ravel()
-        self._cells = np.argsort(order)
-        self._ring_of = self._cells // self._columns
+        self.kinds = self._count
+        self._ring_of = np.argsort(rings.sites.ravel()) // self._columns
         self._sites, self._precision = np.ascontiguousarray(rings.sites), rings.precision
         # The even modes come first. Without the symmetry, all count as even.
         self._odd = self._count // 2 if rings.mirrored else 0
@@ -156,14 +155,14 @@ class ZonalKernel(Kernel):
         """One for each ring: a cosine and its sine have the same variance, so all its sites do."""
         total, repeats = np.zeros((len(diagonal), self._even)), np.bincount(self._wavenumbers)
         waves = np.pad(diagonal, ((0, 0), (0, -diagonal.shape[1] % self._count)))
-        waves = waves.reshape(len(diagonal), waves.shape[1] // self._count, self._count).swapaxes(0, 1).copy()
+        waves = waves.reshape(len(diagonal), waves.shape[1] // self._count, self._count).swapaxes(0, 1)
         for half, part in zip(self._modes[1], self._split(waves), strict=True):
-            _add_squares(half, part * repeats[: len(part), None, None], total)
+            _add_squares(half, (part * repeats[: len(part), None, None]).astype(half.dtype, order="C"), total)
         return np.concatenate([total, total[:, : self._odd][:, ::-1]], axis=1) * self._shares**2 / self._columns
 
     def between(self, sites: Array, diagonal: Array) -> Array:
         """U diag(d) Uᵀ among some sites, which depends only on their rings and the longitude between them."""
-        rings, columns = np.divmod(self._cells[sites], self._columns)
+        rings, columns = np.divmod(np.argsort(self._sites.ravel())[sites], self._columns)
         used, index = np.unique(rings, return_inverse=True)
         # A ring has its mirror image's eigenvectors, the odd ones with their sign changed.
         own, far = np.where(used < self._even, used, self._count - 1 - used), used >= self._even
@@ -221,7 +220,7 @@ def _add_squares(vectors: Array, variances: Array, total: Array) -> None:
     for wave in range(len(variances)):
         for ring in range(vectors.shape[1]):
             for j in range(len(total)):
-                share = 0.0
+                share = variances.dtype.type(0.0)
                 for mode in range(vectors.shape[2]):
                     share += variances[wave, j, mode] * vectors[wave, ring, mode] * vectors[wave, ring, mode]
                 total[j, ring] += share

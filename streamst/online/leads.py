@@ -116,6 +116,12 @@ class PooledRidge:
             coefficients=coefficients,
         )
 
+    def forecast(self, state: PooledState, features: Array) -> PooledState:
+        """Forecast from new features, and learn nothing."""
+        forecasts = pushed(state.forecasts, (state.coefficients[:, :, None] @ features)[:, :, 0])
+        kept = pushed(state.features, features.astype(np.float32))
+        return PooledState(kept, forecasts, state.gram, state.moment, state.coefficients)
+
 
 @compiled(fastmath=True)
 def _learn_and_forecast(

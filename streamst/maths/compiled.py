@@ -41,16 +41,25 @@ class CompiledFunction:
         update_wrapper(self, function)
         # numba looks for these two names when it inlines a call.
         self.py_func, self.targetoptions = function, options
-        self._arity = function.__code__.co_argcount
         self._by_types: dict[bytes | None, Callable[..., Any]] = {}
+        self._fingerprint: Callable[[Any], bytes | None] = lambda _: b""  # It matches nothing, until the first call.
 
     def __call__(self, *arguments: Any, **named: Any) -> Any:
-        if named or len(arguments) != self._arity:
+        try:
+            code = self._by_types[self._fingerprint(arguments)]
+        except (KeyError, NotImplementedError, ValueError):
+            code = None
+        return self._call_slowly(arguments, named) if named or code is None else code(*arguments)
+
+    def _call_slowly(self, arguments: tuple[Any, ...], named: dict[str, Any]) -> Any:
+        """The first call with some types, or one with names or defaults."""
+        if named or len(arguments) != self.py_func.__code__.co_argcount:
             bound = self._signature.bind(*arguments, **named)
             bound.apply_defaults()
             arguments = bound.args
+        self._fingerprint = _fingerprinter()
         try:
-            types = _fingerprinter()(arguments)
+            types = self._fingerprint(arguments)
         except (NotImplementedError, ValueError):
             types = None
         return (self._by_types.get(types) or self._load(types, arguments))(*arguments)

@@ -42,7 +42,7 @@ class Runner:
 
     def model(self, plan: Plan) -> Model:
         """The model under a plan. The last one is kept, since setting one up is dear."""
-        if self._model is None or self._model.spec.plan != plan:
+        if self._model is None or not (self._model.spec.plan is plan or self._model.spec.plan == plan):
             self._model = Model(self.log.config, self.log.schema, plan, self._executor)
         return self._model
 
@@ -103,7 +103,7 @@ class Runner:
             quality, verdict, field = self._check(checkpoint.quality, checkpoint.period + 1, received)
             plan, state = self._plan(checkpoint, field), checkpoint.state
             missed: tuple[Event, ...] = ()
-            if plan != checkpoint.plan:
+            if plan is not checkpoint.plan and plan != checkpoint.plan:
                 state, missed = self._under(plan, checkpoint, field)
             checkpoint = Checkpoint(plan, self._step(self.model(plan), state, field), missed, quality, verdict)
             yield checkpoint
@@ -197,7 +197,7 @@ class Runner:
         return founders if founders < log.sites_at(period) else 0
 
     def _specification(self, plan: Plan) -> Specification:
-        if self._model and self._model.spec.plan == plan:
+        if self._model and (self._model.spec.plan is plan or self._model.spec.plan == plan):
             return self._model.spec
         return Specification(self.log.config, self.log.schema, plan)
 

@@ -92,14 +92,16 @@ def sample_length(age: int, calendar: Calendar) -> int:
 
 def drop_invalid_transforms(before: Plan, values: Array, free: Sequence[bool]) -> Plan:
     """The plan once a field (q, n) has come. A negative value ends a transform that the user did not set."""
-    if not any(root and unset for root, unset in zip(before.roots, free, strict=True)):
+    roots, largest = list(before.roots), list(before.largest)
+    for variable, unset in enumerate(free):
+        if roots[variable] and unset:
+            # Where all are gaps, these are NaN, and change nothing.
+            largest[variable] = max(largest[variable], float(np.fmax.reduce(values[variable])))
+            if np.fmin.reduce(values[variable]) < -ROUNDING * largest[variable]:
+                roots[variable] = 0
+    if (tuple(roots), tuple(largest)) == (before.roots, before.largest):
         return before
-    largest = tuple(np.fmax(before.largest, np.fmax.reduce(values, axis=1)).tolist())
-    each = zip(before.roots, free, np.fmin.reduce(values, axis=1).tolist(), largest, strict=True)
-    roots = tuple([0 if unset and least < -ROUNDING * most else root for root, unset, least, most in each])
-    return (
-        before if (roots, largest) == (before.roots, before.largest) else replace(before, roots=roots, largest=largest)
-    )
+    return replace(before, roots=tuple(roots), largest=tuple(largest))
 
 
 def _groups(present: Array, before: tuple[tuple[int, ...], ...]) -> tuple[tuple[int, ...], ...]:

@@ -190,6 +190,23 @@ def energies(forecasts: Array, values: Array, unsure: Array, weight: Array) -> A
     return out
 
 
+@compiled
+def add_crps(sums: Array, forgetting: float, matrices: Array, weights: Array, reference: int) -> Array:
+    """forgetting · sums, (2, q), plus twice the CRPS of the mixture and of one component, in the first q problems.
+
+    The `matrices` are those of `energies`, (problems, J, J), and the weights are (problems, J, 1).
+    """
+    out = np.empty(sums.shape)
+    for v in range(sums.shape[1]):
+        total = 0.0
+        for j in range(weights.shape[1]):
+            for k in range(weights.shape[1]):
+                total += weights[v, j, 0] * matrices[v, j, k] * weights[v, k, 0]
+        out[0, v] = forgetting * sums[0, v] + total
+        out[1, v] = forgetting * sums[1, v] + matrices[v, reference, reference]
+    return out
+
+
 @compiled(fastmath=True)
 def add_squares(sums: Array, forgetting: float, squares: Array, forecasts: Array, weight: Array) -> Array:
     """forgetting · sums + weight · squares · the forecasts' factors, (leads, q, J, n). The weight may be shared."""

@@ -12,6 +12,7 @@ WILD = 3.5
 LARGEST_PRODUCT = 25.0
 # A cell is established once it has this share of a year of values, or of the longest record if that is shorter.
 ESTABLISHED = 0.45
+MOST_LEVERAGE = 100.0
 
 
 @compiled(inline=True)
@@ -145,3 +146,40 @@ def faded_plus(sums: Array, forgetting: float, terms: Array, values: Array) -> A
             for site in range(values.shape[1]):
                 out[row, v, site] = forgetting * sums[row, v, site] + term * values[v, site]
     return out
+
+
+@compiled(fastmath={"contract"})
+def _combination(terms: Array, coefficients: Array, out: Array) -> None:
+    """Fill in the sum of the terms, (k,), times their coefficients, (k, cells)."""
+    for cell in range(len(out)):
+        out[cell] = 0.0
+    for row in range(len(terms)):
+        term = terms[row]
+        for cell in range(len(out)):
+            out[cell] += term * coefficients[row, cell]
+
+
+@compiled
+def cycle_at(
+    rows: Array, terms: tuple[Array, Array, Array], fitted: tuple[Array, ...], leaning: float
+) -> tuple[Array, Array, Array]:
+    """The mean, sd and leverage, (rows, q, n), at some rows of the tables of features, their products and the kernel.
+
+    mean      first + features · coefficients
+    sd²       (kernel · squares + leaning × level) / (kernel · weights + leaning)
+    leverage  |products · its own coefficients|, up to MOST_LEVERAGE
+    """
+    (features, products, kernel), (first, coefficients, of_leverage, level, squares, weights) = terms, fitted
+    shape, cells = (len(rows), *first.shape), first.size
+    mean, sd, leverage = np.empty((len(rows), cells)), np.empty((len(rows), cells)), np.empty((len(rows), cells))
+    origin, annual, count = first.reshape(cells), level.reshape(cells), np.empty(cells)
+    for index, row in enumerate(rows):
+        _combination(features[row], coefficients.reshape(len(coefficients), cells), mean[index])
+        _combination(products[row], of_leverage.reshape(len(of_leverage), cells), leverage[index])
+        _combination(kernel[row], squares.reshape(len(squares), cells), sd[index])
+        _combination(kernel[row], weights.reshape(len(weights), cells), count)
+        for cell in range(cells):
+            mean[index, cell] += origin[cell]
+            sd[index, cell] = np.sqrt((sd[index, cell] + leaning * annual[cell]) / (count[cell] + leaning))
+            leverage[index, cell] = min(abs(leverage[index, cell]), MOST_LEVERAGE)
+    return mean.reshape(shape), sd.reshape(shape), leverage.reshape(shape)

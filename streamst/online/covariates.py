@@ -64,7 +64,7 @@ def harmonics(calendar: Calendar, periods: Array, count: int) -> Array:
 @lru_cache(maxsize=4)
 def annual(calendar: Calendar, period: int) -> tuple[float, float]:
     """cos and sin of the time of year."""
-    angle = 2 * math.pi * float(calendar.phase(period))
+    angle = 2 * math.pi * ((period + 0.5) % calendar.per_year / calendar.per_year)
     return math.cos(angle), math.sin(angle)
 
 

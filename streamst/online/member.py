@@ -72,6 +72,12 @@ class Observation:
         """The target, clipped, and zero in gaps."""
         return np.where(self.weight > 0, np.minimum(np.maximum(self.target, -TARGET_BOUND), TARGET_BOUND), 0.0)
 
+    def carrying(self, anomaly: Array, covariates: Array, mean: Array, sd: Array) -> "Observation":
+        """The same targets, with the anomalies against the cycle that has learned from them."""
+        return Observation(
+            self.period, anomaly, covariates, self.target, self.weight, self.floor, self.loss_weight, mean, sd
+        )
+
     def at(self, sites: Array | None) -> "Observation":
         if sites is None:
             return self

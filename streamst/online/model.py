@@ -83,6 +83,7 @@ class Model:
         # A station that has joined is in the regions of the nearest founder.
         places = spec.positions[nearest_founders(spec.positions, spec.founders)] if plan.founders else spec.positions
         self.monitor = Monitor(settings.alerts, schema.calendar, places, len(spec.variables))
+        self._has_inputs = spec.sources != Sources()
         series = sum(count for _, count in spec.sources.predictors)
         self._predictors = PredictorAnomalies(schema.calendar, series) if series else None
 
@@ -114,7 +115,7 @@ class Model:
         series = state.predictors
         if self._predictors and series:
             series, predictors = self._predictors.step(series, period, predictors)
-        if cycles and self.spec.sources != Sources():
+        if cycles and self._has_inputs:
             inputs = Inputs(runs, predictors, new.latent[: len(new.values)], cycles.at_leads)
             observation = replace(observation, inputs=inputs)
         members, stack, failures = self._step_members(state, stack, observation, cycles)

@@ -6,6 +6,7 @@ from scipy import stats
 
 from streamst.maths.stacking_scores import (
     DOF,
+    add_crps,
     add_squares,
     energies,
     mixture_errors,
@@ -84,6 +85,12 @@ def test_energies_are_the_mean_distances_of_normals(rng, forecasts):
     apart = distance(error[:, :, None] - error[:, :, :, None], variance[:, :, None] + variance[:, :, :, None])
     plain = np.einsum("lqjkn,lqn->lqjk", miss[:, :, None] + miss[:, :, :, None] - apart, weight)
     np.testing.assert_allclose(energies(forecasts, values, unsure, weight), plain, rtol=2e-4)
+
+
+def test_the_running_crps_is_that_of_the_first_lead(rng):
+    sums, matrices, weights = rng.random((2, 3)), rng.random((6, 4, 4)), rng.random((6, 4, 1))
+    latest = (weights.mT @ matrices @ weights)[:3, 0, 0], matrices[:3, 2, 2]
+    np.testing.assert_allclose(add_crps(sums, 0.9, matrices, weights, 2), 0.9 * sums + latest)
 
 
 @pytest.mark.parametrize("weighted_components", [1, COMPONENTS])

@@ -8,6 +8,7 @@ from streamst.maths.standardised import (
     against_cycle,
     cases,
     clipped_errors,
+    cycle_at,
     established_anomalies,
     faded_plus,
     far_out,
@@ -78,3 +79,18 @@ def test_a_field_adds_its_values_about_the_first_to_the_faded_sums(case):
     np.testing.assert_allclose([seen, about, square], plain)
     sums, terms = rng.random((5, *SHAPE)), rng.random(5)
     np.testing.assert_allclose(faded_plus(sums, 0.9, terms, about), 0.9 * sums + np.multiply.outer(terms, about))
+
+
+def test_the_cycle_is_linear_in_the_terms_of_its_periods():
+    rng, rows = np.random.default_rng(0), np.array([4, 0, 2])
+    terms = rng.normal(size=(5, 3)), rng.normal(size=(5, 6)), rng.random((5, 4))
+    (first, level), (squares, weights) = rng.random((2, 2, 7)), rng.random((2, 4, 2, 7))
+    coefficients, of_leverage = rng.normal(size=(3, 2, 7)), 50 * rng.normal(size=(6, 2, 7))
+    first[0, 1] = np.nan
+    mean, sd, leverage = cycle_at(rows, terms, (first, coefficients, of_leverage, level, squares, weights), 3.0)
+    features, products, kernel = (each[rows] for each in terms)
+    np.testing.assert_allclose(mean, first + np.tensordot(features, coefficients, 1))
+    np.testing.assert_allclose(
+        sd**2, (np.tensordot(kernel, squares, 1) + 3 * level) / (np.tensordot(kernel, weights, 1) + 3)
+    )
+    np.testing.assert_allclose(leverage, np.minimum(np.abs(np.tensordot(products, of_leverage, 1)), 100))

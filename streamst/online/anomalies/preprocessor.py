@@ -5,7 +5,6 @@ An anomaly is (y − m) / s, for the seasonal mean m and sd s of its site and va
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
@@ -39,12 +38,12 @@ class SeasonalBaseline:
     # (q + c, n): for how many values on end each cell has been far out. None while none is.
     far: Array | None = None
 
-    @cached_property
+    @property
     def plain(self) -> Cycle:
         """The next period's plain cycle, with no axis of periods."""
         return self.expected[0]
 
-    @cached_property
+    @property
     def next_cycle(self) -> Cycle:
         """The next period's cycle, with its shifts."""
         return self.shifts.applied(self.expected, NEXT) if self.shifts else self.expected
@@ -55,14 +54,12 @@ class Standardised:
     """A field against the baseline that stood before it. Nothing has learned from it yet."""
 
     values: Array  # (q, n), transformed
+    present: Array  # where those are not gaps
     observation: Observation  # enough to score forecasts by
     departure: Array | None  # (q, n), the anomalies against the cycle without its shifts
     latent: Array  # (q + c, n): the values, with each censored zero replaced by its expectation
     latent_variance: Array
-
-    @cached_property
-    def present(self) -> Array:
-        return np.isfinite(self.values)
+    centre: Array | None = None  # (q + c, n): the mean that was expected, with its shifts
 
     def for_monitor(self, innovation: Array) -> MonitorInput:
         seen = self.observation
@@ -155,34 +152,36 @@ class Preprocessor:
     def standardise(self, baseline: SeasonalBaseline | None, period: int, rows: Array) -> Standardised:
         """Transformed rows against the baseline that stood before their period."""
         q = self._q
+        values = rows[:q]
+        present = np.isfinite(values)
         if baseline is None:
-            return Standardised(
-                rows[:q], Observation.plain(period, rows[:q], rows[q:]), None, rows, np.zeros(rows.shape)
-            )
+            observation = Observation.plain(period, values, rows[q:])
+            return Standardised(values, present, observation, None, rows, np.zeros(rows.shape))
         cycle = baseline.next_cycle
+        centre = cycle.mean[0]
         latent, variance, anomalies, weight, floor, loss_weight = against_cycle(
-            rows, self._floored[:, 0], cycle.mean[0], cycle.sd[0], cycle.leverage[0], baseline.seasons.varied
+            rows, self._floored[:, 0], centre, cycle.sd[0], cycle.leverage[0], baseline.seasons.varied
         )
         observation = Observation(
             period=period,
             anomaly=anomalies[:q],
-            covariates=np.minimum(np.maximum(anomalies[q:], -ANOMALY_BOUND), ANOMALY_BOUND),
+            covariates=np.clip(anomalies[q:], -ANOMALY_BOUND, ANOMALY_BOUND) if len(rows) > q else anomalies[q:],
             target=anomalies[:q],
             weight=weight[:q],
             floor=None if self.censored(rows) is None else floor[:q],
             loss_weight=loss_weight[:q],
         )
         departure = baseline.plain.anomalies(latent) if baseline.shifts else anomalies
-        return Standardised(rows[:q], observation, departure[:q], latent, variance)
+        return Standardised(values, present, observation, departure[:q], latent, variance, centre)
 
     def update(
         self, before: SeasonalBaseline | None, new: Standardised, events: Sequence[Event]
     ) -> tuple[SeasonalBaseline | None, Observation, Cycles | None]:
         """The baseline once it has learned from a field, the field's anomalies against that, and its coming cycles."""
-        if self.seasons is None or before is None:
+        if self.seasons is None or before is None or new.centre is None:
             return None, new.observation, None
         period, q, steps = new.observation.period, self._q, self._steps
-        centre, values = before.next_cycle.mean[0], new.latent
+        centre, values = new.centre, new.latent
         if before.shifts:
             passing = before.shifts.passing(self.seasons.calendar.per_year)
             centre, values = centre - passing, values - passing
@@ -198,7 +197,7 @@ class Preprocessor:
         mean, sd = cycle.mean[0], cycle.sd[0]
         per_year = self.seasons.calendar.per_year
         anomaly = established_anomalies(new.latent, mean, sd, seasons.count, per_year, ANOMALY_BOUND)
-        observation = replace(new.observation, anomaly=anomaly[:q], covariates=anomaly[q:], mean=mean[:q], sd=sd[:q])
+        observation = new.observation.carrying(anomaly[:q], anomaly[q:], mean[:q], sd[:q])
         if self._sample is None:
             return baseline, observation, Cycles(cycle[1:, :q])
         ahead = self.cycle(baseline, period, self._spec.leads.values, self._sample)

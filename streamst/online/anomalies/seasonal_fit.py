@@ -13,9 +13,10 @@ import numpy as np
 
 from streamst.fields import Calendar
 from streamst.maths.arrays import Array
+from streamst.maths.compiled import compiled
 from streamst.maths.harmonic_ridge import Expansion, expand, solve
 from streamst.maths.kernels import patches
-from streamst.maths.standardised import cases, clipped_errors, faded_plus
+from streamst.maths.standardised import cases, clipped_errors, cycle_at, faded_plus
 from streamst.online.covariates import harmonics
 from streamst.online.cycle import Cycle, Sites, standardise
 from streamst.online.leads import refresh_every
@@ -28,6 +29,8 @@ TREND_POWER = 0.01
 LEANING = 0.08
 BINS, BLOCK = 12, 64
 PATCHES = 20
+# After so many years, a daily stream's regressions are solved only every so many days.
+SETTLED_YEARS, SETTLED_DAYS = 8, 28
 # Past this many sites, the state is in single precision, and keeps no solution.
 EXACT_SITES = 6000
 # The variance of a season draws on the months around it (a von Mises kernel), and leans on the whole year's by
@@ -85,6 +88,7 @@ class SeasonalFit:
         distinct, self._expansion = _expansion(calendar, self.order)
         self._products = len(distinct)
         self.refresh = refresh_every(calendar)
+        self._settled_refresh = 1 if calendar.frequency == "monthly" else SETTLED_DAYS
         self.forgetting = 1 - 1 / (MEMORY_YEARS * calendar.per_year)
         self._leaning = ANNUAL_YEARS * (calendar.per_year / BINS) ** 0.5
         turns = np.r_[0, 0, np.repeat(np.arange(1, self.order + 1), 2)]
@@ -123,13 +127,13 @@ class SeasonalFit:
         after = replace(state, **parts, lagged=state.lagged * ~most, fit=fit)
         return replace(after, fit=self._fit(after, after, period, 0))
 
-    def _terms(self, state: SeasonalState, periods: Array) -> TimeTerms:
+    def _terms(self, state: SeasonalState, periods: Array) -> tuple[TimeTerms, Array]:
+        """A table that holds these periods, and their rows in it."""
         listed = periods.tolist()
         first = min(listed) // BLOCK * BLOCK
         if max(listed) >= first + 2 * BLOCK:
-            return tabulate(self.calendar, self.order, state.origin, periods)
-        (features, products, kernel), rows = _block(self.calendar, self.order, state.origin, first), periods - first
-        return TimeTerms(features.take(rows, 0), products.take(rows, 0), kernel.take(rows, 0))
+            return tabulate(self.calendar, self.order, state.origin, periods), np.arange(len(periods))
+        return _block(self.calendar, self.order, state.origin, first), periods - first
 
     def unshared(self, state: SeasonalState) -> Array:
         """The share of a cycle's error that its neighbours' do not have too, for want of the same periods."""
@@ -148,14 +152,11 @@ class SeasonalFit:
 
     def cycle(self, state: SeasonalState, periods: Array, sites: Sites = None) -> Cycle:
         """At all the sites, or at these."""
-        (features, products, kernel), fit = self._terms(state, periods), state.fit
-        parts = state.first, fit.coefficients, fit.leverage, fit.level, state.squares, state.weights
-        first, coefficients, leverage, level, squares, weights = (
-            parts if sites is None else (part[..., sites] for part in parts)
-        )
-        mean = first + _combined(features, coefficients)
-        variance = (_combined(kernel, squares) + self._leaning * level) / (_combined(kernel, weights) + self._leaning)
-        return Cycle(mean, np.sqrt(variance), np.minimum(np.abs(_combined(products, leverage)), 100.0))
+        (terms, rows), fit = self._terms(state, periods), state.fit
+        parts: tuple[Array, ...] = state.first, fit.coefficients, fit.leverage, fit.level, state.squares, state.weights
+        if sites is not None:
+            parts = tuple(np.ascontiguousarray(part[..., sites]) for part in parts)
+        return Cycle(*cycle_at(rows, tuple(terms), parts, self._leaning))
 
     def step(
         self, state: SeasonalState, period: int, values: Array, unsure: Array, expected: Cycle, centre: Array
@@ -164,28 +165,26 @@ class SeasonalFit:
 
         `expected` is what `cycle` said beforehand, and `centre` its mean with any shift that is under way.
         """
-        known, least = state.weights.sum(0) >= 0.5 * self.calendar.per_year, 0.1 * state.fit.typical[:, 0]
-        values, error, weight, anomaly, lagged = clipped_errors(
-            values, centre, expected.mean, expected.sd, expected.leverage, known, least, state.previous
-        )
-        first, seen, about, square = cases(values, state.first, error, weight, unsure)
         terms, row = _block(self.calendar, self.order, state.origin, period // BLOCK * BLOCK), period % BLOCK
-        gram = faded_plus(state.gram, self.forgetting, terms.products[row], seen)
-        moment = faded_plus(state.moment, self.forgetting, terms.features[row], about)
-        squares, weights = self._learn_errors(state, _SEASONS[terms.kernel[row].argmax()], square, weight)
-        lagged += self.forgetting * state.lagged
+        season = _SEASONS[terms.kernel[row].argmax()]
+        first, gram, moment, weights, anomaly, lagged, square, young = _learn(
+            (state.first, state.gram, state.moment, state.weights, state.previous, state.lagged, state.fit.typical),
+            (values, unsure, centre, expected.mean, expected.sd, expected.leverage),
+            (terms.features[row], terms.products[row], season),
+            self.forgetting,
+            self.calendar.per_year,
+        )
+        squares = self._learn_errors(state, season, square)
         after = SeasonalState(state.origin, first, gram, moment, squares, weights, anomaly, lagged, state.fit)
-        young = np.count_nonzero(seen * (after.count < self.calendar.per_year)) > 0
-        if young or period % self.refresh == 0:
-            return replace(after, fit=self._fit(state, after, period, 1 if young else self.refresh))
+        settled = period - state.origin >= SETTLED_YEARS * self.calendar.per_year
+        refresh = 1 if young else self._settled_refresh if settled else self.refresh
+        if period % refresh == 0:
+            return replace(after, fit=self._fit(state, after, period, refresh))
         return after
 
-    def _learn_errors(self, state: SeasonalState, season: Array, square: Array, weight: Array) -> tuple[Array, Array]:
-        """The sums of errors and of weights. `season` is 1 for the time of year that they fall in, and otherwise 0."""
-        return (
-            faded_plus(state.squares, self.forgetting, season, square),
-            faded_plus(state.weights, self.forgetting, season, weight),
-        )
+    def _learn_errors(self, state: SeasonalState, season: Array, square: Array) -> Array:
+        """The sums of squared errors. `season` is 1 for the time of year that they fall in, and otherwise 0."""
+        return faded_plus(state.squares, self.forgetting, season, square)
 
     def _fit(self, before: SeasonalState, state: SeasonalState, period: int, periods: int) -> SeasonalRegression:
         """Solve the regressions, `periods` after they last were."""
@@ -235,6 +234,34 @@ class SeasonalFit:
         return power + pace * ((1 - LEANING) * found + LEANING * self._least - power)
 
 
+@compiled
+def _learn(
+    before: tuple[Array, ...], field: tuple[Array, ...], terms: tuple[Array, ...], forgetting: float, per_year: float
+) -> tuple[Array, Array, Array, Array, Array, Array, Array, bool]:
+    """A state's sums after a field; the field's weighted squared errors; and whether it came to any cell that has had
+    less than a year of values."""
+    first, gram, moment, weights, previous, lagged, typical = before
+    (values, unsure, centre, mean, sd, leverage), (features, products, season) = field, terms
+    known, least = np.empty(first.shape, np.bool_), np.empty(len(first))
+    for v in range(len(first)):
+        least[v] = 0.1 * typical[v, 0]
+        for site in range(first.shape[1]):
+            total = 0.0
+            for time_of_year in range(BINS):
+                total += weights[time_of_year, v, site]
+            known[v, site] = total >= 0.5 * per_year
+    clipped, error, weight, anomaly, pairs = clipped_errors(values, centre, mean, sd, leverage, known, least, previous)
+    origin, seen, about, square = cases(clipped, first, error, weight, unsure)
+    sums, young = faded_plus(gram, forgetting, products, seen), False
+    for v in range(len(first)):
+        for row in range(2):
+            pairs[row, v] += forgetting * lagged[row, v]
+        for site in range(first.shape[1]):
+            young |= (seen[v, site] > 0) & (sums[0, v, site] < per_year)
+    moments, bins = faded_plus(moment, forgetting, features, about), faded_plus(weights, forgetting, season, weight)
+    return origin, sums, moments, bins, anomaly, pairs, square, young
+
+
 def expected_squares(coefficients: Array, variances: Array, level: Array, redundancy: Array) -> Array:
     """The coefficients' posterior mean squares, (k, q, n), over the anomalies' variance. `variances` is overwritten."""
     variances *= redundancy[..., None]
@@ -265,11 +292,6 @@ def _expansion(calendar: Calendar, order: int) -> tuple[Array, Expansion]:
 @lru_cache(maxsize=64)
 def _block(calendar: Calendar, order: int, origin: int, first: int) -> TimeTerms:
     return tabulate(calendar, order, origin, np.arange(first, first + 2 * BLOCK))
-
-
-def _combined(terms: Array, coefficients: Array) -> Array:
-    """Terms (periods, k) times coefficients (k, q, n)."""
-    return terms.dot(coefficients.reshape(len(coefficients), -1)).reshape(len(terms), *coefficients.shape[1:])
 
 
 def _level(squares: Array, weights: Array, first: Array) -> Array:

@@ -11,7 +11,7 @@ import numpy as np
 from streamst.fields import Calendar
 from streamst.maths.arrays import Array
 from streamst.maths.harmonic_ridge import predict, spread
-from streamst.maths.standardised import faded_plus
+from streamst.maths.standardised import MOST_LEVERAGE
 from streamst.online.anomalies import seasonal_fit
 from streamst.online.anomalies.seasonal_fit import (
     BINS,
@@ -43,10 +43,10 @@ class CompactSeasonalFit(SeasonalFit):
         sums, moment, bins = (np.zeros((rows, *self.shape), np.float32) for rows in (self._products, k, BINS))
         return sums, moment, bins, np.empty(0), np.empty(0)
 
-    def _learn_errors(self, state: SeasonalState, season: Array, square: Array, weight: Array) -> tuple[Array, Array]:
+    def _learn_errors(self, state: SeasonalState, season: Array, square: Array) -> Array:
         roots, now = state.squares * np.float32(self.forgetting**0.5), season.argmax()
         roots[now] = np.sqrt(np.square(roots[now], dtype=float) + square)
-        return roots, faded_plus(state.weights, self.forgetting, season, weight)
+        return roots
 
     def _fit(self, before: SeasonalState, state: SeasonalState, period: int, periods: int) -> SeasonalRegression:
         squares = np.einsum("b...,b...->...", state.squares, state.squares, dtype=float)
@@ -79,7 +79,8 @@ class CompactSeasonalFit(SeasonalFit):
         return out
 
     def cycle(self, state: SeasonalState, periods: Array, sites: Sites = None) -> Cycle:
-        (features, _, kernel), fit = self._terms(state, periods), state.fit
+        terms, rows = self._terms(state, periods)
+        features, kernel, fit = terms.features[rows], terms.kernel[rows], state.fit
         parts: tuple[Array, ...]
         parts = state.first, state.gram, state.moment, self._back, fit.level, state.squares, state.weights
         if sites is not None:
@@ -93,4 +94,4 @@ class CompactSeasonalFit(SeasonalFit):
         sd = np.empty(mean.shape)
         flat = sd.reshape(len(periods), first.size)
         spread(flat, kernel, roots.reshape(BINS, -1), weights.reshape(BINS, -1), level.ravel(), self._leaning)
-        return Cycle(mean, sd, np.minimum(leverage, 100.0, out=leverage))
+        return Cycle(mean, sd, np.minimum(leverage, MOST_LEVERAGE, out=leverage))

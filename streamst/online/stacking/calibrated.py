@@ -1,6 +1,6 @@
 """The default stack: weights for each lead and variable, and spreads that follow the errors.
 
-Every forecast is kept until its period comes, so the weights and spreads learn only from forecasts that really stood.
+Forecasts are kept until their periods come, so the weights and spreads learn only from forecasts that really stood.
 """
 
 from collections.abc import Callable
@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from streamst.maths.arrays import Array
-from streamst.maths.stacking_scores import DOF, mixture_errors, outcomes, widened
+from streamst.maths.stacking_scores import DOF, add_crps, mixture_errors, outcomes
 from streamst.maths.student import table
 from streamst.online.cycle import Cycle, Cycles
 from streamst.online.forecast import Forecast
@@ -21,6 +21,7 @@ from streamst.online.members import Members
 from streamst.online.plan import Specification
 from streamst.online.site_sample import at
 from streamst.online.stacking.calibration import Calibration, CalibrationState, SampledCalibration, SampledState
+from streamst.online.stacking.schedule import Schedule
 from streamst.online.stacking.weights import (
     HANDICAP,
     CrpsState,
@@ -49,26 +50,33 @@ SCALE_OVER_SD = (1 - 2 / DOF) ** 0.5
 class Pending:
     """The forecasts that await their periods: a queue for each lead, oldest first.
 
-    They wait as anomalies of the cycle that they were made with, for which single precision is ample.
+    They wait as anomalies of the cycle that they were made with, for which single precision is ample. None stands for
+    one that will not be scored.
     """
 
-    forecasts: tuple[tuple[Array, ...], ...]  # each (3, q, J, n): location, scale, and the factor f that is in it
-    cycles: tuple[tuple[Array, ...], ...]  # each (2, q, n): the mean and sd
+    forecasts: tuple[tuple[Array | None, ...], ...]  # each (3, q, J, n): location, scale, and the factor f in it
+    cycles: tuple[tuple[Array | None, ...], ...]  # each (2, q, n): the mean and sd
     present: tuple[tuple[Array, ...], ...] | None  # each (q, J, n), if any component may abstain
 
-    def due(self) -> tuple[Array, Array, Array | None]:
-        """The oldest of each queue, along a first axis of leads. The mask is None if no component abstained."""
-        present = None if self.present is None else np.array([queue[0] for queue in self.present])
-        forecasts = np.array([queue[0] for queue in self.forecasts])
-        cycles = np.array([queue[0] for queue in self.cycles])
+    def due(self, leads: slice) -> tuple[Array, Array, Array | None]:
+        """The oldest of these queues, along a first axis of leads. The mask is None if no component abstained."""
+        present = None if self.present is None else np.array([queue[0] for queue in self.present[leads]])
+        forecasts = np.array([queue[0] for queue in self.forecasts[leads]])
+        cycles = np.array([queue[0] for queue in self.cycles[leads]])
         return forecasts, cycles, None if present is None or present.all() else present
 
-    def adding(self, issued: Array, cycle: Cycle, present: Array | None) -> "Pending":
-        """With new forecasts (leads, 3, q, J, n). Each lead's is copied, so that it is freed when it falls due."""
-        forecasts = tuple(map(pushed, self.forecasts, map(np.ndarray.copy, issued)))
-        cycles = tuple(map(pushed, self.cycles, map(np.ndarray.copy, np.array([cycle.mean, cycle.sd]).swapaxes(0, 1))))
+    def adding(self, issued: dict[int, Array], cycle: Cycle, present: Array | None) -> "Pending":
+        """With new forecasts, by the index of their lead. Each has arrays of its own, freed when it falls due."""
+        leads = range(len(self.forecasts))
+        own_cycles = {lead: np.array([cycle.mean[lead], cycle.sd[lead]]) for lead in issued}
+        forecasts = tuple(map(pushed, self.forecasts, map(issued.get, leads)))
+        cycles = tuple(map(pushed, self.cycles, map(own_cycles.get, leads)))
         masks = self.present and tuple(
-            map(pushed, self.present, np.ones(issued[:, 0].shape, bool) if present is None else present.swapaxes(1, 2))
+            map(
+                pushed,
+                self.present,
+                np.ones((len(leads), *issued[0].shape[1:]), bool) if present is None else present.swapaxes(1, 2),
+            )
         )
         return Pending(forecasts, cycles, masks)
 
@@ -89,6 +97,7 @@ class CalibratedStacking:
         self._spec, self._members = spec, members
         self._shape = (len(spec.variables), len(members.components), spec.sample.size)
         self._weigher = _weigher_for(spec, members)
+        self._schedule = Schedule.of(spec, members.late)
         self._calibration = Calibration(spec, len(members.components), members.late)
         self._sampled = None if spec.sample.sites is None else SampledCalibration(spec, self._calibration)
         keeps_skill = spec.settings.weighting == "online" and "climatology" in members.components
@@ -114,29 +123,38 @@ class CalibratedStacking:
     ) -> tuple[CalibratedState, Array]:
         sample = self._spec.sample.sites
         at_sample = observation.at(sample)
-        due, squares, square, innovation = self._verify(state, members, at(values, sample), at_sample)
-        calibration = self._calibration.learn(state.calibration, due, squares, square, at_sample)
+        periods = self._schedule.periods(state.calibration.age)
+        due, squares, square, innovation = self._verify(state, members, at(values, sample), at_sample, periods)
+        if periods:
+            calibration = self._calibration.learn(state.calibration, due, squares, square, at_sample)
+            weigher = self._weigher.learn(state.weigher, due)
+        else:
+            calibration = self._calibration.follow(state.calibration, square, due.scored, at_sample)
+            weigher = state.weigher
         sampled = state.sampled
         if self._sampled and sampled:
             sampled, innovation = self._sampled.score(sampled, state.calibration.age, values, observation)
-        weigher = self._weigher.learn(state.weigher, due)
         return CalibratedState(state.pending, weigher, calibration, sampled, self._crps(state, due)), innovation
 
     def _verify(
-        self, state: CalibratedState, members: tuple[Any, ...], values: Array, observation: Observation
+        self, state: CalibratedState, members: tuple[Any, ...], values: Array, observation: Observation, periods: int
     ) -> tuple[Verification, Array, Array, Array]:
-        """What fell due; the squared errors over the scales, of the components and mixed; and the one-step errors."""
-        forecasts, cycles, present = state.pending.due()
+        """What fell due; the squared errors over the scales, of the components and mixed; and the one-step errors.
+
+        A period that the schedule leaves out is scored at the first lead alone.
+        """
+        leads = slice(None if periods else 1)
+        forecasts, cycles, present = state.pending.due(leads)
         values, scored, share = outcomes(cycles, values, observation.weight, observation.loss_weight)
         if self._members.covariates and self._spec.needs_future:
             present = self._with_covariates(forecasts, present, members, values - observation.target, observation)
-        weights, preferred = self._by_lead(state.weigher.weights), self._by_lead(state.weigher.preferred)
+        weights, preferred = self._by_lead(state.weigher.weights)[leads], self._by_lead(state.weigher.preferred)[leads]
         weights = np.ascontiguousarray(weights if present is None else redistributed(weights, preferred, present))
         censored = np.zeros(values.shape[1:], bool) if observation.censored is None else observation.censored
         likelihoods, squares, square, error, values, variances = mixture_errors(
             forecasts, weights, values, censored, scored, table(float(DOF))
         )
-        due = Verification(forecasts, values, variances, scored, share, likelihoods, present, preferred)
+        due = Verification(forecasts, values, variances, scored, share, likelihoods, present, preferred, periods)
         return due, squares, square, error[0] * SCALE_OVER_SD
 
     def _with_covariates(
@@ -157,24 +175,17 @@ class CalibratedStacking:
     def _crps(self, state: CalibratedState, due: Verification) -> Array:
         if self._climatology is None:
             return state.crps
-        q = self._shape[0]
-        weights, energies = state.weigher.weights[:q], due.energies[:q]
-        latest = (weights.mT @ energies @ weights)[:, 0, 0], energies[:, self._climatology, self._climatology]
-        return (1 - 1 / SKILL_PERIODS) * state.crps + latest
+        return add_crps(state.crps, 1 - 1 / SKILL_PERIODS, due.energies, state.weigher.weights, self._climatology)
 
     def issue(self, state: CalibratedState, members: tuple[Any, ...], period: int, cycles: Cycles | None) -> Any:
         assert cycles
         leads, cycle = self._spec.leads.values, cycles.at_leads
         own = self._members.predict(members, ForecastRequest(period, leads, cycle=cycle, sites=self._spec.sample.sites))
-        factor = self._calibration.factor(state.calibration)
-        volatility = np.exp(self._calibration.log_volatility(state.calibration, ForecastRequest(period, leads)))
-        shared = np.ascontiguousarray(volatility * (1 + cycle.leverage))
-        issued = widened(np.ascontiguousarray(own.location), np.ascontiguousarray(own.scale), factor, shared)
+        age, periods = state.calibration.age, self._schedule.periods
+        wanted = [index for index, lead in enumerate(leads.tolist()) if lead == 1 or periods(age + lead - 1)]
+        issued = self._calibration.issued(state.calibration, own, cycle.leverage, wanted)
         if own.present is not None:
-            # A component that abstains follows the others.
-            others = mixed(self._weights_given(state, leads, own, lambda weights: weights), own.location.swapaxes(1, 2))
-            np.copyto(issued[:, 0], others[:, :, None], where=~own.present.swapaxes(1, 2))
-            issued[:, 1] = self._scales(own, np.sqrt(factor), shared)
+            self._stand_in(state, own, ForecastRequest(period, leads, cycle=cycle), issued)
         pending = state.pending.adding(issued, cycle, own.present)
         state = CalibratedState(pending, state.weigher, state.calibration, state.sampled, state.crps)
         if not (self._sampled and state.sampled):
@@ -185,6 +196,19 @@ class CalibratedStacking:
         location, scale = self._next_everywhere(state, members, request)
         sampled = self._sampled.issue(state.sampled, state.calibration, period, cycles.next_everywhere, location, scale)
         return replace(state, sampled=sampled)
+
+    def _stand_in(
+        self, state: CalibratedState, own: Predictive, request: ForecastRequest, issued: dict[int, Array]
+    ) -> None:
+        """Amend forecasts in which some components may abstain. One that does so follows the others."""
+        assert request.cycle and own.present is not None
+        weights = self._weights_given(state, request.leads, own, lambda weights: weights)
+        others = mixed(weights, own.location.swapaxes(1, 2))
+        shared = np.exp(self._calibration.log_volatility(state.calibration, request)) * (1 + request.cycle.leverage)
+        scales = self._scales(own, np.sqrt(self._calibration.factor(state.calibration)), shared)
+        for lead, forecasts in issued.items():
+            np.copyto(forecasts[0], others[lead, :, None], where=~own.present[lead].swapaxes(0, 1))
+            forecasts[1] = scales[lead]
 
     def _next_everywhere(
         self, state: CalibratedState, members: tuple[Any, ...], request: ForecastRequest

@@ -13,14 +13,15 @@ import numpy as np
 
 from streamst.maths.arrays import Array
 from streamst.maths.compiled import compiled
-from streamst.maths.stacking_scores import DOF, add_squares, shrunk_means, volatility_features
+from streamst.maths.stacking_scores import DOF, add_squares, shrunk_means, volatility_features, widened
 from streamst.maths.student import below
 from streamst.online.covariates import annual
 from streamst.online.cycle import Cycle
 from streamst.online.leads import NEXT, PooledRidge, PooledState
-from streamst.online.member import ForecastRequest, Observation
+from streamst.online.member import ForecastRequest, Observation, Predictive
 from streamst.online.plan import Specification
 from streamst.online.site_sample import at
+from streamst.online.stacking.schedule import ONE_IN
 from streamst.online.stacking.weights import Verification
 
 MEMORY_YEARS = 15.0
@@ -51,7 +52,9 @@ class Calibration:
         self._calendar, self._leads, self._late = spec.schema.calendar, spec.leads, late
         self._shape = leads, q, _, n = (len(spec.leads), len(spec.variables), components, spec.sample.size)
         self._memory = MEMORY_YEARS * self._calendar.per_year
-        self._volatility = PooledRidge(spec.leads, (q, VOLATILITY_FEATURES, n), self._memory)
+        shape = q, VOLATILITY_FEATURES, n
+        # By the number of periods that each of its cases stands for.
+        self._volatility = {periods: PooledRidge(spec.leads, shape, self._memory / periods) for periods in (1, ONE_IN)}
         self._penalty = np.full((leads, q, VOLATILITY_FEATURES), VOLATILITY_PENALTY)
 
     def start(self) -> CalibrationState:
@@ -60,7 +63,7 @@ class Calibration:
             squares=np.zeros(self._shape),
             counts=np.zeros((leads, q, components if self._late else 1, n)),
             recent=np.ones((len(RECENT), q, n)),
-            volatility=self._volatility.start(),
+            volatility=self._volatility[1].start(),
             verified=np.zeros((leads, q, self._late), int),
             age=0,
         )
@@ -73,9 +76,24 @@ class Calibration:
         """v, (leads, q, sites)."""
         return _bounded(self._leads.decayed(at(state.volatility.forecasts[-1], request.sites), request.leads))
 
+    def issued(self, state: CalibrationState, own: Predictive, leverage: Array, leads: list[int]) -> dict[int, Array]:
+        """The forecasts of `Pending`, each (3, q, J, n), for the leads with these indices."""
+        given = np.ascontiguousarray(own.location), np.ascontiguousarray(own.scale), np.ascontiguousarray(leverage)
+        learned = state.squares, state.counts, state.volatility.forecasts[-1]
+        return {lead: _calibrated(lead, *given, *learned) for lead in leads}
+
     def forgetting(self, age: int) -> float:
         """A young stream forgets faster: its first errors say little of its later ones."""
         return 1 - 1 / min(self._memory, 4 + age / 2)
+
+    def follow(
+        self, state: CalibrationState, square: Array, scored: Array, observation: Observation
+    ) -> CalibrationState:
+        """Follow the mixture's squared one-step errors, (1, q, n), and learn nothing for the long run."""
+        recent, _ = _volatility_cases(state.recent, state.volatility.forecasts[-1][:1], square, scored)
+        features = self.features(recent, state.counts, observation.period, recent, observation.bounded_target)
+        volatility = self._volatility[1].forecast(state.volatility, features)
+        return CalibrationState(state.squares, state.counts, recent, volatility, state.verified, state.age + 1)
 
     def learn(
         self, state: CalibrationState, due: Verification, squares: Array, square: Array, observation: Observation
@@ -84,7 +102,8 @@ class Calibration:
         stood = self._leads.due(state.volatility.forecasts)
         recent, target = _volatility_cases(state.recent, stood, square, due.scored)
 
-        counted, forgetting = (observation.weight * due.scored)[:, :, None], self.forgetting(state.age)
+        counted = (due.periods * observation.weight * due.scored)[:, :, None]
+        forgetting = self.forgetting(state.age) ** due.periods
         verified, late = state.verified, slice(self._shape[2] - self._late, None)
         if due.present is not None:
             # Until a late member forecasts it follows the others, so it will start with the spread of their errors.
@@ -102,7 +121,8 @@ class Calibration:
             verified = verified + present.any(-1)
 
         features = self.features(recent, counts, observation.period, recent, observation.bounded_target)
-        volatility = self._volatility.step(state.volatility, target, due.shares, features, self._penalty)
+        weight = due.periods * due.shares
+        volatility = self._volatility[due.periods].step(state.volatility, target, weight, features, self._penalty)
         return CalibrationState(sums, counts, recent, volatility, verified, state.age + 1)
 
     def features(self, recent: Array, counts: Array, period: int, own: Array, anomaly: Array) -> Array:
@@ -196,6 +216,21 @@ class SampledCalibration:
 
 def _bounded(log_volatility: Array) -> Array:
     return np.minimum(np.maximum(log_volatility, _CALMEST), _WILDEST)
+
+
+@compiled
+def _calibrated(
+    lead: int, location: Array, scale: Array, leverage: Array, squares: Array, counts: Array, log_volatility: Array
+) -> Array:
+    """One lead's forecasts, (3, q, J, n), with the three factors in their scales. The arrays hold every lead."""
+    _, variables, sites = leverage.shape
+    shared = np.empty((1, variables, sites))
+    for v in range(variables):
+        for site in range(sites):
+            bounded = min(max(log_volatility[lead, v, site], _CALMEST), _WILDEST)
+            shared[0, v, site] = np.exp(bounded) * (1 + leverage[lead, v, site])
+    factor = shrunk_means(squares[lead : lead + 1], counts[lead : lead + 1], OWN_ERRORS)
+    return widened(location[lead : lead + 1], scale[lead : lead + 1], factor, shared)[0]
 
 
 @compiled

@@ -54,6 +54,7 @@ class Verification:
     likelihoods: Array  # (leads, q, J, n), zero where nothing is scored
     present: Array | None  # (leads, q, J, n), if any component abstained
     preferred: Array  # (leads, q, J, n or 1), the weights by which others stand in for it
+    periods: int = 1  # how many this one stands for
 
     @cached_property
     def energies(self) -> Array:
@@ -177,14 +178,14 @@ class CrpsWeights:
         return CrpsState(np.zeros((problems, count, count)), np.full((problems, count, 1), 1 / count), age=0)
 
     def learn(self, state: CrpsState, due: Verification) -> CrpsState:
-        return self.step(state, due.energies)
+        return self.step(state, due.energies, due.periods)
 
-    def step(self, state: CrpsState, energies: Array) -> CrpsState:
-        """The weights after one more period's matrices H, (P, J, J). A young stream forgets faster."""
-        total = (1 - 1 / min(self.memory, 12 + state.age)) * state.energies + energies
+    def step(self, state: CrpsState, energies: Array, periods: int = 1) -> CrpsState:
+        """The weights after matrices H, (P, J, J), that stand for so many periods. A young stream forgets faster."""
+        total = (1 - 1 / min(self.memory, 12 + state.age)) ** periods * state.energies + periods * energies
         start = state.weights[..., 0]
         weights = minimise_on_simplex(total + self._pull, np.zeros(start.shape), start)
-        return CrpsState(total, weights[..., None], state.age + 1)
+        return CrpsState(total, weights[..., None], state.age + periods)
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@
 2. One regression for all sites, at each lead, weighs those two forecasts with the site's own past and latest errors.
 
 The first stage gathers its cases in blocks, and learns a block in a few matrix products. The ridges take turns to be
-solved, one after each block.
+solved, one after each block, or after every other block once the record is long.
 """
 
 import math
@@ -19,7 +19,7 @@ from streamst.maths.arrays import Array
 from streamst.maths.compiled import compiled
 from streamst.maths.kernels import patches
 from streamst.online.covariates import annual
-from streamst.online.leads import PooledRidge, PooledState, pushed
+from streamst.online.leads import POOLED_DAYS, PooledRidge, PooledState, pushed
 from streamst.online.member import TARGET_BOUND, ForecastRequest, Observation, Predictive
 from streamst.online.plan import Specification
 from streamst.online.site_sample import at, by_area
@@ -32,6 +32,8 @@ MOST_INPUTS, MOST_PATCHES, MOST_SHAPES = 420, 40, 12
 # memories below were chosen on German and American stations.
 RIDGES, EMPHASIS = (60.0, 1200.0), 2.0
 BLOCK_DAYS = 56
+# After so many blocks, only every other one is followed by a solve.
+LONG_RECORD = 32
 # The least ridge, as a share of the gram matrix's trace: more than single precision can lose in the sums.
 LEAST_RIDGE = 1e-6
 # The memories, in days, of the slow means of the anomalies and of the errors.
@@ -49,6 +51,7 @@ _BLEND_FEATURES = len(RIDGES) + 6
 class Regressions:
     """The first stage, with k features, as of the last whole blocks. It is kept in single precision."""
 
+    blocks: int
     gram: Array  # (k, k), the upper triangle
     moment: Array  # (k, q · n)
     coefficients: Array  # (ridges, k, q · n)
@@ -89,7 +92,7 @@ class CrossSite:
         self._to_patches = self._patches / self._patches.sum(1, keepdims=True)
         self._from_patches = self._patches / self._patches.sum(0)
         self._to_shapes = np.pad(np.ascontiguousarray(_mean_and_gradients(founders)), ((0, 0), (0, n - len(founders))))
-        self._blend = PooledRidge(spec.leads, (q, _BLEND_FEATURES, n), BLEND_DAYS)
+        self._blend = PooledRidge(spec.leads, (q, _BLEND_FEATURES, n), BLEND_DAYS, POOLED_DAYS)
         self._penalty = np.full((q, _BLEND_FEATURES), BLEND_RIDGE)
 
     def start(self) -> CrossSiteState:
@@ -103,6 +106,7 @@ class CrossSite:
             expected=calm,
             cases=(np.zeros(1 + k + calm.size, np.float32),) * BLOCK_DAYS,
             regressions=Regressions(
+                blocks=0,
                 gram=np.zeros((k, k), np.float32),
                 moment=np.zeros((k, calm.size), np.float32),
                 coefficients=np.zeros((len(RIDGES), k, calm.size), np.float32),
@@ -149,16 +153,19 @@ class CrossSite:
         """The first stage after the cases of a block, whose number says which ridge is solved."""
         from scipy.linalg import blas, cho_factor, cho_solve
 
-        k, turn = len(before.gram), block % len(RIDGES)
+        k, stride = len(before.gram), 1 if before.blocks < LONG_RECORD else 2
         weights, features, targets = np.split(cases, [1, 1 + k], axis=1)
         # BLAS and LAPACK see the transposes, which saves copies.
         gram = blas.ssyrk(1.0, (np.sqrt(weights) * features).T, self._forgetting, before.gram.T, lower=True).T
         moment = blas.sgemm(1.0, targets.T, features, self._forgetting, before.moment.T).T
+        if block % stride:
+            return Regressions(before.blocks + 1, gram, moment, before.coefficients)
+        turn = block // stride % len(RIDGES)
         system, coefficients = gram.copy(), before.coefficients.copy()
         system.flat[:: k + 1] += max(RIDGES[turn], LEAST_RIDGE * gram.trace())
         factor = cho_factor(system.T, lower=True, overwrite_a=True, check_finite=False)
         coefficients[turn] = cho_solve(factor, moment, check_finite=False)
-        return Regressions(gram=gram, moment=moment, coefficients=coefficients)
+        return Regressions(before.blocks + 1, gram, moment, coefficients)
 
     def predict(self, state: CrossSiteState, request: ForecastRequest) -> Predictive:
         location = state.blend.forecasts[-1]

@@ -22,8 +22,9 @@ from streamst.maths.arrays import Array
 from streamst.maths.compiled import compiled
 from streamst.maths.kernels import patches
 from streamst.maths.student import moments_below
+from streamst.online.blocks import block_ending, longest_block
 from streamst.online.covariates import annual
-from streamst.online.leads import NEXT, PooledRidge, PooledState, is_next, pushed, refresh_every
+from streamst.online.leads import NEXT, POOLED_DAYS, PooledRidge, PooledState, is_next, pushed
 from streamst.online.member import ForecastRequest, Observation, Predictive
 from streamst.online.plan import Specification
 from streamst.online.site_sample import at
@@ -32,6 +33,8 @@ from streamst.online.site_sample import at
 SLOW = (4.0, 16.0, 80.0)
 # The ridges of the second stage, for each of its features.
 RIDGES = (0.3, 10.0)
+# Its longest block.
+BLOCK_DAYS = 16
 LOCAL_PENALTY, SHRINKAGE_PENALTY = 25.0, 1.0
 # The scale of a site's excess persistence as a feature, and the periods after which half of it is believed.
 OWN, OWN_RECORD = 4.0, 40.0
@@ -79,8 +82,10 @@ class SecondStage:
     """The regressions of each site's remaining error on k means over patches."""
 
     features: tuple[Array, ...]  # of each recent period, (1, k)
+    residuals: tuple[Array, ...]  # weighted, of the periods that may wait for the end of their block: (leads, q, n)
+    weights: tuple[float, ...]  # the largest in each of those periods, which is its weight in the gram matrix
     gram: Array  # (k, k)
-    factors: Array  # (ridges, k, k): the Cholesky factor of the gram matrix with each ridge; zero until first solved
+    factors: Array  # (ridges, k, k): the Cholesky factor of the gram matrix with each ridge
     moment: Array  # (leads, k, q · sample), in single precision
 
 
@@ -103,7 +108,7 @@ class Modes:
     def __init__(self, spec: Specification) -> None:
         self.components = ("local", "modes") if spec.spatial else ("local",)
         self._spec, self._leads, self._sample = spec, spec.leads, spec.sample
-        self._forgetting, self._refresh = 1 - 1 / spec.memory, refresh_every(spec.schema.calendar)
+        self._forgetting, self._block = 1 - 1 / spec.memory, longest_block(spec.schema.calendar, BLOCK_DAYS)
         self._shape = q, n = len(spec.variables), spec.sample.size
         self._everywhere = np.arange(spec.shape[1])
         self._sites = at(self._everywhere, spec.sample.sites)
@@ -112,8 +117,9 @@ class Modes:
         self._from_patches = self._patches / self._patches.sum(0)
         k = 2 * q * len(self._patches)
         self._ridges = np.multiply.outer(RIDGES, k * np.eye(k))
-        self._local = PooledRidge(spec.leads, (q, _OWN_FEATURES + min(q - 1, MOST_OTHERS), n), spec.memory)
-        self._shrinkage = PooledRidge(spec.leads, (q, len(RIDGES), n), spec.memory)
+        pooled = longest_block(spec.schema.calendar, POOLED_DAYS)
+        self._local = PooledRidge(spec.leads, (q, _OWN_FEATURES + min(q - 1, MOST_OTHERS), n), spec.memory, pooled)
+        self._shrinkage = PooledRidge(spec.leads, (q, len(RIDGES), n), spec.memory, pooled)
         self._penalty = np.r_[0.05, np.ones(self._local.shape[1] - 1)] * LOCAL_PENALTY
 
     def start(self) -> ModesState:
@@ -125,7 +131,9 @@ class Modes:
             errors=np.ones((2, leads, q)),
             local=self._local.start(),
             second=SecondStage(
-                features=(np.zeros((1, k)),) * self._leads.longest,
+                features=(np.zeros((1, k)),) * (self._leads.longest + self._block - 1),
+                residuals=(np.zeros((leads, *self._shape), np.float32),) * (self._block - 1),
+                weights=(0.0,) * (self._block - 1),
                 gram=np.zeros((k, k)),
                 factors=np.zeros(self._ridges.shape),
                 moment=np.zeros((leads, k, q * self._sample.size), np.float32),
@@ -152,7 +160,9 @@ class Modes:
         local = self._local.step(state.local, outcome.target, outcome.share, features, variance * self._penalty)
 
         residual = outcome.target - first_stage
-        second, forecasts = self._second_stage(state.second, at_sample, means, residual, outcome.weight)
+        weighted = (outcome.weight * residual).astype(np.float32)
+        second = self._second_stage(state.second, local.age, means, weighted, float(at_sample.weight.max()))
+        forecasts = _second_stage_forecasts(second.moment, second.factors, means, len(variance[0]))
         shrinkage = self._shrinkage.step(
             state.shrinkage, residual, outcome.share, forecasts, variance * SHRINKAGE_PENALTY
         )
@@ -178,17 +188,18 @@ class Modes:
         features: Array = _first_stage_features(*past, around, *annual(self._spec.schema.calendar, period), sites)
         return features
 
-    def _second_stage(
-        self, before: SecondStage, observation: Observation, means: Array, residual: Array, weight: Array
-    ) -> tuple[SecondStage, Array]:
-        """The stage after these residuals, and its forecasts (leads, q, ridges, n) from the new means."""
-        gram = _add_case(before.gram, self._forgetting, before.features[-1], observation.weight)
-        factors = before.factors if observation.period % self._refresh else np.linalg.cholesky(gram + self._ridges)
-        moment, forecasts = _learn_and_forecast(
-            before.moment, self._forgetting, self._leads.due(before.features), residual, weight, factors, means
-        )
-        after = SecondStage(features=pushed(before.features, means), gram=gram, factors=factors, moment=moment)
-        return after, forecasts
+    def _second_stage(self, before: SecondStage, age: int, means: Array, residual: Array, weight: float) -> SecondStage:
+        """The stage after a period's weighted residuals, and with its new means."""
+        residuals, weights = (*before.residuals, residual), (*before.weights, weight)
+        gram, factors, moment = before.gram, before.factors, before.moment
+        if periods := block_ending(age, self._block):
+            forgetting = self._forgetting**periods
+            due = self._leads.due_in_block(before.features, periods).reshape(len(self._leads), periods, -1)
+            gram = forgetting * gram + (due[0].T * weights[-periods:]) @ due[0]
+            factors = np.linalg.cholesky(gram + self._ridges)
+            cases = np.array(residuals[-periods:]).reshape(periods, len(self._leads), -1)
+            moment = _add_cases(moment, forgetting, due, cases)
+        return SecondStage(pushed(before.features, means), residuals[1:], weights[1:], gram, factors, moment)
 
     def _beyond_sample(self, state: ModesState, request: ForecastRequest) -> Array:
         """What was learned on a sample, at any sites: (leads, 2, q, sites)."""
@@ -367,54 +378,44 @@ def _first_stage_features(
 
 
 @compiled(fastmath=True)
-def _add_case(gram: Array, forgetting: float, features: Array, weight: Array) -> Array:
-    """The gram matrix that the sites share, after a case with features (1, k). It has the largest of their weights."""
-    most, after = 0.0, np.empty(gram.shape)
-    for each in weight.flat:
-        most = max(most, each)
-    for a in range(len(gram)):
-        for b in range(len(gram)):
-            after[a, b] = forgetting * gram[a, b] + most * features[0, a] * features[0, b]
+def _add_cases(moment: Array, forgetting: float, features: Array, residuals: Array) -> Array:
+    """The second stage's moments after cases with features (leads, cases, k) and residuals (cases, leads, q · n)."""
+    (leads, k, cells), after = moment.shape, np.empty_like(moment)
+    for lead in range(leads):
+        for a in range(k):
+            for cell in range(cells):
+                after[lead, a, cell] = forgetting * moment[lead, a, cell]
+            for case in range(len(residuals)):
+                feature = np.float32(features[lead, case, a])
+                for cell in range(cells):
+                    after[lead, a, cell] += feature * residuals[case, lead, cell]
     return after
 
 
 @compiled(fastmath=True)
-def _learn_and_forecast(
-    moment: Array, forgetting: float, due: Array, residual: Array, weight: Array, factors: Array, latest: Array
-) -> tuple[Array, Array]:
-    """The second stage's moments after one more case, and its forecasts from the latest features, in one pass.
-
-    The case has the features `due`, (leads, k), and residuals and weights (leads, q, n). The forecasts are
-    (leads, q, 2, n), with the light ridge and the heavy one.
-    """
-    (leads, q, n), k = residual.shape, due.shape[1]
-    light, heavy = _substitute(factors[0], latest[0]), _substitute(factors[1], latest[0])
-    after, forecasts, weighted = np.empty_like(moment), np.empty((leads, q, 2, n)), np.empty(q * n)
+def _second_stage_forecasts(moment: Array, factors: Array, latest: Array, q: int) -> Array:
+    """The forecasts (leads, q, 2, n) from the latest features (1, k), with the light ridge and the heavy one."""
+    leads, k, cells = moment.shape
+    light, heavy, n = _substitute(factors[0], latest[0]), _substitute(factors[1], latest[0]), cells // q
+    forecasts = np.empty((leads, q, 2, n))
     for lead in range(leads):
-        for v in range(q):
-            for i in range(n):
-                weighted[v * n + i] = weight[lead, v, i] * residual[lead, v, i]
-        one, other = np.zeros(q * n), np.zeros(q * n)
+        one, other = np.zeros(cells, np.float32), np.zeros(cells, np.float32)
         for a in range(k):
-            feature, light_share, heavy_share = due[lead, a], light[a], heavy[a]
-            for cell in range(q * n):
-                total = forgetting * moment[lead, a, cell] + feature * weighted[cell]
-                after[lead, a, cell] = total
-                one[cell] += light_share * total
-                other[cell] += heavy_share * total
+            light_share, heavy_share = np.float32(light[a]), np.float32(heavy[a])
+            for cell in range(cells):
+                one[cell] += light_share * moment[lead, a, cell]
+                other[cell] += heavy_share * moment[lead, a, cell]
         for v in range(q):
             for i in range(n):
                 forecasts[lead, v, 0, i] = one[v * n + i]
                 forecasts[lead, v, 1, i] = other[v * n + i]
-    return after, forecasts
+    return forecasts
 
 
 @compiled(fastmath=True)
 def _substitute(factor: Array, right: Array) -> Array:
-    """(L Lᵀ)⁻¹ right, for a lower Cholesky factor L, or zero if L is."""
+    """(L Lᵀ)⁻¹ right, for a lower Cholesky factor L."""
     solution = np.zeros(len(right))
-    if factor[0, 0] == 0:
-        return solution
     for a in range(len(right)):
         total = right[a]
         for b in range(a):

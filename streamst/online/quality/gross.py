@@ -10,7 +10,7 @@ from streamst.maths.arrays import Array
 from streamst.maths.compiled import compiled
 from streamst.online.quality.flags import Flag
 from streamst.online.quality.limits import OVERSHOOT, Limits
-from streamst.online.quality.median import SAMPLE, median, sampling_step
+from streamst.online.quality.median import SAMPLE, sampling_step
 
 # Limits that this share of all values have broken were not meant for these data, and lapse.
 CONTRADICTED = 0.2
@@ -197,7 +197,7 @@ def _outside(row: Array, limits: Limits, record: Record, low: float, high: float
 
 def _slipped(row: Array, forecast: Array, sd: Array, limits: Limits, record: Record) -> bool:
     """Whether a field that is far from its forecast fits it after a common conversion. Few values must be further."""
-    middle, count = median(row), int(np.isfinite(row / sd).sum())
+    middle, count = _median(row), int(np.isfinite(row / sd).sum())
     conversions = _into(limits.degrees) if limits.temperature else []
     # A very wet or very dry period looks like one on another scale, unless it is well beyond the record.
     margin = 2 * (record.high - record.low) * is_patchy(limits, record)
@@ -206,10 +206,17 @@ def _slipped(row: Array, forecast: Array, sd: Array, limits: Limits, record: Rec
     if not conversions:
         return False
     as_given, *converted = (
-        median(np.abs(factor * row + offset - forecast) / sd) for factor, offset in [(1.0, 0.0), *conversions]
+        _median(np.abs(factor * row + offset - forecast) / sd) for factor, offset in [(1.0, 0.0), *conversions]
     )
-    least = SLIPPED * (1 + 3 / count) * (READS_LOW if median(row - forecast) < 0 else 1.0)
+    least = SLIPPED * (1 + 3 / count) * (READS_LOW if _median(row - forecast) < 0 else 1.0)
     return bool(as_given > least and min(converted) < min(MENDED, as_given / 3))
+
+
+def _median(row: Array) -> float:
+    """What `median.median` gives, in plain NumPy, so that a rare check never waits for the compiler."""
+    sample = row[:: 1 + len(row) // SAMPLE]
+    ordered = np.sort(sample[~np.isnan(sample)])
+    return float(ordered[len(ordered) // 2]) if len(ordered) else np.nan
 
 
 def _into(unit: tuple[float, float] | None) -> list[tuple[float, float]]:

@@ -21,9 +21,10 @@ from streamst.fields import Calendar
 from streamst.maths.arrays import Array
 from streamst.maths.compiled import compiled
 from streamst.maths.derived import derived
+from streamst.online.blocks import longest_block
 from streamst.online.quality.flags import Flag
 from streamst.online.quality.nearest import nearest_sites
-from streamst.online.quality.regression import OTHERS, Regression
+from streamst.online.quality.regression import BLOCK_DAYS, OTHERS, Regression
 from streamst.online.quality.spikes import LATEST, MISS, ONE_STEP, ROUGHNESS, Estimate, flag_spikes
 
 # The nearest sites that are looked at, and those of them with coefficients.
@@ -72,7 +73,7 @@ class Neighbours:
         self, calendar: Calendar, positions: Array, variables: int, placed: bool, grid: bool, strictness: float = 1.0
     ) -> None:
         self._positions, self._grid, self._shape = positions, grid, (variables, len(positions))
-        self._per_year = float(calendar.per_year)
+        self._per_year, self._block = float(calendar.per_year), longest_block(calendar, BLOCK_DAYS)
         learns = not grid and len(positions) <= MOST_SITES
         self._candidates = min(CANDIDATES if learns else FEWER_CANDIDATES, len(positions) - 1) * placed
         self._regressors = min(self._candidates, REGRESSORS) * learns
@@ -134,6 +135,7 @@ class Neighbours:
         miss, variances, targets = state.miss.copy(), state.variances.copy(), np.empty(self._shape)
         after, gains = (cycle, count, anomaly, miss, variances), _gains(self._per_year)
         seen = _learn(after, targets, values, flags, changing, own, found, self._nearest, gains, state.age, self._paces)
+        keep = 1 - 1 / self._paces[0]
         return NeighbourState(
             age=state.age + seen,
             cycle=cycle,
@@ -141,7 +143,7 @@ class Neighbours:
             anomaly=anomaly,
             miss=miss,
             variances=variances,
-            regression=state.regression.learn(found.features, targets, variances[:, MISS], 1 - 1 / self._paces[0]),
+            regression=state.regression.learn(found.features, targets, variances[:, MISS], keep, self._block),
         )
 
     def shifted(self, state: NeighbourState, shifts: list[tuple[int, int, float]]) -> NeighbourState:

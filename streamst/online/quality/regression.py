@@ -1,20 +1,23 @@
 """Each station's ridge regression on its neighbours, with forgetting: the βᵀf of `neighbours`.
 
-With G = Σ ffᵀ and g = Σ fy over the past cases, the coefficients solve (G + Λ)β = g. Each period takes them one
-Gauss-Seidel sweep nearer. The sites are the last axis of every array, so that the loops take many sites at once.
+With G = Σ ffᵀ and g = Σ fy over the past cases, the coefficients solve (G + Λ)β = g. Each block of periods takes
+them one Gauss-Seidel sweep nearer. The sites are the last axis of every array, so that the loops take many at once.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from streamst.maths.arrays import Array
 from streamst.maths.compiled import compiled
+from streamst.online.blocks import block_ending
 
 # The features after the neighbours': m, a constant, the season's cosine and sine, and the site's last miss.
 OTHERS = 5
 # The ridge is worth this many periods of a feature's typical square.
 RIDGE = 12.0
+# The longest block.
+BLOCK_DAYS = 8
 
 
 @dataclass(frozen=True)
@@ -25,6 +28,8 @@ class Regression:
     gram: Array  # (k (k + 1) / 2, q, n): the upper triangle of G, row by row
     moments: Array  # (k, q, n): g
     coefficients: Array  # (k, q, n): β
+    age: int = 0
+    waiting: tuple[tuple[Array, Array], ...] = ()  # the features and targets of the block so far
 
     @classmethod
     def empty(cls, regressors: Array, features: int, shape: tuple[int, int]) -> "Regression":
@@ -35,22 +40,30 @@ class Regression:
             coefficients=np.zeros((features, *shape)),
         )
 
-    def learn(self, features: Array, targets: Array, variances: Array, keep: float) -> "Regression":
-        """The regression with one more case at each cell whose target is not NaN.
+    def learn(self, features: Array, targets: Array, variances: Array, keep: float, block: int = 1) -> "Regression":
+        """The regression with one more case at each cell whose target is not NaN, learned when its block ends.
 
         `features` is (k, q, n). `targets` and the `variances` of the misses, which scale the ridge, are (q, n).
-        Past cases count for `keep` times as much as they did.
+        With each case, past ones count for `keep` times as much as they did. `block` is the longest, in periods.
         """
         if not len(features):
             return self
+        age, cases = self.age + 1, (*self.waiting, (features, targets))
+        if not block_ending(age, block):
+            return Regression(self.regressors, self.gram, self.moments, self.coefficients, age, cases)
         gram, moments, coefficients = np.empty(self.gram.shape), np.empty(features.shape), np.empty(features.shape)
         before = tuple(each.reshape(len(each), -1) for each in (self.gram, self.moments, self.coefficients))
         after = tuple(each.reshape(len(each), -1) for each in (gram, moments, coefficients))
-        _sweep(before, features.reshape(len(features), -1), targets.ravel(), variances.ravel(), keep, after)
-        return Regression(regressors=self.regressors, gram=gram, moments=moments, coefficients=coefficients)
+        features = np.stack([case[0] for case in cases], axis=1).reshape(len(features), len(cases), -1)
+        targets = np.array([case[1] for case in cases]).reshape(len(cases), -1)
+        _sweep(before, features, targets, variances.ravel(), keep, after)
+        return Regression(self.regressors, gram, moments, coefficients, age)
 
     def rematched(self, empty: "Regression") -> "Regression":
-        """The regression once sites have joined. What was learned of a neighbour stays with it, if it is still near."""
+        """The regression once sites have joined. What was learned of a neighbour stays with it, if it is still near.
+
+        The cases that were waiting are let go.
+        """
         old, new, sites = len(self.moments), len(empty.moments), len(self.regressors)
         if not (old and new):
             return empty
@@ -69,8 +82,9 @@ class Regression:
             out[..., :sites] = np.take_along_axis(values, index[:, None], 0) * known[:, None]
             return out
 
-        return Regression(
-            regressors=empty.regressors,
+        return replace(
+            empty,
+            age=self.age,
             gram=moved(self.gram, entry[index[rows], index[columns]], known[rows] & known[columns]),
             moments=moved(self.moments, index, known),
             coefficients=moved(self.coefficients, index, known),
@@ -81,37 +95,52 @@ class Regression:
 def _sweep(
     before: tuple[Array, ...], features: Array, targets: Array, variances: Array, keep: float, after: tuple[Array, ...]
 ) -> None:
-    """Add a case to each cell's G and g, and sweep its β once. `before` and `after` hold the three, over flat cells."""
+    """Add cases to each cell's G and g, and sweep its β once. `before` and `after` hold the three, over flat cells.
+
+    The `features`, (k, cases, cells), and `targets`, (cases, cells), are set to zero where a target is NaN.
+    """
     old_gram, old_moments, old_coefficients = before
     gram, moments, coefficients = after
-    k, cells = features.shape
-    kept, case, residual = np.empty(cells), np.empty((k, cells)), np.empty((k, cells))
-    for cell in range(cells):
-        kept[cell] = 1.0 if np.isnan(targets[cell]) else keep
-    for a in range(k):
+    k, cases, cells = features.shape
+    kept, taught, residual = np.ones(cells), np.zeros(cells, np.bool_), np.empty((k, cells))
+    for case in range(cases):
         for cell in range(cells):
-            feature, target = features[a, cell], targets[cell]
-            if np.isnan(target):
-                feature = target = 0.0
-            case[a, cell] = feature
-            moments[a, cell] = residual[a, cell] = kept[cell] * old_moments[a, cell] + feature * target
+            if np.isnan(targets[case, cell]):
+                targets[case, cell] = 0.0
+                for a in range(k):
+                    features[a, case, cell] = 0.0
+            else:
+                kept[cell], taught[cell] = keep * kept[cell], True
+    for a in range(k):
+        _add_products(old_moments[a], kept, features[a], targets, moments[a])
+        for cell in range(cells):
+            residual[a, cell] = moments[a, cell]
     diagonal = 0
     for a in range(k):
         # The row's residual g − Gβ still lacks the coefficients from this one on, which have not yet moved.
         for offset in range(k - a):
             b, entry = a + offset, diagonal + offset
+            _add_products(old_gram[entry], kept, features[a], features[b], gram[entry])
             for cell in range(cells):
-                updated = kept[cell] * old_gram[entry, cell] + case[a, cell] * case[b, cell]
-                gram[entry, cell] = updated
-                residual[a, cell] -= updated * old_coefficients[b, cell]
+                residual[a, cell] -= gram[entry, cell] * old_coefficients[b, cell]
         # The constant and the season have no units.
         unitless = k - 4 <= a < k - 1
         for cell in range(cells):
             variance, old = variances[cell], old_coefficients[a, cell]
             penalty = RIDGE * (1.0 if unitless else variance) + 1e-300
             move = (residual[a, cell] - penalty * old) / (gram[diagonal, cell] + penalty)
-            coefficients[a, cell] = old if np.isnan(targets[cell]) else old + move
+            coefficients[a, cell] = old + move if taught[cell] else old
         for offset in range(1, k - a):
             for cell in range(cells):
                 residual[a + offset, cell] -= gram[diagonal + offset, cell] * coefficients[a, cell]
         diagonal += k - a
+
+
+@compiled(fastmath={"contract"})
+def _add_products(old: Array, kept: Array, left: Array, right: Array, sums: Array) -> None:
+    """Fill `sums` with kept · old plus the sum of left · right, (cases, cells), over the cases."""
+    for cell in range(len(sums)):
+        sums[cell] = kept[cell] * old[cell] + left[0, cell] * right[0, cell]
+    for case in range(1, len(left)):
+        for cell in range(len(sums)):
+            sums[cell] += left[case, cell] * right[case, cell]

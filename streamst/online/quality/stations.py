@@ -210,34 +210,27 @@ def _count_runs(
     return found
 
 
-@compiled
 def _diagnosed(misses: Array, sign: float) -> tuple[bool, int, float]:
     """Whether a ramp fits the latest misses clearly better than a step, the periods since its onset, and its size."""
-    seen, squares = 0, 0.0
-    for miss in misses:
-        if np.isfinite(miss):
-            seen, squares = seen + 1, squares + miss * miss
+    finite = misses[np.isfinite(misses)]
+    seen, squares = len(finite), float(finite @ finite)
     step, ramp = _best_fit(misses, sign, 0.0), _best_fit(misses, sign, 1.0)
     drift = squares - ramp[0] < (squares - step[0]) * (1 - 4 / max(seen, 5))
     _, periods, size = ramp if drift else step
     return drift, periods, size
 
 
-@compiled
 def _best_fit(misses: Array, sign: float, slope: float) -> tuple[float, int, float]:
     """The sum of squares that the best change of this sign explains, the periods since its onset, and its size by now.
 
     Its shape is 1 − slope × (periods ago) / (periods since the onset): a step for a slope of 0, and a ramp for 1.
     """
-    best = (-1.0, 0, 0.0)
-    for periods in range(1, len(misses) + 1):
-        product = square = 0.0
-        for ago in range(periods):
-            miss, shape = misses[len(misses) - 1 - ago], 1 - slope * ago / periods
-            if np.isfinite(miss):
-                product, square = product + shape * miss, square + shape * shape
-        size = product / max(square, 1e-9)
-        explained = size * product if sign * size > 0 else 0.0
-        if explained > best[0]:
-            best = (explained, periods, size)
-    return best
+    seen = np.isfinite(misses[::-1])
+    known, ago = np.where(seen, misses[::-1], 0.0), np.arange(len(misses))
+    fall = slope / (ago + 1)
+    product = known.cumsum() - fall * (ago * known).cumsum()
+    square = seen.cumsum() - 2 * fall * (ago * seen).cumsum() + fall**2 * (ago**2 * seen).cumsum()
+    size = product / np.maximum(square, 1e-9)
+    explained = np.where(sign * size > 0, size * product, 0.0)
+    best = int(explained.argmax())
+    return float(explained[best]), best + 1, float(size[best])

@@ -6,7 +6,9 @@ from scipy.stats import truncnorm
 
 from streamst.archives import open_archive
 from streamst.maths.kernels import patches
+from streamst.online import blocks
 from streamst.online.covariates import harmonics
+from streamst.online.leads import Leads, PooledRidge
 from streamst.online.member import ForecastRequest, Observation
 from streamst.online.members import baselines, cross_site, modes, seasonal_lim
 from streamst.online.plan import Specification
@@ -113,8 +115,7 @@ def three_stages(spec, given):
         cases = np.array([wide[-lead] for lead in LEADS])
         moment = forgetting * moment + np.einsum("lk,lqn->lqkn", cases, weight * (target - first))
         wide.append(means[:2].ravel())
-        if each.period % 7 == 0:
-            inverses = np.linalg.inv([gram + ridge * k * np.eye(k) for ridge in (0.3, 10)])
+        inverses = np.linalg.inv([gram + ridge * k * np.eye(k) for ridge in (0.3, 10)])
         yield np.stack([own, own + shrinkage.step(target - first, share, inverses @ wide[-1] @ moment, variance)], 1)
 
 
@@ -164,6 +165,36 @@ def test_a_member_follows_its_equations(kind, plain):
         found = member.predict(state, ForecastRequest(observation.period, LEADS))
         np.testing.assert_allclose(found.location, expected, atol=2e-6)
     assert expected.std() > 0.1
+
+
+def test_blocks_of_days_teach_what_the_days_do_one_by_one(monkeypatch):
+    monkeypatch.setattr(blocks, "RECORD_PER_BLOCK", 2)
+    rng, leads = np.random.default_rng(0), Leads([1, 3])
+    for kinds in (1, 2):
+        daily, blocked = (PooledRidge(leads, (2, 3, 9), np.inf, block) for block in (1, 8))
+        one, other, penalty = daily.start(), blocked.start(), np.ones((2, 3))
+        for _ in range(32):
+            given = rng.normal(size=(2, 2, 9)), rng.random((2, 2, 9)), rng.normal(size=(kinds, 2, 3, 9)), penalty
+            before, one, other = other, daily.step(one, *given), blocked.step(other, *given)
+        assert not np.allclose(before.coefficients, other.coefficients)
+        np.testing.assert_allclose(other.forecasts[-1], one.forecasts[-1], atol=1e-12)
+
+
+def test_the_second_stage_of_modes_has_the_same_sums_by_blocks(monkeypatch):
+    monkeypatch.setattr(blocks, "RECORD_PER_BLOCK", 2)
+    found = []
+    for days in (1, 16):
+        monkeypatch.setattr(modes, "BLOCK_DAYS", days)
+        member = modes.Modes(specification(2, 9))
+        stage, rng = member.start().second, np.random.default_rng(0)
+        for age in range(1, 65):
+            means, residual = rng.normal(size=(1, len(stage.gram))), rng.normal(size=(2, 2, 9)).astype(np.float32)
+            stage = member._second_stage(stage, age, means, residual, rng.random())
+        found.append(stage)
+    # Nothing is forgotten within a block.
+    np.testing.assert_allclose(found[1].gram, found[0].gram, atol=0.05)
+    np.testing.assert_allclose(found[1].moment, found[0].moment, atol=0.05)
+    assert found[0].moment.std() > 1
 
 
 def test_beyond_the_sample_a_site_has_one_forecast_whichever_others_are_asked_for(monkeypatch):

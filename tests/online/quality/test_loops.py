@@ -100,10 +100,10 @@ def test_a_lone_sites_cycle_is_the_dense_least_squares_fit():
     np.testing.assert_allclose(state.cycle[0, 0], dense, atol=1e-7)
 
 
-def regressed(features, targets, regressors, variance=1.0, keep=1.0):
+def regressed(features, targets, regressors, variance=1.0, keep=1.0, block=1):
     regression = Regression.empty(regressors, features.shape[1], targets.shape[1:])
     for case, target in zip(features, targets, strict=True):
-        regression = regression.learn(case.copy(), target.copy(), np.full(target.shape, variance), keep)
+        regression = regression.learn(case.copy(), target.copy(), np.full(target.shape, variance), keep, block)
     return regression
 
 
@@ -119,6 +119,15 @@ def test_each_case_takes_a_regression_one_gauss_seidel_sweep_further():
                 gram, moments = 0.9 * gram + np.outer(case, case), 0.9 * moments + case * target
                 coefficients = np.linalg.solve(np.tril(gram) + ridge, moments - np.triu(gram, 1) @ coefficients)
         np.testing.assert_allclose(found.coefficients[:, variable, site], coefficients, atol=1e-12)
+
+
+def test_a_regression_has_the_same_sums_by_blocks():
+    rng = np.random.default_rng(0)
+    features, targets = rng.normal(size=(264, 8, 1, 3)), with_gaps(rng.normal(size=(264, 1, 3)))
+    daily, blocked = (regressed(features, targets, np.zeros((3, 3), int), block=block) for block in (1, 8))
+    np.testing.assert_allclose(blocked.gram, daily.gram)
+    np.testing.assert_allclose(blocked.moments, daily.moments)
+    np.testing.assert_allclose(blocked.coefficients, daily.coefficients, atol=0.01)
 
 
 def test_the_sweeps_reach_the_dense_ridge_regression():

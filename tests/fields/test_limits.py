@@ -95,5 +95,5 @@ def test_running_out_of_memory_in_a_file_names_it(tmp_path, monkeypatch):
         raise MemoryError
 
     path = saved(in_years(2019), tmp_path / "big.nc")
-    monkeypatch.setattr(xr, "open_dataset", fail)
+    monkeypatch.setattr("netCDF4.Dataset", fail)
     assert_one_message(attempt("inspect", path), "big.nc", "out of memory")

@@ -148,6 +148,13 @@ def test_answers_do_not_depend_on_the_size_of_the_pieces(monkeypatch):
         assert_same(*pair, 1e-5)
 
 
+def test_the_next_forecast_is_the_same_when_made_a_few_sites_at_a_time(monkeypatch):
+    whole = learned(VALUES[:8], POSITIONS, **FULL)[1].stack.sampled
+    monkeypatch.setattr("streamst.online.stacking.calibrated.SITES_AT_ONCE", 25)
+    pieces = learned(VALUES[:8], POSITIONS, **FULL)[1].stack.sampled
+    np.testing.assert_allclose([pieces.location, pieces.scale], [whole.location, whole.scale], rtol=1e-6)
+
+
 def test_a_variable_that_starts_late_elsewhere_is_judged_at_once():
     values, west = VALUES[:6].copy(), POSITIONS[:, 0] < 500
     values[:, 0, west] = values[:, 1, ~west] = values[:3, 1] = np.nan

@@ -169,7 +169,8 @@ class SpectralUpdate:
         rank = self.factor.shape[1]
         quadratic = solved @ rotated.mT
         if not (p or self.loading.size):
-            change = kernel.to_sites(np.multiply(solved, self.ahead[:, None], out=rotated))
+            del rotated  # On a fine grid each of these arrays is a good part of the memory.
+            change = kernel.to_sites(np.multiply(solved, self.ahead[:, None], out=solved))
             return change, quadratic, Spectral(*self._diagonal(), self.factor, self.factor)
         change = terms[..., :rank] @ self.factor
         change[..., p:] += self.ahead[:, None] * solved

@@ -8,6 +8,7 @@ waves run: mean, cos 1, sin 1, cos 2, …
 
 from collections.abc import Callable
 from functools import cached_property
+from hashlib import sha256
 from weakref import WeakValueDictionary
 
 import numpy as np
@@ -231,7 +232,7 @@ _in_use: WeakValueDictionary[tuple[bytes, float, float], ZonalKernel] = WeakValu
 
 def shared_zonal_kernel(positions: Array, range_: float, smoothness: float = 0.5) -> ZonalKernel:
     """The kernel that someone already holds for this grid, if any."""
-    key = (positions.tobytes(), range_, smoothness)
+    key = (sha256(positions.tobytes()).digest(), range_, smoothness)
     if (kernel := _in_use.get(key)) is None:
         rings = Rings.find(positions)
         assert rings is not None and not rings.repeats

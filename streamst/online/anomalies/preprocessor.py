@@ -190,7 +190,8 @@ class Preprocessor:
         # The paper's model is left as it is, whatever the alerts say.
         events = () if self._spec.settings.dynbps_alone else events
         shifts = follow(before.shifts, events, period, new.latent, plain[0]) if before.shifts or events else None
-        baseline = SeasonalBaseline(seasons, plain[1:2], shifts, before.far)
+        # On a large domain, a view would keep this period's cycle alive too.
+        baseline = SeasonalBaseline(seasons, plain[1:2] if self._sample is None else plain[[1]], shifts, before.far)
 
         wanted = len(steps) if self._sample is None else 1
         cycle = shifts.applied(plain[:wanted], steps[:wanted]) if shifts else plain

@@ -43,6 +43,8 @@ SINGLE_HANDICAP = 0.5
 # This share of its lead over them is counted twice, which lets their weight reach zero.
 CREDIT = 0.3
 SKILL_PERIODS = 100.0
+# The components of a larger domain forecast so many sites at a time, to save memory.
+SITES_AT_ONCE = 2**18
 SCALE_OVER_SD = (1 - 2 / DOF) ** 0.5
 
 
@@ -223,11 +225,16 @@ class CalibratedStacking:
             return mixed(weights, own.location.swapaxes(1, 2)), mixed(weights, scales)
         weights, root_factor = self.weights(state, NEXT), np.sqrt(self._calibration.factor(state.calibration)[:1])
         location, scale = np.zeros((2, 1, *self._spec.shape))
-        for j, (own_location, own_scale) in enumerate(self._members.predict_each(members, request)):
-            if weights[:, :, j].any():
-                weight = sample.weights_at(weights[:, :, [j]])[:, :, 0]
-                location += weight * own_location
-                scale += weight * own_scale * sample.interpolated(root_factor[:, :, [j]])[:, :, 0]
+        n = self._spec.plan.sites
+        for part in (slice(first, first + SITES_AT_ONCE) for first in range(0, n, SITES_AT_ONCE)):
+            sites = np.arange(n)[part] if n > SITES_AT_ONCE else None
+            asked = replace(request, cycle=request.cycle and request.cycle[..., part], sites=sites)
+            for j, (own_location, own_scale) in enumerate(self._members.predict_each(members, asked)):
+                if weights[:, :, j].any():
+                    weight = sample.weights_at(weights[:, :, [j]], sites)[:, :, 0]
+                    factor = sample.interpolated(root_factor[:, :, [j]], sites)[:, :, 0]
+                    location[..., part] += weight * own_location
+                    scale[..., part] += weight * own_scale * factor
         return location, scale
 
     def forecast(self, state: CalibratedState, members: tuple[Any, ...], request: ForecastRequest) -> Forecast:

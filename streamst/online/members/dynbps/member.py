@@ -105,7 +105,8 @@ class Filters:
 
     @cached_property
     def _zonal_kernels(self) -> list[Kernel]:
-        positions, smoothness = self.positions[self._originals], self.settings.smoothness
+        positions = self.positions if self._originals.all() else self.positions[self._originals]
+        smoothness = self.settings.smoothness
         return [shared_zonal_kernel(positions, self.candidates[batch[0], 1], smoothness) for batch in self.batches]
 
     def locate(self, candidate: int) -> tuple[int, int]:

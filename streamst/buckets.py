@@ -65,7 +65,7 @@ def _client(bucket: str, environment: tuple[tuple[str, str], ...], process: int)
         "timeout": timedelta(hours=1),
         "read_timeout": given.get("AWS_READ_TIMEOUT") or timedelta(seconds=SILENCE_SECONDS),
     }
-    retries: Any = {"max_retries": 10, "retry_timeout": timedelta(seconds=RETRY_SECONDS)}
+    retries: Any = {"max_retries": 5, "retry_timeout": timedelta(seconds=RETRY_SECONDS)}
     try:
         return S3Store(bucket, config=config, client_options=options, retry_config=retries)
     except Exception:
@@ -74,7 +74,8 @@ def _client(bucket: str, environment: tuple[tuple[str, str], ...], process: int)
 
 def _profile() -> dict[str, str]:
     """The keys of the chosen profile in AWS's two files."""
-    name, found = os.environ.get("AWS_PROFILE", "default"), {}
+    name = os.environ.get("AWS_PROFILE", "default")
+    found: dict[str, str] = {}
     for variable, path, section in (
         ("AWS_CONFIG_FILE", "~/.aws/config", name if name == "default" else f"profile {name}"),
         ("AWS_SHARED_CREDENTIALS_FILE", "~/.aws/credentials", name),

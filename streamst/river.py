@@ -42,7 +42,7 @@ class RiverForecaster(Forecaster):
         self.frequency, self.start, self.config, self.store = frequency, start, config, store
         self.stream: Stream | None = None
         self._kind: type | None = None
-        if store is not None and is_store(os.path.expanduser(store)):
+        if store is not None and is_store(store):
             self.stream = open_stream(store)
             resolve(given_keys(config), self.stream.config, store)
 

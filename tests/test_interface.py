@@ -46,6 +46,7 @@ CALLS = {
     "Stream.accept": "self start end= * variables= sites= progress=",
     "Stream.alerts": "self *",
     "Stream.retrain": "self model= *",
+    "Stream.copy": "self store",
     "Stream.rebuild": "self config= * progress=",
     "register_member": "member *",
     "Prediction": "mean scale= *",
@@ -66,6 +67,7 @@ COMMANDS = {
     "replay": f"--store --stores --forecasts --predictors --dating --var {FLAGS} --until --patch --config "
     "--set --cluster",
     "rebuild": "--store --config --set",
+    "copy": "--store --output -o",
     "status": "--store --verify --json",
     "forecast": f"--store --horizon --at --region --quantiles --draws --seed --future --member {OUT} "
     f"{CHANCES} --index --map --time-first",

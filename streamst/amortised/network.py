@@ -31,7 +31,7 @@ from streamst.fields.names import same_units
 from streamst.maths.arrays import Array
 from streamst.maths.kernels import extent
 from streamst.online.settings import ModelSettings
-from streamst.store.files import write_synced
+from streamst.store.location import write_synced
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -14,6 +14,7 @@ COMMANDS = {
     "explore": "archives",
     "replay": "learning",
     "rebuild": "learning",
+    "copy": "learning",
     "drop": "quality",
     "accept": "quality",
     "status": "summaries",

@@ -2,7 +2,6 @@
 
 import shlex
 import time
-from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Exit, Option
@@ -96,6 +95,16 @@ def rebuild(store: options.Store, config: options.ConfigFile = None, overrides: 
     say(f"Rebuilt in {time.perf_counter() - started:.1f} s. {store} holds {extent(stream.status())}.")
 
 
+def copy(
+    store: options.Store,
+    output: Annotated[str, Option("--output", "-o", metavar="DIR", help="A new folder, or s3://bucket/prefix.")],
+) -> None:
+    """Copy a store's last commit, from a folder or a bucket to either. It may be written meanwhile."""
+    from streamst.store import copy_store
+
+    say(f"Copied {store} to {output}: {copy_store(store, output) / 1e6:,.1f} MB.")
+
+
 def retrain(
     store: options.Store,
     model: Annotated[str | None, Option("--model", metavar="MODEL", help="By default, each one in turn.")] = None,
@@ -125,7 +134,8 @@ def _replay_each(archives: list[str], root: str, asked: dict[str, Any]) -> None:
             say(f"{name}: {counted(result['new'], 'new field')}; it holds {extent(result)}.")
             for warning in result["warnings"]:
                 say(f"{name}: {warning}")
-            say(f"  {flags_line(result['flagged'], result['quality']['mode'], str(Path(root, name)))}")
+            store = f"{root.rstrip('/')}/{name}"
+            say(f"  {flags_line(result['flagged'], result['quality']['mode'], store)}")
     if errors:
         raise type(errors[0])(f"{counted(len(errors), 'archive')} could not be replayed; the others are stored")
 

@@ -37,8 +37,12 @@ Dating = Annotated[
 Variables = Annotated[
     list[str] | None, Option("--var", metavar="NAME", help="A variable to read; may be repeated. By default, all.")
 ]
-Store = Annotated[str, Option("--store", metavar="DIR", help="The folder that holds the stream.")]
-Stores = Annotated[str, Option("--stores", metavar="ROOT", help="The folder with one store for each stream.")]
+Store = Annotated[
+    str, Option("--store", metavar="DIR", help="The folder, or s3://bucket/prefix, that holds the stream.")
+]
+Stores = Annotated[
+    str, Option("--stores", metavar="ROOT", help="The folder, or s3://bucket/prefix, with one store for each stream.")
+]
 Output = Annotated[str, Option("--output", "-o", metavar="OUT", help="The file to write: .nc, .zarr or .csv.")]
 OptionalOutput = Annotated[
     str | None, Option("--output", "-o", metavar="OUT", help="The file to write: .nc, .zarr or .csv.")

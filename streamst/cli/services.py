@@ -7,7 +7,6 @@ import signal
 import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from pathlib import Path
 from typing import Annotated, Literal
 
 from typer import Option
@@ -67,7 +66,7 @@ def publish(
     from streamst.fields import Schema
     from streamst.service.kafka.clients import Cluster
     from streamst.service.kafka.producer import publish_archive
-    from streamst.store import is_store
+    from streamst.store import names_store
 
     _check_seconds({"--pace": pace})
     cluster = Cluster.of(bootstrap, client or [], os.environ)
@@ -82,7 +81,7 @@ def publish(
         )
     with ExitStack() as stack:
         source: Archive | Schema
-        if like and is_store(Path(os.path.expanduser(like))):
+        if like and names_store(like):
             source, notes = log_of(open_stream(like)).schema, []
         else:
             archive = open_archive(archives or [str(like)], variables or None, frequency=frequency, options=hints)
@@ -142,12 +141,13 @@ def consume(
     from streamst.engine.config import given_keys, read_config
     from streamst.service.kafka.clients import Cluster, Settings
     from streamst.service.kafka.consumer import run
+    from streamst.store import locate
 
     _check_seconds({"--exit-when-idle": exit_when_idle, "--wait": wait})
     settings = Settings(
         cluster=Cluster.of(bootstrap, client or [], os.environ),
         topic=topic,
-        root=Path(os.path.expanduser(stores)).absolute(),
+        root=locate(stores),
         group=group or f"streamst.{topic}",
         alerts_topic=alerts_topic or f"{topic}.alerts",
         dead_letter_topic=dead_letter_topic or f"{topic}.dead-letters",

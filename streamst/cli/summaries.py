@@ -1,7 +1,6 @@
 """`status`, `score`, `alerts` and `report`, which describe a stored stream to a reader."""
 
 import math
-import os
 from collections.abc import Collection, Mapping
 from itertools import chain, product
 from typing import TYPE_CHECKING, Annotated, Any, Literal
@@ -112,7 +111,7 @@ def _grid(found: Mapping[str, Any]) -> str:
 def _refuse_damage(store: str) -> None:
     from streamst.store import Commit
 
-    with Commit.open(os.path.expanduser(store)) as commit:
+    with Commit.open(store) as commit:
         findings = commit.verify()
     if findings:
         cure = "a snapshot is rebuilt from the log; restore any other file from a backup, or replay into a new store"

@@ -43,4 +43,4 @@ def _sites(log: StreamLog) -> str:
 
 
 def _home(log: StreamLog) -> str:
-    return str(log.commit.path) if log.commit else "memory"
+    return str(log.commit.location) if log.commit else "memory"

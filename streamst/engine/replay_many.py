@@ -11,6 +11,7 @@ from streamst.engine.distributed import connect
 from streamst.engine.ingest.replay import WARNING
 from streamst.engine.stream import replay
 from streamst.errors import InputError, MemberError, StoreError, StreamstError, WriteError, command_line
+from streamst.store import locate
 
 Result = dict[str, Any] | StreamstError
 
@@ -25,8 +26,8 @@ def replay_each(
     for path in (Path(each).absolute() for each in matches):
         if named.setdefault(path.stem, path) != path:
             raise InputError(f"{named[path.stem]} and {path} would both be the stream '{path.stem}'; rename one")
-    folder = Path(os.path.expanduser(root)).absolute()
-    tasks = {name: partial(_replay, path, folder / name, options) for name, path in named.items()}
+    folder = locate(root)
+    tasks = {name: partial(_replay, path, str(folder / name), options) for name, path in named.items()}
     if cluster is None:
         yield from ((name, task()) for name, task in tasks.items())
         return
@@ -42,7 +43,7 @@ def replay_each(
                 yield names[future], WriteError("each worker that took it died, perhaps for lack of memory")
 
 
-def _replay(archive: Path, store: Path, options: dict[str, Any]) -> Result:
+def _replay(archive: Path, store: str, options: dict[str, Any]) -> Result:
     token = command_line.set(True)  # Only the command replays many, and a Dask worker does not know that.
     try:
         stream = replay(archive, store, **options)

@@ -8,7 +8,6 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from copy import deepcopy
 from dataclasses import replace
-from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
 from streamst.archives import ReadOptions, Sources
@@ -33,7 +32,7 @@ from streamst.fields.cf import with_time_first
 from streamst.maths.derived import keeping
 from streamst.online.members.dynbps.tiled import TileExecutor
 from streamst.online.quality.flags import Edit
-from streamst.store import DerivedFiles, Locked, is_store
+from streamst.store import DerivedFiles, Locked, Where, copy_store, is_store, locate
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -46,8 +45,8 @@ if TYPE_CHECKING:
 class Session:
     """One stream, open for reading and writing by turns. With no store, it is kept in memory."""
 
-    def __init__(self, store: str | os.PathLike[str] | None) -> None:
-        self.store = None if store is None else Path(os.path.expanduser(store)).absolute()
+    def __init__(self, store: Where | None) -> None:
+        self.store = None if store is None else locate(store)
         self._runner: Runner | None = None
         self._view: StreamView | None = None
 
@@ -394,6 +393,13 @@ class Stream:
             unsaid = {"quality": Config().quality} if writer.log and writer.log.predates_quality else {}
             rebuild(writer, changed(writer.config.model_copy(update=unsaid), config), progress)
 
+    def copy(self, store: str | os.PathLike[str]) -> "Stream":
+        """A stored stream's last commit, copied to a new folder or to s3://bucket/prefix."""
+        if self._session.store is None:
+            raise InputError("this stream is in memory, and has no store to copy; replay its archives into one")
+        copy_store(self._session.store, store)
+        return open_stream(store)
+
     def weights(self) -> "xr.Dataset":
         """The members' weights after each period, and the estimates of α, range and ρ that they give."""
         with self._session.reading() as view:
@@ -469,7 +475,7 @@ def replay(
 
 def open_stream(store: str | os.PathLike[str]) -> Stream:
     """A stream that was stored before."""
-    session = Session(os.fspath(store))
+    session = Session(locate(store))
     _ = session.log
     return Stream(session)
 

@@ -19,6 +19,7 @@ import numpy as np
 
 from streamst.maths.arrays import Array
 from streamst.store.files import fill_checked, read_checked
+from streamst.store.location import Location
 from streamst.store.manifest import StoredFile
 from streamst.store.zipped import dtype_name, locate_flat, storable, zip_flat
 
@@ -57,14 +58,15 @@ def decode_bundle(content: bytes) -> Bundle:
     return _native(bundle)
 
 
-def read_bundle(handle: io.FileIO, path: Path, file: StoredFile) -> Bundle:
-    """A checked file's bundle, read straight into its arrays, so that it is in memory only once."""
+def read_bundle(location: Location, file: StoredFile, handle: io.FileIO | None = None) -> Bundle:
+    """A checked file's bundle. With a handle on it, it is read straight into its arrays, and so is in memory once."""
     # The table is read before the checksum is known, so damage can raise anything. The plain read then names it.
-    with suppress(Exception), path.open("rb") as own:
-        bundle, buffers = _unfilled(own)
-        if os.path.sameopenfile(own.fileno(), handle.fileno()) and fill_checked(handle, file, buffers):
-            return _native(bundle)
-    return decode_bundle(read_checked(handle, path, file))
+    if handle:
+        with suppress(Exception), Path(handle.name).open("rb") as own:
+            bundle, buffers = _unfilled(own)
+            if os.path.sameopenfile(own.fileno(), handle.fileno()) and fill_checked(handle, file, buffers):
+                return _native(bundle)
+    return decode_bundle(read_checked(location, file, handle))
 
 
 def _unfilled(file: IO[bytes]) -> tuple[Bundle, dict[int, memoryview]]:

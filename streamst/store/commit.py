@@ -1,7 +1,6 @@
 """Reading: a view of one commit that later commits cannot disturb."""
 
 import errno
-import os
 import resource
 from collections import OrderedDict
 from collections.abc import Iterator, Mapping
@@ -13,8 +12,10 @@ import numpy as np
 
 from streamst.errors import StoreError
 from streamst.maths.arrays import Array
+from streamst.store.bucket import Where, locate
 from streamst.store.bundles import Bundle, decode_bundle, read_bundle
 from streamst.store.files import DamagedFile, read_checked
+from streamst.store.location import Folder, Location
 from streamst.store.manifest import Manifest, StoredFile, read_manifest
 from streamst.store.segments import Row, decode_segment
 
@@ -26,21 +27,22 @@ class DamagedSnapshot(StoreError):
 
 
 class Commit:
-    """A read-only view of one commit. It takes no lock: open handles keep its files readable after their deletion."""
+    """A read-only view of one commit. It takes no lock: its files outlast it by a grace period, and in a folder
+    open handles keep them readable even after that."""
 
-    def __init__(self, path: Path, manifest: Manifest, handles: dict[str, FileIO]) -> None:
-        self.path = path
-        self.manifest = manifest
-        self._handles = handles
+    def __init__(self, location: Location, manifest: Manifest) -> None:
+        self.location, self.manifest = location, manifest
+        self._handles: dict[str, FileIO] = {}
         self._last_read: dict[str, tuple[str, dict[int, Row]]] = {}  # for each series
 
     @classmethod
-    def open(cls, path: str | os.PathLike[str]) -> Self:
-        """Pin the last commit. A missing or damaged file is reported when it is read."""
-        view = cls(Path(path), read_manifest(Path(path)), {})
+    def open(cls, where: Where, manifest: Manifest | None = None) -> Self:
+        """Pin the last commit, unless its writer gives it. A missing or damaged file is reported when it is read."""
+        location = locate(where)
+        view = cls(location, manifest or read_manifest(location))
         try:
             while not view._pin():
-                latest = read_manifest(view.path)
+                latest = read_manifest(location)
                 if latest == view.manifest:
                     break  # No commit explains the missing file, so it is lost.
                 view._move_to(latest)
@@ -74,15 +76,15 @@ class Commit:
     def schema(self) -> Bundle:
         """The schema last committed, or an empty bundle if none ever was."""
         file = self.manifest.schema_file
-        return decode_bundle(self._read(file)) if file else Bundle({}, {})
+        return decode_bundle(self.read(file)) if file else Bundle({}, {})
 
     def snapshot(self, period: int) -> Bundle:
         """The snapshot at one of `snapshot_periods`."""
         if period not in self.manifest.snapshots:
-            raise StoreError(f"{self.path} has no snapshot at period {period}; it has {self.snapshot_periods}")
+            raise StoreError(f"{self.location} has no snapshot at period {period}; it has {self.snapshot_periods}")
         try:
             file = self.manifest.snapshots[period]
-            return read_bundle(self._handle(file), self.path / file.name, file)
+            return read_bundle(self.location, file, self._handles.get(file.name))
         except DamagedFile as damage:
             raise DamagedSnapshot(damage.finding) from damage
 
@@ -106,7 +108,7 @@ class Commit:
             if segment.name not in loaded:
                 if len(loaded) == _SEGMENTS_IN_MEMORY:
                     loaded.popitem(last=False)
-                loaded[segment.name] = {row.period: row for row in decode_segment(self._read(segment))}
+                loaded[segment.name] = {row.period: row for row in decode_segment(self.read(segment))}
             loaded.move_to_end(segment.name)
             # Copies, so that a row which the caller keeps does not keep its segment alive.
             arrays = {name: values.copy() for name, values in loaded[segment.name][period].arrays.items()}
@@ -119,7 +121,7 @@ class Commit:
         for segment in reversed(self.manifest.series.get(series, [])):
             if any(low <= period < high for low, high in segment.runs):
                 if self._last_read.get(series, ("",))[0] != segment.name:
-                    rows = {row.period: row for row in decode_segment(self._read(segment))}
+                    rows = {row.period: row for row in decode_segment(self.read(segment))}
                     self._last_read[series] = segment.name, rows
                 return {name: values.copy() for name, values in self._last_read[series][1][period].arrays.items()}
         return None
@@ -129,30 +131,33 @@ class Commit:
         findings = []
         for file in self.manifest.files:
             try:
-                self._read(file)
+                self.read(file)
             except DamagedFile as damage:
                 findings.append(damage.finding)
         return findings
 
-    def _read(self, file: StoredFile) -> bytes:
-        return read_checked(self._handle(file), self.path / file.name, file)
-
-    def _handle(self, file: StoredFile) -> FileIO:
-        if file.name not in self._handles:
-            raise DamagedFile(self.path / file.name, "it is missing")
-        return self._handles[file.name]
+    def read(self, file: StoredFile) -> bytes:
+        """One of the commit's files, checked."""
+        try:
+            return read_checked(self.location, file, self._handles.get(file.name))
+        except DamagedFile:
+            if file.name in self._handles or file in read_manifest(self.location).files:
+                raise
+        raise StoreError(f"{self.location} has moved on so far that the commit being read is gone; ask again")
 
     def _pin(self) -> bool:
         """Open the live files that are not open yet, and say whether all were there."""
+        if not isinstance(folder := self.location, Folder):
+            return True
         complete = True
         for file in self.manifest.files:
             try:
                 if file.name not in self._handles:
-                    self._handles[file.name] = _open_handle(self.path / file.name)
+                    self._handles[file.name] = _open_handle(folder.path / file.name)
             except FileNotFoundError:
                 complete = False
             except OSError as error:
-                raise StoreError(f"cannot open {self.path / file.name}: {error.strerror}") from error
+                raise StoreError(f"cannot open {folder}/{file.name}: {error.strerror}") from error
         return complete
 
     def _move_to(self, latest: Manifest) -> None:

@@ -1,19 +1,21 @@
-"""The files of a store's folder: their names, durable writes, and checked reads."""
+"""The files of a store: their names, and checked reads."""
 
 import os
 import re
+import secrets
 import zlib
-from collections.abc import Iterable, Mapping
-from contextlib import suppress
+from collections.abc import Mapping
 from io import FileIO
-from pathlib import Path
 
 from streamst.errors import StoreError
+from streamst.store.location import Location
 from streamst.store.manifest import DATA_FILE, MANIFEST, StoredFile, checksum_of
 
 PENDING = f"{MANIFEST}.pending"
 LOCK = "writer.lock"
 HOLDER = "writer.json"
+# The suffix of a user's edit that waits for the store's writer.
+EDIT = ".edit"
 # Some systems refuse to read 2 GiB at once.
 _LONGEST_READ = 2**31 - 2**16
 # So much is still in the processor's cache when it is checksummed.
@@ -23,7 +25,7 @@ _CACHED_READ = 2**20
 class DamagedFile(StoreError):
     """A live file is missing, unreadable, or not what the manifest says."""
 
-    def __init__(self, path: Path, problem: str) -> None:
+    def __init__(self, path: str, problem: str) -> None:
         super().__init__(path, problem)
         self.finding = f"{path} is damaged: {problem}"
 
@@ -32,8 +34,8 @@ class DamagedFile(StoreError):
 
 
 def data_name(kind: str, generation: int, index: int) -> str:
-    """The generation keeps a name from ever standing for two contents."""
-    return f"{kind}-{generation:08d}-{index}.zarr.zip"
+    """The random part keeps a name from ever standing for two contents, even if two writers make one generation."""
+    return f"{kind}-{generation:08d}-{index:05d}{secrets.randbelow(10**12):012d}.zarr.zip"
 
 
 def generation_of(name: str) -> int:
@@ -44,47 +46,28 @@ def is_data(name: str) -> bool:
     return re.fullmatch(DATA_FILE, name) is not None
 
 
-def names_in(folder: Path) -> set[str]:
-    return {path.name for path in folder.iterdir()}
-
-
-def write_synced(path: Path, *pieces: bytes | memoryview) -> None:
-    with path.open("wb") as file:
-        file.writelines(pieces)
-        file.flush()
-        os.fsync(file.fileno())
-
-
-def sync_folder(folder: Path) -> None:
-    descriptor = os.open(folder, os.O_RDONLY)
+def read_checked(location: Location, file: StoredFile, handle: FileIO | None = None) -> bytes:
+    """The whole content, if it has the size and checksum on record. Threads may share a handle on the file."""
+    where = f"{location}/{file.name}"
     try:
-        os.fsync(descriptor)
-    finally:
-        os.close(descriptor)
-
-
-def discard(folder: Path, names: Iterable[str]) -> None:
-    """Delete dead files. One that stays harms nothing, and the next writer tries again."""
-    for name in names:
-        with suppress(OSError):
-            (folder / name).unlink()
-
-
-def read_checked(handle: FileIO, path: Path, file: StoredFile) -> bytes:
-    """The whole content, if it has the size and checksum on record. Threads may share the handle."""
-    try:
-        size = os.fstat(handle.fileno()).st_size
-        if size != file.size:
-            raise DamagedFile(path, f"it has {size} bytes, not {file.size}")
-        content = b""
-        while len(content) < size and (
-            part := os.pread(handle.fileno(), min(size - len(content), _LONGEST_READ), len(content))
-        ):
-            content += part
+        content = location.read(file.name) if handle is None else _all_of(handle)
+    except FileNotFoundError:
+        raise DamagedFile(where, "it is missing") from None
     except OSError as error:
-        raise DamagedFile(path, f"it cannot be read ({error.strerror})") from error
+        raise DamagedFile(where, f"it cannot be read ({error.strerror})") from error
+    if len(content) != file.size:
+        raise DamagedFile(where, f"it has {len(content)} bytes, not {file.size}")
     if checksum_of(content) != file.checksum:
-        raise DamagedFile(path, "its checksum does not match")
+        raise DamagedFile(where, "its checksum does not match")
+    return content
+
+
+def _all_of(handle: FileIO) -> bytes:
+    content, size = b"", os.fstat(handle.fileno()).st_size
+    while len(content) < size and (
+        part := os.pread(handle.fileno(), min(size - len(content), _LONGEST_READ), len(content))
+    ):
+        content += part
     return content
 
 

@@ -3,12 +3,13 @@
 import json
 import os
 import zlib
-from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
-from streamst.errors import StoreError
+from streamst.errors import InputError, StoreError
+from streamst.store.bucket import Where, locate
+from streamst.store.location import Location
 
 FORMAT_VERSION = 2
 MANIFEST = "manifest.json"
@@ -24,7 +25,7 @@ def checksum_of(*pieces: bytes | memoryview) -> str:
 
 
 class StoredFile(BaseModel):
-    """An immutable zipped Zarr group in the store's folder."""
+    """An immutable zipped Zarr group of the store."""
 
     model_config = ConfigDict(frozen=True, extra="forbid")
 
@@ -63,12 +64,21 @@ class Manifest(BaseModel):
     schema_file: StoredFile | None = None
     series: dict[str, list[Segment]] = Field({}, description="The segments of each series, oldest receipt first.")
     snapshots: dict[int, StoredFile] = Field({}, description="By period.")
+    retired: dict[Annotated[str, Field(pattern=DATA_FILE)], int] = Field(
+        {}, description="The files of earlier commits that readers may still need, and until when, in Unix time."
+    )
+    writer: str = Field("", description="In a bucket, the random token of the last writer to have opened the store.")
 
     @property
     def files(self) -> list[StoredFile]:
         """Every live file."""
         schema = [self.schema_file] if self.schema_file else []
         return [*schema, *(file for segments in self.series.values() for file in segments), *self.snapshots.values()]
+
+    @property
+    def kept(self) -> set[str]:
+        """The names of the live files and the retired ones."""
+        return {*(file.name for file in self.files), *self.retired}
 
 
 def _first_line(body: bytes) -> bytes:
@@ -82,55 +92,68 @@ def encode_manifest(manifest: Manifest) -> bytes:
     return _first_line(body) + b"\n" + body
 
 
-def read_manifest(folder: Path) -> Manifest:
+def read_manifest(location: Location) -> Manifest:
     try:
-        return Manifest.model_validate(_read_fields(folder))
+        return parse_manifest(location.read(MANIFEST), location)
+    except (FileNotFoundError, NotADirectoryError):
+        raise StoreError(
+            f"{location} is not a store: it has no {MANIFEST}; check the path, or replay into it"
+        ) from None
+    except OSError as error:
+        raise StoreError(f"cannot read {location}/{MANIFEST}: {error.strerror}") from error
+
+
+def parse_manifest(content: bytes, location: Location) -> Manifest:
+    try:
+        return Manifest.model_validate(_checked_fields(content, location))
     except ValidationError as error:
-        raise _damaged(folder, f"its key {error.errors()[0]['loc'][0]!r} is not valid") from error
+        raise _damaged(location, f"its key {error.errors()[0]['loc'][0]!r} is not valid") from error
 
 
-def read_generation(path: str | os.PathLike[str]) -> tuple[str, int]:
+def read_generation(where: Where) -> tuple[str, int]:
     """The identity and generation of the last commit. A view that has other ones is stale."""
-    manifest = read_manifest(Path(path))
+    manifest = read_manifest(locate(where))
     return manifest.identity, manifest.generation
 
 
-def is_store(path: str | os.PathLike[str]) -> bool:
-    """Whether the folder has a manifest, sound or not."""
+def is_store(where: Where) -> bool:
+    """Whether the location has a manifest, sound or not."""
     try:
-        return (Path(path) / MANIFEST).is_file()
+        return locate(where).modified(MANIFEST) is not None
     except OSError:
         return False
 
 
-def _damaged(folder: Path, reason: str) -> StoreError:
+def names_store(source: str | os.PathLike[str]) -> bool:
+    """The same of a name that may instead be an archive's, such as a URL where no store can be."""
+    try:
+        return is_store(source)
+    except InputError:
+        return False
+
+
+def _damaged(location: Location, reason: str) -> StoreError:
     return StoreError(
-        f"{folder / MANIFEST} is damaged, or is not a store's manifest ({reason}); "
+        f"{location}/{MANIFEST} is damaged, or is not a store's manifest ({reason}); "
         "restore the store from a backup, or replay into a new one"
     )
 
 
-def _read_fields(folder: Path) -> dict[str, Any]:
-    try:
-        content = (folder / MANIFEST).read_bytes()
-    except (FileNotFoundError, NotADirectoryError):
-        raise StoreError(f"{folder} is not a store: it has no {MANIFEST}; check the path, or replay into it") from None
-    except OSError as error:
-        raise StoreError(f"cannot read {folder / MANIFEST}: {error.strerror}") from error
+def _checked_fields(content: bytes, location: Location) -> dict[str, Any]:
     try:
         fields = json.loads(content)
     except ValueError:
-        raise _damaged(folder, "it is not JSON") from None
+        raise _damaged(location, "it is not JSON") from None
     version = fields.get("format_version") if isinstance(fields, dict) else None
     # The version comes before the checksum, because a later format may compute that differently.
     if isinstance(version, int) and version > FORMAT_VERSION:
         raise StoreError(
-            f"{folder} has format version {version}, newer than version {FORMAT_VERSION} that this streamst reads; "
+            f"{location} has format version {version}, newer than version {FORMAT_VERSION} that this streamst reads; "
             "upgrade streamst"
         )
     if version not in range(1, FORMAT_VERSION + 1):
-        raise _damaged(folder, "it has no known format version")
+        raise _damaged(location, "it has no known format version")
     first_line, _, body = content.partition(b"\n")
     if first_line != _first_line(body):
-        raise _damaged(folder, "its checksum does not match")
+        raise _damaged(location, "its checksum does not match")
     return fields

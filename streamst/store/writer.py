@@ -1,95 +1,49 @@
-"""Writing: the one process that may commit to a store, and its lock on the folder."""
+"""Writing: the one process that may commit to a store."""
 
-import json
-import os
-import socket
+import time
 import uuid
 from collections.abc import Collection, Mapping, Sequence
-from contextlib import suppress
-from itertools import takewhile
 from pathlib import Path
 from types import MappingProxyType
 from typing import Any, Self
 
 from streamst.errors import StoreError, WriteError
+from streamst.store.bucket import Where, locate
 from streamst.store.bundles import Bundle, encode_bundle
+from streamst.store.commit import Commit
 from streamst.store.compaction import append_rows, thin
 from streamst.store.derived_files import DerivedFiles
 from streamst.store.draft import Draft
-from streamst.store.files import HOLDER, LOCK, PENDING, discard, generation_of, is_data, names_in, sync_folder
+from streamst.store.files import HOLDER, LOCK, PENDING, generation_of, is_data
+from streamst.store.location import Fenced, Unreachable
+from streamst.store.locks import Lock, Membership, lock_on
 from streamst.store.manifest import MANIFEST, Manifest, StoredFile, read_manifest
 from streamst.store.segments import Row
 
-
-class Locked(StoreError):
-    """Another writer holds the store."""
-
-
-class FolderLock:
-    """Makes the folder if need be, and locks it. The system frees the lock when its process dies, however it dies."""
-
-    def __init__(self, folder: Path) -> None:
-        from filelock import FileLock, Timeout
-
-        self._folder = folder
-        self._made_folders = list(takewhile(lambda path: not path.exists(), [folder, *folder.parents]))
-        self._made_lock_file = not (folder / LOCK).exists()
-        self._lock = FileLock(folder / LOCK, thread_local=False)
-        try:
-            folder.mkdir(parents=True, exist_ok=True)
-            for made in self._made_folders:
-                sync_folder(made.parent)
-            self._lock.acquire(timeout=0)
-        except Timeout:
-            raise Locked(
-                f"{folder} is being written by {self._holder()}; wait for it to finish, or use another store"
-            ) from None
-        except OSError:
-            self._remove_made_folders()
-            raise
-        # The holder's name has a file of its own, since filelock may truncate the lock's. It is only a courtesy.
-        with suppress(OSError):
-            (folder / HOLDER).write_text(json.dumps({"pid": os.getpid(), "host": socket.gethostname()}))
-
-    def release(self, *, leave_no_trace: bool) -> None:
-        """Unlock. With `leave_no_trace`, also remove the lock's file and the folders if this lock made them."""
-        discard(self._folder, [HOLDER, LOCK] if leave_no_trace and self._made_lock_file else [HOLDER])
-        self._lock.release()
-        if leave_no_trace:
-            self._remove_made_folders()
-
-    def _remove_made_folders(self) -> None:
-        for made in self._made_folders:
-            with suppress(OSError):
-                made.rmdir()
-
-    def _holder(self) -> str:
-        try:
-            holder = json.loads((self._folder / HOLDER).read_text())
-            return f"another writer (pid {holder['pid']} on {holder['host']})"
-        except (OSError, ValueError, KeyError, TypeError):
-            return "another writer"
+# What the mark of an unfinished first commit holds, if that commit is a copy.
+_COPYING = b"copy"
 
 
 class Writer:
     """Holds a store's lock from construction until `close`. The store comes to exist at the first commit."""
 
-    def __init__(self, path: str | os.PathLike[str]) -> None:
-        self.path = Path(path)
-        # Stays right if the process changes its working directory.
-        self._folder = self.path.absolute()
-        self._lock: FolderLock | None = None
-        self.derived = DerivedFiles(self._folder)
+    def __init__(self, where: Where, membership: Membership | None = None) -> None:
+        """In a bucket, a consumer's `membership` lets it take the store from an earlier member of its group."""
+        self.location = locate(where)
+        self._lock: Lock | None = None
         self._committed = False
         self._damaged: set[str] = set()
+        self.derived = DerivedFiles(self.location)
         try:
             try:
                 self._refuse_foreign_path()
-                self._lock = FolderLock(self._folder)
-                self._manifest = self._last_commit()
-                self._clear_orphans()
+                self._lock = lock_on(self.location, membership)
+                # Listed before the claim, so that no file of a later writer is taken for an orphan.
+                names = self.location.names()
+                self._manifest = self._lock.claim() if MANIFEST in names else self._before_first(names)
+                self._clear_orphans(names)
             except OSError as error:
-                raise WriteError(f"cannot write to {self.path}: {error.strerror or error}") from error
+                raise WriteError(f"cannot write to {self.location}: {error.strerror or error}") from error
         except BaseException:
             self.close()
             raise
@@ -123,12 +77,10 @@ class Writer:
         periods. The two `drop_` arguments remove snapshots and whole series of earlier commits.
         New snapshots then replace any at their periods, and the whole set is thinned.
         """
-        if self._lock is None:
-            raise StoreError(f"the writer of {self.path} is closed; open the store again")
         previous = self._manifest
         surviving = {period: file for period, file in previous.snapshots.items() if period not in drop_snapshots}
         series = {name: segments for name, segments in previous.series.items() if name not in drop_series}
-        draft = Draft(self._folder, previous)
+        draft = Draft(self.location, self._held(), previous)
         try:
             draft.begin()
             for name, added in rows.items():
@@ -144,62 +96,99 @@ class Writer:
                 series=series,
                 snapshots=_write_snapshots(draft, surviving, snapshots),
             )
-            draft.publish(manifest)
-            self._manifest, self._committed = manifest, True
+            self._manifest, self._committed = draft.publish(manifest), True
         except BaseException as error:
-            self._recover(draft)
+            self._recover(draft, error)
             if isinstance(error, OSError):
-                raise WriteError(
-                    f"cannot commit to {self.path}: {error.strerror or error}. The last commit is whole; "
-                    "check the disk's free space and permissions, then run again"
-                ) from error
+                raise self._refused(error) from error
             raise
         if snapshots:  # Only a step shows which derived arrays are needed.
             self.derived.save()
 
-    def _recover(self, draft: Draft) -> None:
-        """Only the disk knows on which side of the manifest's replacement a commit failed."""
+    def view(self) -> Commit:
+        """The last commit that this writer knows of."""
+        return Commit.open(self.location, self._manifest)
+
+    def adopt(self, other: Commit) -> None:
+        """Make another store's commit the first of this one."""
+        lock, location = self._held(), self.location
+        if self._manifest.generation:
+            raise StoreError(f"{location} holds a store already; choose a new or empty place for the copy")
         try:
-            if draft.generation > 1 or MANIFEST in names_in(self._folder):
-                self._manifest = read_manifest(self._folder)
-        except (OSError, StoreError):
-            self.close()  # Another commit could overwrite files that are live.
-            return
-        if self._manifest.generation == draft.generation:
-            self._committed = True
-        else:
-            draft.abandon()
+            location.write(PENDING, _COPYING)
+            location.sync()
+            # The snapshots first, since they are the first to go if the other store is being written.
+            for file in reversed(other.manifest.files):
+                location.write(file.name, other.read(file))
+            manifest = other.manifest.model_copy(update={"retired": {}, "writer": lock.token})
+            lock.publish(manifest)
+        except OSError as error:
+            raise self._refused(error) from error
+        self._manifest, self._committed = manifest, True
+
+    def _held(self) -> Lock:
+        if self._lock is None:
+            raise StoreError(f"the writer of {self.location} is closed; open the store again")
+        return self._lock
+
+    def _refused(self, error: OSError) -> WriteError:
+        return WriteError(
+            f"cannot commit to {self.location}: {error.strerror or error}. The last commit is whole; "
+            "check the disk's free space and permissions, then run again"
+        )
+
+    def _recover(self, draft: Draft, error: BaseException) -> None:
+        """Only the store knows on which side of the manifest's replacement a commit failed."""
+        if self._held().token and not isinstance(error, Fenced):
+            # A put may still be on its way, so its files must stay. The next writer's claim will settle it.
+            return self.close()
+        try:
+            if draft.generation > 1 or self.location.modified(MANIFEST) is not None:
+                self._manifest = read_manifest(self.location)
+        except (OSError, StoreError, Unreachable):
+            return self.close()  # It is not known which commit the next should follow.
+        self._committed |= self._manifest.generation == draft.generation
+        draft.abandon(self._manifest)
+        if isinstance(error, Fenced):
+            self.close()
 
     def _refuse_foreign_path(self) -> None:
-        """Runs before the lock is taken, so that not even a lock file is put in a folder that is not ours."""
-        if not self._folder.exists():
+        """Runs before the lock is taken, so that not even a lock file is put in a place that is not ours."""
+        location = self.location
+        if location.modified(MANIFEST) is not None:
+            read_manifest(location)
             return
-        if not self._folder.is_dir():
-            raise StoreError(f"{self.path} is a file, not a store; choose a new or empty folder")
-        names = names_in(self._folder)
-        if MANIFEST in names:
-            read_manifest(self.path)
-        elif foreign := sorted(name for name in names - {LOCK, HOLDER, PENDING} if not is_data(name)):
-            raise StoreError(f"{self.path} is not a store, and holds {foreign[0]!r}; choose a new or empty folder")
+        try:
+            names = location.names()
+        except NotADirectoryError:
+            if not Path(str(location)).exists():
+                raise
+            raise StoreError(f"{location} is a file, not a store; choose a new or empty folder") from None
+        if foreign := sorted(name for name in names - {LOCK, HOLDER, PENDING, MANIFEST} if not is_data(name)):
+            raise StoreError(f"{location} is not a store, and holds {foreign[0]!r}; choose a new or empty folder")
 
-    def _last_commit(self) -> Manifest:
-        names = names_in(self._folder)
-        if MANIFEST in names:
-            return read_manifest(self.path)
+    def _before_first(self, names: set[str]) -> Manifest:
+        """What stands in for a commit where there is none."""
         data = [name for name in names if is_data(name)]
-        if data and not (PENDING in names and all(generation_of(name) == 1 for name in data)):
+        unfinished = PENDING in names and (
+            all(generation_of(name) == 1 for name in data) or self.location.read(PENDING) == _COPYING
+        )
+        if data and not unfinished:
             raise StoreError(
-                f"{self.path} holds a store's files but no {MANIFEST}; restore it from a backup, or use another folder"
+                f"{self.location} holds a store's files but no {MANIFEST}; restore it from a backup, "
+                "or use another folder"
             )
         return Manifest(identity=uuid.uuid4().hex, generation=0)
 
-    def _clear_orphans(self) -> None:
-        live = {file.name for file in self._manifest.files}
-        orphans = [name for name in names_in(self._folder) - live if is_data(name)]
+    def _clear_orphans(self, names: set[str]) -> None:
+        if self._held().token and not self._manifest.generation:
+            return  # Nothing has shut an earlier writer out yet, and its commit may be on the way.
+        expired = {name for name, until in self._manifest.retired.items() if until <= time.time()}
+        orphans = [name for name in names - (self._manifest.kept - expired) if is_data(name)]
         if orphans:
             # The last writer may have died before its manifest was durable, and the one before needs these files.
-            sync_folder(self._folder)
-        discard(self._folder, [*orphans, PENDING])
+            self.location.sync()
+        self.location.discard([*orphans, *names & {PENDING}])
 
 
 def _write_snapshots(

@@ -3,7 +3,6 @@
 import netCDF4
 import numpy as np
 import pytest
-import xarray as xr
 import zarr
 
 import streamst

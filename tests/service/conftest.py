@@ -5,6 +5,7 @@ from contextlib import contextmanager
 from types import SimpleNamespace
 
 import pytest
+from streamst.store import locate
 
 
 @pytest.fixture(scope="session")
@@ -36,7 +37,9 @@ def consuming(trial):
     def start(client=None, **more):
         topic, stop, metrics = trial.topic, threading.Event(), Metrics()
         cluster = Cluster(trial.bootstrap, client or {})
-        settings = Settings(cluster, topic, trial.root, topic, f"{topic}.alerts", f"{topic}.dead-letters", **more)
+        settings = Settings(
+            cluster, topic, locate(trial.root), topic, f"{topic}.alerts", f"{topic}.dead-letters", **more
+        )
         with ThreadPoolExecutor(1) as thread:
             future = thread.submit(run, settings, stop, metrics)
             try:

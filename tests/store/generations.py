@@ -53,7 +53,7 @@ def contents(path):
 
 def strays(path):
     with Commit.open(path) as view:
-        return set(contents(path)) - {file.name for file in view.manifest.files} - {"manifest.json", "writer.lock"}
+        return set(contents(path)) - view.manifest.kept - {"manifest.json", "writer.lock"}
 
 
 def start_python(code, *arguments):

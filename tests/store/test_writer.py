@@ -81,6 +81,6 @@ def test_a_bare_commit_keeps_the_schema_offsets_and_identity(tmp_path):
         assert view.schema().arrays["sites"].tolist() == [0, 1, 2]
         assert view.manifest.offsets == {"topic/0": 1}
         assert view.manifest.config == {"range": [float("inf"), 0.1], "name": "Köln"}
-        assert view.nbytes == sum(file.stat().st_size for file in view.path.glob("*.zip"))
+        assert view.nbytes == sum(file.stat().st_size for file in (tmp_path / "a").glob("*.zip"))
     assert read_generation(tmp_path / "a") == (identity, 2)
     assert read_generation(build(tmp_path / "b", 1))[0] != identity

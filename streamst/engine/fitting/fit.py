@@ -28,7 +28,7 @@ from streamst.fields import Field, Schema
 from streamst.fields.calendar import PeriodLike
 from streamst.fields.limits import check_periods
 from streamst.maths.arrays import Array
-from streamst.store import Commit, is_store
+from streamst.store import Commit, names_store
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -120,10 +120,10 @@ def _read(
 ) -> Record:
     """The record to fit: from a store's log if that is the one source, and otherwise from archives."""
     only = sources[0] if isinstance(sources, list | tuple) and len(sources) == 1 else sources
-    if isinstance(only, str | os.PathLike) and is_store(path := Path(os.path.expanduser(only))):
+    if isinstance(only, str | os.PathLike) and names_store(only):
         if options != ReadOptions():
             raise InputError(f"{only} is a store, whose log is read as it is; leave out the options for reading files")
-        log = StreamLog.of(Commit.open(path))
+        log = StreamLog.of(Commit.open(only))
         if log.recorded < log.last:
             Runner(log).at(log.last)  # In the middle of a rewind, the later flags have yet to be worked out.
         periods = _span(str(only), log.schema, np.array(sorted(log.periods)), start, until)

@@ -8,10 +8,9 @@ import threading
 import time
 from collections.abc import Callable, Mapping
 from concurrent.futures import Future
-from contextlib import closing, suppress
+from contextlib import closing
 from dataclasses import dataclass, replace
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -26,7 +25,7 @@ from streamst.maths.arrays import Array
 from streamst.online.anomalies.preprocessor import ANOMALY_BOUND
 from streamst.online.settings import RetrainSettings
 from streamst.processes import Child, ChildDied
-from streamst.store import Commit
+from streamst.store import Commit, Location
 
 logger = logging.getLogger("streamst")
 
@@ -132,7 +131,7 @@ class FitTask:
         return FitResult("promoted", f"R-hat at most {r_hat:.3f}, ESS at least {ess:,.0f}", learned)
 
 
-def learn_from_store(store: Path, model: str, window: range) -> FitResult:
+def learn_from_store(store: Location, model: str, window: range) -> FitResult:
     """Read a window from a store and fit it, so that the consumer which starts this has nothing to prepare."""
     with Commit.open(store) as commit:
         task = FitTask.of(Runner(StreamLog.of(commit)), model, window)
@@ -176,10 +175,10 @@ def retrain(runner: Runner, last: int, entry: RetrainSettings) -> Attempt:
         return _enter(runner.log, entry, window, process.result(), last + 1)
 
 
-def request(store: Path, entry: RetrainSettings) -> None:
+def request(store: Location, entry: RetrainSettings) -> None:
     """Ask the consumer that holds a store for a fit."""
     try:
-        _request_file(store, entry).touch()
+        store.write(_request_name(entry), b"")
     except OSError as error:
         raise WriteError(f"cannot write to {store}: {error.strerror}") from error
 
@@ -187,8 +186,8 @@ def request(store: Path, entry: RetrainSettings) -> None:
 class BackgroundFits:
     """One stream's fits beside a consumer. One that is cut short is not on record, and so is due again."""
 
-    def __init__(self, store: Path) -> None:
-        self._store = store
+    def __init__(self, store: Location) -> None:
+        self._store, self._look_at = store, 0.0
         self._running: tuple[FitProcess, RetrainSettings, range] | None = None
 
     @property
@@ -202,15 +201,19 @@ class BackgroundFits:
             if training.done:
                 self.close()
                 _enter(log, entry, window, training.result(), log.last + 1, f"{self._store.name}: ")
-                with suppress(OSError):
-                    _request_file(self._store, entry).unlink()
+                self._store.discard([_request_name(entry)])
         elif log.commit and not log.unsaved and log.recorded == log.last:
-            asked = [entry for entry in log.config.retrain if _request_file(self._store, entry).exists()]
-            waiting = asked or sorted(due(log), key=partial(next_due, log))
+            waiting = self._asked(log) or sorted(due(log), key=partial(next_due, log))
             if waiting and _turn.acquire(blocking=False):
                 entry, window = waiting[0], _window(log, waiting[0], log.last)
-                task = partial(learn_from_store, self._store.absolute(), entry.model, window)
+                task = partial(learn_from_store, self._store, entry.model, window)
                 self._running = FitProcess(task, entry.timeout, NICENESS), entry, window
+
+    def _asked(self, log: StreamLog) -> list[RetrainSettings]:
+        if time.monotonic() < self._look_at:
+            return []
+        self._look_at = time.monotonic() + self._store.poll_seconds
+        return [entry for entry in log.config.retrain if self._store.modified(_request_name(entry)) is not None]
 
     def close(self) -> None:
         if self._running:
@@ -240,8 +243,8 @@ def _window(log: StreamLog, entry: RetrainSettings, last: int) -> range:
     return range(max(log.first, last + 1 - entry.length(log.schema.calendar)), last + 1)
 
 
-def _request_file(store: Path, entry: RetrainSettings) -> Path:
-    return store / f"{entry.model}.request"
+def _request_name(entry: RetrainSettings) -> str:
+    return f"{entry.model}.request"
 
 
 def _enter(

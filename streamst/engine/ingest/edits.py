@@ -3,7 +3,6 @@
 import logging
 from collections.abc import Sequence
 from difflib import get_close_matches
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +14,7 @@ from streamst.errors import InputError, dialect, option
 from streamst.fields.calendar import PeriodLike, period_text
 from streamst.maths.arrays import Array
 from streamst.online.quality.flags import Edit
-from streamst.store.files import discard
+from streamst.store import Location
 
 logger = logging.getLogger("streamst")
 
@@ -63,13 +62,13 @@ def with_end(log: StreamLog, request: EditRequest) -> EditRequest:
     return request._replace(end=log.schema.calendar.label(max(log.received)))
 
 
-def defer(store: Path, log: StreamLog, request: EditRequest) -> None:
+def defer(store: Location, log: StreamLog, request: EditRequest) -> None:
     """Check an edit against the last commit, and leave it for the process that holds the store."""
     _effect(log, request)
     edit_requests.leave(store, with_end(log, request))
 
 
-def take_requests(store: Path, log: StreamLog) -> bool:
+def take_requests(store: Location, log: StreamLog) -> bool:
     """Log the edits that were left in a store, in order, and say whether there were any.
 
     The commit that holds an edit also names its file, so a crash neither loses it nor has it made twice.
@@ -78,7 +77,7 @@ def take_requests(store: Path, log: StreamLog) -> bool:
     names = edit_requests.waiting(store, log.requests)
     for name in names:
         try:
-            request = edit_requests.read(store / name)
+            request = edit_requests.read(store, name)
             count = edit(log, request)
         except (ValueError, OSError) as error:
             reason = error if isinstance(error, InputError) else "it cannot be read; make the edit again"
@@ -90,11 +89,11 @@ def take_requests(store: Path, log: StreamLog) -> bool:
     return bool(names)
 
 
-def clear_requests(store: Path, log: StreamLog) -> None:
+def clear_requests(store: Location, log: StreamLog) -> None:
     """Remove the files of the requests whose edits have been committed."""
     if log.requests and log.commit:
-        discard(store, log.commit.manifest.notes.get("requests", ()))
-        log.requests = [name for name in log.requests if (store / name).exists()]
+        store.discard(log.commit.manifest.notes.get("requests", ()))
+        log.requests = [name for name in log.requests if store.modified(name) is not None]
 
 
 def _effect(log: StreamLog, request: EditRequest) -> _Effect:

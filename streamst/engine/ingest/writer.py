@@ -5,7 +5,6 @@ import time
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack
-from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
@@ -28,14 +27,14 @@ from streamst.online.members.dynbps.tiled import TileExecutor
 from streamst.online.planning.choose import first_plan
 from streamst.online.quality.flags import Flag
 from streamst.online.settings import RetrainSettings
-from streamst.store import Commit, DerivedFiles, Manifest, Writer, is_store, read_generation
+from streamst.store import Commit, DerivedFiles, Location, Manifest, Membership, Writer, is_store, read_generation
 
 # In a long run a crash costs at most this much work. Commits that take longer than the second are spaced out in
 # proportion, so that they take a small share of the time.
 COMMIT_SECONDS, QUICK_SECONDS = 10.0, 0.5
 
 
-def current(store: Path, runner: Runner | None, executor: TileExecutor | None = None) -> Runner:
+def current(store: Location, runner: Runner | None, executor: TileExecutor | None = None) -> Runner:
     """A runner over the store's last commit: this one, unless another writer has committed since."""
     commit = runner.log.commit if runner else None
     if runner and commit and read_generation(store) == (commit.manifest.identity, commit.manifest.generation):
@@ -52,13 +51,14 @@ class StreamWriter:
 
     def __init__(
         self,
-        store: Path | None,
+        store: Location | None,
         given: Mapping[str, Any],
         runner: Runner | None = None,
         executor: TileExecutor | None = None,
+        membership: Membership | None = None,
     ) -> None:
         with ExitStack() as on_failure:
-            self._files = on_failure.enter_context(Writer(store)) if store else None
+            self._files = on_failure.enter_context(Writer(store, membership)) if store else None
             self.runner = current(store, runner, executor) if store and (runner or is_store(store)) else runner
             self.config = resolve(given, self.log.config if self.log else None, store)
             on_failure.pop_all()

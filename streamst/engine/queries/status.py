@@ -66,7 +66,7 @@ def _quality(log: StreamLog) -> dict[str, Any]:
             {"site": schema.domain.identities[site], "variables": names, "since": schema.calendar.label(since)}
             for (site, since), names in retired.items()
         ],
-        "requests": len(edit_requests.waiting(log.commit.path, log.requests)) if log.commit else 0,
+        "requests": len(edit_requests.waiting(log.commit.location, log.requests)) if log.commit else 0,
     }
 
 
@@ -137,7 +137,7 @@ def status(view: StreamView) -> dict[str, Any]:
     }
     if commit := log.commit:
         version = commit.manifest.format_version
-        found["store"] = {"path": str(commit.path), "format_version": version, "bytes": commit.nbytes}
+        found["store"] = {"path": str(commit.location), "format_version": version, "bytes": commit.nbytes}
     return found
 
 

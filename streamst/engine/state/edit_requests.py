@@ -1,20 +1,16 @@
-"""Edits that wait in a store's folder, one in each file, because another process held its lock."""
+"""Edits that wait in a store, one in each file, because another process held its lock."""
 
-import os
 import time
 import uuid
 from collections.abc import Iterable
-from contextlib import suppress
-from pathlib import Path
 from typing import NamedTuple
 
 from pydantic import TypeAdapter
 
 from streamst.errors import WriteError
 from streamst.online.quality.flags import Edit
-from streamst.store.files import discard, sync_folder, write_synced
-
-_SUFFIX = ".edit"
+from streamst.store import Location
+from streamst.store.files import EDIT
 
 
 class EditRequest(NamedTuple):
@@ -32,24 +28,19 @@ class EditRequest(NamedTuple):
         return self.end is None and self.sites is not None
 
 
-def leave(store: Path, request: EditRequest) -> None:
+def leave(store: Location, request: EditRequest) -> None:
     """Write a request durably. It appears whole, under a name that sorts after those of earlier ones."""
-    draft = store / f"{time.time_ns():020d}-{uuid.uuid4().hex[:8]}.draft"
+    name = f"{time.time_ns():020d}-{uuid.uuid4().hex[:8]}{EDIT}"
     try:
-        write_synced(draft, TypeAdapter(EditRequest).dump_json(request))
-        draft.rename(draft.with_suffix(_SUFFIX))
-        sync_folder(store)
+        store.replace(name, TypeAdapter(EditRequest).dump_json(request))
     except OSError as error:
-        discard(store, [draft.name])
         raise WriteError(f"cannot write to {store}: {error.strerror}; check its free space and permissions") from error
 
 
-def waiting(store: Path, taken: Iterable[str]) -> list[str]:
+def waiting(store: Location, taken: Iterable[str]) -> list[str]:
     """The names of the requests that have not been `taken` up, oldest first."""
-    with suppress(FileNotFoundError):
-        return sorted({name for name in os.listdir(store) if name.endswith(_SUFFIX)} - set(taken))  # noqa: PTH208
-    return []
+    return sorted({name for name in store.numbered() if name.endswith(EDIT)} - set(taken))
 
 
-def read(path: Path) -> EditRequest:
-    return TypeAdapter(EditRequest).validate_json(path.read_bytes())
+def read(store: Location, name: str) -> EditRequest:
+    return TypeAdapter(EditRequest).validate_json(store.read(name))

@@ -120,7 +120,7 @@ class StreamLog:
         try:
             return member_versions(self.config)
         except NotInstalled as error:
-            store = self.commit.path if self.commit else "the stream"
+            store = self.commit.location if self.commit else "the stream"
             raise StoreError(
                 f"{store} cannot be used until it is rebuilt with other `members`, since {error}"
             ) from None
@@ -330,7 +330,7 @@ class StreamLog:
 
     def learned(self, attempt: Attempt) -> Arrays:
         if attempt.effect is None or (found := self.get(_fits_of(attempt.model), attempt.effect)) is None:
-            raise StoreError(f"{self.commit and self.commit.path} lacks a fit of {attempt.model}; restore a backup")
+            raise StoreError(f"{self.commit and self.commit.location} lacks a fit of {attempt.model}; restore a backup")
         return found
 
     def record(self, checkpoint: Checkpoint, weights: Array, seconds: float) -> None:
@@ -372,7 +372,7 @@ class StreamLog:
             drop_series=self._dropped,
         )
         # The old commit is not closed: rows may still be being read from it. It closes when nothing holds it.
-        self.commit, self._saved_schema = Commit.open(writer.path), self.schema
+        self.commit, self._saved_schema = writer.view(), self.schema
         self.snapshots = SnapshotCache(self.commit, self.snapshots.newest)
         self._rows, self._dropped = {}, set()
         self.unsaved, self.unsaved_bytes = False, 0

@@ -201,7 +201,7 @@ class SnapshotCache:
             self.void.add(period)
             return None
         except StaleSnapshot as of_what:
-            path = self._commit.path
+            path = self._commit.location
             cure = dialect(
                 python="Stream.rebuild()", shell=f"streamst rebuild {option('store', shlex.quote(str(path)))}"
             )

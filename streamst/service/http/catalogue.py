@@ -5,7 +5,6 @@ import threading
 from collections import OrderedDict
 from collections.abc import Callable
 from contextlib import suppress
-from pathlib import Path
 from typing import Any
 
 from streamst.engine.state.log import StreamLog
@@ -13,20 +12,19 @@ from streamst.errors import InputError, StoreError
 from streamst.service.http.errors import HttpError
 from streamst.service.messages.codec import stream_name
 from streamst.service.messages.framing import BadMessage
-from streamst.store import Commit, is_store, read_generation
+from streamst.store import Commit, Location, Where, is_store, locate, read_generation
+from streamst.store.location import Folder
 
 _REMEMBERED = 512
 
 
 class Catalogue:
-    def __init__(self, root: str | os.PathLike[str]) -> None:
-        self.root = Path(os.path.expanduser(root)).absolute()
+    def __init__(self, root: Where) -> None:
+        self.root = locate(root)
         if is_store(self.root):
-            raise InputError(
-                f"{root} is itself a store; give --stores the folder that holds it, {self.root.resolve().parent}"
-            )
+            raise InputError(f"{root} is itself a store; give --stores the folder that holds it, {self.root.parent}")
         try:
-            os.scandir(self.root).close()
+            self._entries()
         except OSError as error:
             raise InputError(
                 f"{root} cannot be served ({error.strerror}); give --stores a folder with one store for each stream"
@@ -34,9 +32,13 @@ class Catalogue:
         self._outlines: OrderedDict[str, tuple[tuple[str, int], StreamLog]] = OrderedDict()
         self._lock = threading.Lock()
 
+    def _entries(self) -> list[str]:
+        """A folder must exist. A prefix does only once something is stored under it."""
+        return sorted(os.listdir(self.root.path) if isinstance(self.root, Folder) else self.root.names())  # noqa: PTH208
+
     def names(self) -> list[str]:
         try:
-            entries = sorted(entry.name for entry in self.root.iterdir())
+            entries = self._entries()
         except OSError as error:
             raise HttpError(503, f"the folder of stores cannot be read ({error.strerror})") from None
         found = []
@@ -45,7 +47,7 @@ class Catalogue:
                 found.append(self.path(name).name)
         return found
 
-    def path(self, name: str) -> Path:
+    def path(self, name: str) -> Location:
         try:
             path = self.root / stream_name(name)
         except BadMessage as error:

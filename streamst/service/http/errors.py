@@ -8,6 +8,7 @@ from fastapi.exceptions import RequestValidationError
 from fastapi.responses import JSONResponse
 
 from streamst.errors import InputError, StreamstError
+from streamst.store import Unreachable
 
 # The engine gives its advice in the command line's terms.
 _REWORDED = {
@@ -36,7 +37,9 @@ def add_error_handlers(app: FastAPI, without_paths: Callable[[str], str]) -> Non
     async def refused(_: Request, error: StreamstError) -> JSONResponse:
         if isinstance(error, HttpError):
             return response(error.status, error.detail)
-        return response(422 if isinstance(error, InputError) else 500, str(error))
+        return response(
+            422 if isinstance(error, InputError) else 503 if isinstance(error, Unreachable) else 500, str(error)
+        )
 
     @app.exception_handler(RequestValidationError)
     async def invalid(_: Request, error: RequestValidationError) -> JSONResponse:

@@ -90,7 +90,7 @@ class Metrics:
                     "up": 1,
                     "steps": len(log.periods),
                     "alerts": len(log.alerts),
-                    "commit_age_seconds": time.time() - (log.commit.path / MANIFEST).stat().st_mtime,
+                    "commit_age_seconds": time.time() - (log.commit.location.modified(MANIFEST) or time.time()),
                     "lag_periods": now - log.last,
                 }
                 if log.step_seconds is not None:

@@ -1,10 +1,10 @@
 """One stream's end of a topic: messages in, commits and alerts out."""
 
 import logging
+import time
 from collections.abc import Iterable, Mapping
 from copy import deepcopy
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -24,6 +24,7 @@ from streamst.service.ingest.waiting_inputs import WaitingInputs
 from streamst.service.messages.codec import decode
 from streamst.service.messages.framing import BadMessage
 from streamst.service.messages.schemas import DomainMessage, PredictorsMessage, RunMessage, ShardMessage
+from streamst.store import Membership, Where, locate
 
 logger = logging.getLogger("streamst")
 
@@ -39,14 +40,16 @@ class Receiver:
 
     def __init__(
         self,
-        store: Path,
+        store: Where,
         given: Mapping[str, Any],
         *,
         wait_seconds: float = 600.0,
         max_pending_bytes: int = MAX_PENDING_BYTES,
+        membership: Membership | None = None,
     ) -> None:
-        self._name = Path(store).name
-        self.writer = writer = StreamWriter(Path(store), given)
+        location = locate(store)
+        self._name, self._look_at = location.name, 0.0
+        self.writer = writer = StreamWriter(location, given, membership=membership)
         saved = writer.committed.notes.get("receiver", {})
         self._offsets = OffsetTracker(writer.committed.offsets, saved.get("sources", {}))
         self._domains = DomainRegistry(writer, saved.get("domains", {}))
@@ -98,7 +101,10 @@ class Receiver:
     def take_edits(self) -> bool:
         """Log the edits that `drop` and `accept` have left in the store, and say whether there were any."""
         store, log = self.writer.store, self.writer.log
-        return store is not None and log is not None and take_requests(store, log)
+        if store is None or log is None or time.monotonic() < self._look_at:
+            return False
+        self._look_at = time.monotonic() + store.poll_seconds
+        return take_requests(store, log)
 
     def commit(self) -> None:
         """Save fields, state, alerts and offsets as one. After an error, close and open the store again."""

@@ -7,13 +7,13 @@ import socket
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import Any
 from urllib.parse import urlsplit
 
 from kafka import KafkaAdminClient, KafkaConsumer, KafkaProducer, errors
 
 from streamst.errors import InputError, WriteError
+from streamst.store.location import Folder, Location
 
 PREFIX = "STREAMST_KAFKA_"
 _SECRET = re.compile("password|proxy")  # a proxy's URL may hold a password
@@ -153,7 +153,7 @@ class Settings:
 
     cluster: Cluster
     topic: str
-    root: Path
+    root: Location
     group: str
     alerts_topic: str
     dead_letter_topic: str
@@ -171,7 +171,7 @@ class Settings:
             check_topic(topic)
         if self.topic in (self.alerts_topic, self.dead_letter_topic):
             raise InputError(f"{self.topic} carries the fields; give alerts and dead letters topics of their own")
-        if self.root.exists() and not self.root.is_dir():
+        if isinstance(self.root, Folder) and self.root.path.is_file():
             raise InputError(f"--stores is {self.root}, which is a file; give a folder")
         if self.webhook is not None and not _is_web_address(self.webhook):
             raise InputError("the webhook must be an http:// or https:// URL, with no user or password in it")

@@ -6,16 +6,13 @@ is believed only as far as the stores bear it out.
 """
 
 import logging
-import uuid
 from collections.abc import Mapping
 from contextlib import suppress
-from pathlib import Path
 
 from pydantic import BaseModel, NonNegativeInt, ValidationError
 
 from streamst.errors import StoreError, WriteError
-from streamst.store import is_store
-from streamst.store.files import write_synced
+from streamst.store import Location
 from streamst.store.manifest import read_manifest
 
 FOLDER = ".progress"  # no stream's name starts with a dot
@@ -31,13 +28,13 @@ class Progress(BaseModel):
     era: NonNegativeInt = 0  # how often the partition's offsets have started again
 
 
-def stored_offsets(root: Path) -> dict[str, Mapping[str, int]]:
+def stored_offsets(root: Location) -> dict[str, Mapping[str, int]]:
     """Each store's offsets by source, read without its lock."""
     found: dict[str, Mapping[str, int]] = {}
-    for folder in sorted(root.glob("[!.]*")):
-        with suppress(StoreError, OSError):
-            if is_store(folder):
-                found[folder.name] = read_manifest(folder).offsets
+    with suppress(OSError):
+        for name in sorted(name for name in root.names() if not name.startswith(".")):
+            with suppress(StoreError):
+                found[name] = read_manifest(root / name).offsets
     return found
 
 
@@ -45,10 +42,10 @@ class Partition:
     """The reading of one partition, whose broker holds the offsets from `first` up to `end`."""
 
     def __init__(
-        self, root: Path, topic: str, number: int, first: int, end: int, stored: Mapping[str, Mapping[str, int]]
+        self, root: Location, topic: str, number: int, first: int, end: int, stored: Mapping[str, Mapping[str, int]]
     ) -> None:
         self.label = f"{topic}/{number}"
-        self._path = root / FOLDER / f"{topic}-{number}.json"
+        self._folder, self._name = root / FOLDER, f"{topic}-{number}.json"
         self._saved = saved = self._read()
         self._era = saved.era if saved else 0
         self.stores = {name: offsets[self.source] for name, offsets in stored.items() if self.source in offsets}
@@ -101,24 +98,21 @@ class Partition:
         if progress == self._saved:
             return
         # The last owner may be writing too. Either file is true, but a mixture would not be.
-        draft = self._path.with_name(f"{uuid.uuid4().hex}.draft")
         try:
-            draft.parent.mkdir(parents=True, exist_ok=True)
-            write_synced(draft, progress.model_dump_json().encode())
-            draft.replace(self._path)
+            self._folder.replace(self._name, progress.model_dump_json().encode())
         except OSError as error:
-            with suppress(OSError):
-                draft.unlink()
-            raise WriteError(f"{self._path} cannot be written ({error.strerror}); check the disk") from error
+            raise WriteError(
+                f"{self._folder}/{self._name} cannot be written ({error.strerror}); check the disk"
+            ) from error
         self._saved = progress
 
     def _read(self) -> Progress | None:
         try:
-            return Progress.model_validate_json(self._path.read_bytes())
+            return Progress.model_validate_json(self._folder.read(self._name))
         except FileNotFoundError:
             return None
         except (OSError, ValidationError):
-            log.warning(f"{self._path} cannot be read, so {self.label} is read from its start")
+            log.warning(f"{self._folder}/{self._name} cannot be read, so {self.label} is read from its start")
             return None
 
     def _report_loss(self, needed: int, whose: str) -> None:

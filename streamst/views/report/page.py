@@ -87,7 +87,7 @@ def _page(found: Findings, names: list[str]) -> str:
     regional, stations = apart(log.alerts)
     return render(
         "report.html",
-        title=f"Report on {log.commit.path.name if log.commit else ', '.join(names)}",
+        title=f"Report on {log.commit.location.name if log.commit else ', '.join(names)}",
         extent=_extent(found),
         standings=[(name, _standing(found, name)) for name in names],
         warnings=_warnings(found),

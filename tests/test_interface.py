@@ -46,7 +46,7 @@ CALLS = {
     "Stream.accept": "self start end= * variables= sites= progress=",
     "Stream.alerts": "self *",
     "Stream.retrain": "self model= *",
-    "Stream.copy": "self store",
+    "Stream.copy": "self store *",
     "Stream.rebuild": "self config= * progress=",
     "register_member": "member *",
     "Prediction": "mean scale= *",

@@ -16,6 +16,8 @@ ENDLESS_WRITER = """
 import sys
 from streamst.store import Writer, is_store, read_generation
 from tests.store.generations import commit_period
+from streamst.store import draft
+draft.GRACE_SECONDS = draft.SNAPSHOT_GRACE_SECONDS = 0
 with Writer(sys.argv[1]) as writer:
     for period in range(read_generation(sys.argv[1])[1] if is_store(sys.argv[1]) else 0, 5000):
         commit_period(writer, period)

@@ -9,7 +9,7 @@ import xarray as xr
 import streamst
 from streamst.maths import kernels
 from streamst.maths.derived import derived, keeping
-from streamst.store import DerivedFiles
+from streamst.store import DerivedFiles, locate
 
 
 @pytest.fixture(autouse=True)
@@ -29,7 +29,7 @@ def powers(values, power):
 def one_run(folder, power=2):
     """Fetch and save as a writer does, and say whether anything had to be computed."""
     before, values = Calls.count, np.arange(6.0).reshape(2, 3)
-    with keeping(files := DerivedFiles(folder)):
+    with keeping(files := DerivedFiles(locate(folder))):
         arrays = derived(powers, values, power)
     np.testing.assert_equal(arrays, [values**power, values.T])
     files.save()

@@ -2,8 +2,7 @@
 FROM python:3.12-slim
 COPY pyproject.toml README.md /src/
 COPY streamst /src/streamst
-RUN pip install --no-cache-dir /src \
-    && useradd --create-home --uid 1000 streamst \
-    && install -d -o streamst /stores
+RUN pip install --no-cache-dir '/src[s3]' \
+    && useradd --create-home --uid 1000 streamst
 USER streamst
 ENTRYPOINT ["streamst"]

@@ -1,5 +1,15 @@
-# One broker, a consumer and the server. The broker has no authentication, so ports are published on loopback only.
+# A broker, a bucket, two consumers and the server. No two share a volume.
+# The broker has no authentication, so ports are published on loopback only.
 name: streamst
+
+x-keys: &keys
+  AWS_ACCESS_KEY_ID: streamst
+  AWS_SECRET_ACCESS_KEY: ${BUCKET_SECRET:?set BUCKET_SECRET to a long random text}
+
+x-aws: &aws
+  <<: *keys
+  AWS_ENDPOINT_URL: http://bucket:8333
+  AWS_REGION: us-east-1
 
 x-streamst: &streamst
   build:
@@ -7,8 +17,9 @@ x-streamst: &streamst
     dockerfile: connectors/Dockerfile
   init: true
   restart: unless-stopped
-  volumes:
-    - stores:/stores
+  depends_on:
+    bucket:
+      condition: service_healthy
 
 services:
   kafka:
@@ -33,17 +44,46 @@ services:
     volumes:
       - kafka:/var/lib/kafka/data
 
-  # It tries the broker again until that is up, so it needs no health check to wait for.
+  # Its master, volume server and filer ask for no keys, so they listen only within its container.
+  bucket:
+    image: chrislusf/seaweedfs:4.18
+    restart: unless-stopped
+    command:
+      - server
+      - -dir=/data
+      - -ip=127.0.0.1
+      - -master.peers=none
+      - -master.telemetry=false
+      - -s3
+      - -s3.ip.bind=0.0.0.0
+      - -s3.port.iceberg=0
+    environment: *keys
+    ports:
+      - "127.0.0.1:8333:8333"
+    # The first check makes the bucket, and the next finds it.
+    healthcheck:
+      test: >-
+        echo s3.bucket.list | weed shell | grep -qw streamst
+        || { echo s3.bucket.create -name streamst | weed shell; false; }
+      interval: 10s
+      start_period: 1m
+    volumes:
+      - bucket:/data
+
+  # They try the broker again until it is up, and share the topic's four partitions.
   consume:
     <<: *streamst
-    command: [consume, --bootstrap, "kafka:19092", --topic, fields, --stores, /stores]
-    depends_on: [kafka]
+    command: [consume, --bootstrap, "kafka:19092", --topic, fields, --stores, "s3://streamst/stores"]
+    environment: *aws
+    deploy:
+      replicas: 2
     stop_grace_period: 2m
 
   serve:
     <<: *streamst
-    command: [serve, --stores, /stores, --host, 0.0.0.0, --port, "8000"]
+    command: [serve, --stores, "s3://streamst/stores", --host, 0.0.0.0, --port, "8000"]
     environment:
+      <<: *aws
       STREAMST_TOKEN: ${STREAMST_TOKEN:?set STREAMST_TOKEN to a long random text}
     ports:
       - "127.0.0.1:8000:8000"
@@ -53,4 +93,4 @@ services:
 
 volumes:
   kafka:
-  stores:
+  bucket:

@@ -84,7 +84,7 @@ def _make_bucket(server: subprocess.Popen[bytes], ports: dict[str, int], log: Pa
     while server.poll() is None and time.monotonic() < deadline:
         with suppress(OSError):
             direct.open(f"http://127.0.0.1:{ports['s3.port']}/status", timeout=5).close()
-            # A new server takes one write, and then holds up the next until it is 15 s old.
+            # Version 4.18 takes one write, and then holds up the next until it is 15 s old.
             for _ in range(2):
                 direct.open(Request(first_file, b"ready", method="PUT"), timeout=30).close()
             return

@@ -93,4 +93,4 @@ def test_the_command_lines_of_compose_and_systemd_are_understood():
         lines.append(Template(re.search(r"ExecStart=\S+ (.*)", unit)[1]).substitute(variables))
     commands = typer.main.get_command(app_for()).commands
     stores = [commands[name].make_context(name, rest).params["stores"] for name, *rest in map(shlex.split, lines)]
-    assert list(map(str, stores)) == [*["/stores"] * 2, *["/var/lib/streamst/stores"] * 2]
+    assert list(map(str, stores)) == [*["s3://streamst/stores"] * 2, *["/var/lib/streamst/stores"] * 2]

@@ -4,11 +4,11 @@ The names listed here are the public interface. The modules beneath are not, and
 """
 
 from importlib import import_module
-from typing import TYPE_CHECKING, Any
 
-from streamst.errors import InputError, MemberError, StoreError, StreamstError, WriteError
-
+TYPE_CHECKING = False  # Importing `typing` would lengthen the time before the command can handle Ctrl-C.
 if TYPE_CHECKING:
+    from typing import Any
+
     from streamst import testing
     from streamst.amortised.network import open_network
     from streamst.amortised.training import amortise
@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from streamst.engine.config import Config
     from streamst.engine.fitting.fit import fit
     from streamst.engine.stream import Stream, open_stream, replay
+    from streamst.errors import InputError, MemberError, StoreError, StreamstError, WriteError
     from streamst.online.member import Member, Prediction
     from streamst.online.members.outside import register_member
     from streamst.river import RiverForecaster
@@ -47,6 +48,7 @@ __all__ = [
 
 # Imported on first use, so that the command line starts quickly.
 _HOMES = {
+    **dict.fromkeys(("InputError", "MemberError", "StoreError", "StreamstError", "WriteError"), "errors"),
     "Config": "engine.config",
     "Member": "online.member",
     "Prediction": "online.member",
@@ -64,7 +66,7 @@ _HOMES = {
 }
 
 
-def __getattr__(name: str) -> Any:
+def __getattr__(name: str) -> "Any":
     if name == "testing":
         return import_module("streamst.testing")
     if name not in _HOMES:

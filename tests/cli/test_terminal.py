@@ -102,3 +102,72 @@ def test_running_out_of_memory_ends_with_one_message(monkeypatch):
 
     monkeypatch.setattr(streamst, "open_stream", exhausted)
     assert_one_message(attempt("status", "--store", "any"), "out of memory", status=1)
+
+
+CTRL_C = """
+import signal, streamst, time
+signal.signal(signal.SIGINT, signal.default_int_handler)
+
+def swallowed():
+    try:
+        signal.raise_signal(signal.SIGINT)
+    except BaseException:
+        pass
+
+class in_a_finaliser:
+    def __del__(self):
+        signal.raise_signal(signal.SIGINT)
+
+def in_an_import():
+    import library
+
+def disguised():
+    swallowed()
+    raise ImportError("the extension failed to load")
+
+def open_stream(store):
+    try:
+        {}()
+        time.sleep(60)
+        print("went on")
+    finally:
+        time.sleep(0.1)
+        print("tidied")
+
+streamst.open_stream = open_stream
+"""
+
+
+@pytest.mark.parametrize("where", ["swallowed", "in_a_finaliser", "in_an_import", "disguised"])
+def test_ctrl_c_ends_a_command_tidily_wherever_it_lands(where, tmp_path):
+    (tmp_path / "library.py").write_text("import signal; signal.raise_signal(signal.SIGINT); print('imported')")
+    outcome = finish(spawn("alerts", "--store", "any", prelude=CTRL_C.format(where), cwd=tmp_path))
+    assert (outcome.status, outcome.err.partition(";")[0], outcome.err.count("\n")) == (130, "interrupted", 1)
+    assert "went on" not in outcome.out
+    if where != "disguised":
+        assert outcome.out.split() == ["imported"] * (where == "in_an_import") + ["tidied"]
+
+
+def test_an_install_with_nowhere_to_keep_a_cache_still_compiles_and_draws(tmp_path):
+    # Each folder that would hold a cache is a file, so that not even root can write beneath it.
+    package = Path(streamst.__file__).parent
+    shutil.copytree(package, tmp_path / "streamst", ignore=shutil.ignore_patterns("__pycache__"))
+    for module in tmp_path.rglob("__init__.py"):
+        module.with_name("__pycache__").touch()
+    (tmp_path / "home").touch()
+    settings = {key: value for key, value in os.environ.items() if not key.startswith(("NUMBA_", "XDG_", "MPL"))}
+    settings |= {"HOME": str(tmp_path / "home"), "PYTHONPATH": str(tmp_path)}
+    (tmp_path / "streamst/loops.py").write_text("def linked(x): return x + 1\ndef left_to_numba(x): return x + 2")
+    prelude = """
+from streamst import loops
+from streamst.maths import compiled, machine_code
+from streamst.views.pages import Figure
+assert compiled.compiled(loops.linked)(1) == 2
+machine_code.link = None
+assert compiled.compiled(loops.left_to_numba)(1) == 3
+Figure().text(0, 0, "drawn").figure.savefig("picture.png")
+"""
+    outcome = finish(spawn("--version", prelude=prelude, cwd=tmp_path, env=settings))
+    assert outcome.status == 0, outcome.err
+    assert outcome.err.count("set NUMBA_CACHE_DIR") == 1
+    assert (tmp_path / "picture.png").exists()

@@ -245,7 +245,9 @@ def _table(title: str, rows: dict[str, dict[str, Any]], columns: dict[str, tuple
 
 def alerts(store: options.Store, as_json: options.Json = False) -> None:
     """List the shifts, changes of variance, outages and faults of stations found."""
-    raised = streamst.open_stream(store).alerts()
+    from streamst.engine.stream import log_of
+
+    raised = (stream := streamst.open_stream(store)).alerts()
     if as_json:
         say_json(raised)
         return
@@ -263,7 +265,8 @@ def alerts(store: options.Store, as_json: options.Json = False) -> None:
             f"{alert['period']}  {alert['variable']} {change(alert)}, size {alert['size']:.3g}, "
             f"since {alert['onset']}, in {alert['region']['name']}  [{alert['id']}]"
         )
-    say(f"{alert_count(raised)}." if raised else "No alerts.")
+    among = " in the fields learned so far" if log_of(stream).unfinished_note else ""
+    say(f"{alert_count(raised) if raised else 'No alerts'}{among}.")
 
 
 def report(

@@ -3,7 +3,9 @@
 Each query is imported when it is asked, so that a command which only adds a field starts quickly.
 """
 
+import logging
 import os
+import time
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from copy import deepcopy
@@ -40,6 +42,12 @@ if TYPE_CHECKING:
 
     from streamst.archives.targets import PlacesLike, RegionsLike
     from streamst.engine.queries.product import Over, Thresholds, Years
+
+logger = logging.getLogger("streamst")
+
+# A fit that has ended waits this long for another writer. One that stays longer is taken for a consumer.
+LOCK_WAIT_SECONDS = 600.0
+_LOCK_RETRY_SECONDS = 1.0
 
 
 class Session:
@@ -366,22 +374,50 @@ class Stream:
 
     def alerts(self) -> list[dict[str, Any]]:
         """What `streamst alerts --json` prints: every alert raised so far, oldest first."""
-        return deepcopy(list(self._session.log.alerts))
+        log = self._session.log
+        if log.unfinished_note:
+            logger.warning("%s", log.unfinished_note)
+        return deepcopy(list(log.alerts))
 
     def retrain(self, model: str | None = None) -> list[dict[str, Any]]:
         """Refit one model of the config's `retrain` now, or each, and describe the attempts as `status` does.
 
-        If another process holds the store, a request is left for its consumer, and the list is empty.
+        The store is free for other writers while a fit runs. If another process holds it at the start, a request is
+        left for its consumer, and the list is empty.
         """
-        entries = schedule.chosen(self._session.log, model)
+        entries, attempts = schedule.chosen(self._session.log, model), list[dict[str, Any]]()
         try:
             with self._session.writing({}) as writer:
-                return [writer.refit(entry) for entry in entries]
+                if writer.unsaved:  # It has taken up requests for edits.
+                    relearn(writer, None)
+            for entry in entries:
+                with self._session.reading() as view:
+                    refit = schedule.Refit.of(view.runner, entry.model)
+                attempts.append(self._enter(refit))
         except Locked:
             assert self._session.store
-            for entry in entries:
+            for entry in entries[len(attempts) :]:
                 schedule.request(self._session.store, entry)
-            return []
+        return attempts
+
+    def _enter(self, refit: schedule.Refit) -> dict[str, Any]:
+        """Commit a fit, once any writer that came while it ran has finished."""
+        deadline, told = time.monotonic() + LOCK_WAIT_SECONDS, False
+        while True:
+            try:
+                with self._session.writing({}) as writer:
+                    assert writer.log
+                    attempt = refit.enter(writer.log)
+                    writer.commit()
+                    return schedule.described(writer.log, attempt)
+            except Locked:
+                if time.monotonic() >= deadline:
+                    logger.warning("the fit is not kept, since the store is still held; a request is left instead")
+                    raise
+                if not told:
+                    logger.warning("the fit has ended, and waits for the process that holds %s", self._session.store)
+                told = True
+                time.sleep(_LOCK_RETRY_SECONDS)
 
     def rebuild(self, config: ConfigLike = None, *, progress: Progress | None = None) -> None:
         """Learn the whole log again, under a changed config or the same one. Readers see the old state until the end.

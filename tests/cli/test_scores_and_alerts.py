@@ -51,3 +51,26 @@ def test_a_shift_is_counted_by_replay_and_listed_by_alerts(tmp_path):
     stream = streamst.open_stream(store)
     stream.alerts()[0]["region"].clear()
     assert stream.alerts() == raised
+
+
+def test_alerts_that_an_unfinished_revision_withholds_are_accounted_for(tmp_path, monkeypatch):
+    def interrupt(done, total):
+        if done >= 5:
+            raise KeyboardInterrupt
+
+    fields, store = streamst.simulate(sites=12, periods=60, variables=1), tmp_path / "store"
+    fields["temp"][54:] += 10
+    assert streamst.replay(fields, store, config={"members": ["climatology"]}).alerts()
+    fields["temp"][2] += 0.1
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr("streamst.engine.ingest.writer.COMMIT_SECONDS", -1)
+        streamst.replay(fields, store, progress=interrupt)
+
+    words, listed = "to 2004-12 are logged but not yet learned", run("alerts", "--store", store)
+    assert listed.out == "No alerts in the fields learned so far.\n"
+    assert words in listed.err
+    assert words in run("alerts", "--store", store, "--json").err
+    assert words in run("status", "--store", store).out
+    streamst.replay(fields, store)
+    listed = run("alerts", "--store", store)
+    assert ("temp shift up" in listed.out, listed.err) == (True, "")

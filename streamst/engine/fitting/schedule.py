@@ -1,6 +1,6 @@
 """Refits of batch models inside a stream: when one is due, what it is fitted to, and whether it is promoted.
 
-Each runs in a process of its own. A replay waits for it, and a consumer goes on while it runs.
+Each runs in a process of its own. A replay waits for it; a consumer goes on, and `retrain` leaves the store free.
 """
 
 import logging
@@ -20,7 +20,7 @@ from streamst.engine.config import Config
 from streamst.engine.resources import check_memory
 from streamst.engine.state.log import Attempt, Outcome, StreamLog
 from streamst.engine.state.runner import Runner, StreamView
-from streamst.errors import InputError, StreamstError, WriteError
+from streamst.errors import InputError, StoreError, StreamstError, WriteError
 from streamst.maths.arrays import Array
 from streamst.online.anomalies.preprocessor import ANOMALY_BOUND
 from streamst.online.settings import RetrainSettings
@@ -167,12 +167,45 @@ def chosen(log: StreamLog, model: str | None) -> list[RetrainSettings]:
 def retrain(runner: Runner, last: int, entry: RetrainSettings) -> Attempt:
     """Fit now, to the periods up to `last`. A fit that is promoted takes effect in the period after."""
     window = _window(runner.log, entry, last)
+    return _enter(runner.log, entry, window, _fit(runner, entry, window), last + 1)
+
+
+def _fit(runner: Runner, entry: RetrainSettings, window: range) -> FitResult:
     try:
         task = FitTask.of(runner, entry.model, window)
     except InputError as error:
-        return _enter(runner.log, entry, window, FitResult("failed", str(error)), last + 1)
+        return FitResult("failed", str(error))
     with closing(FitProcess(task.learn, entry.timeout)) as process:
-        return _enter(runner.log, entry, window, process.result(), last + 1)
+        return process.result()
+
+
+@dataclass(frozen=True, eq=False)
+class Refit:
+    """A fit on demand. It is made from a commit, with no lock, so the stream may go on before it is entered."""
+
+    entry: RetrainSettings
+    window: range
+    result: FitResult
+    basis: StreamLog  # as it was when the fit began
+
+    @classmethod
+    def of(cls, runner: Runner, model: str) -> "Refit":
+        (entry,) = chosen(runner.log, model)
+        window = _window(runner.log, entry, runner.log.last)
+        return cls(entry, window, _fit(runner, entry, window), runner.log)
+
+    def enter(self, log: StreamLog) -> Attempt:
+        """Put it on record. It takes effect after the fields that are logged by now, so no past forecast changes."""
+        identities = {each.commit.manifest.identity for each in (log, self.basis) if each.commit}
+        if len(identities) > 1 or log.config != self.basis.config or log.last < self.window[-1]:
+            raise StoreError(
+                f"{log.commit and log.commit.path} was replaced, given another config or cut short during the fit of "
+                f"{self.entry.model}, so the fit is not kept; retrain again"
+            )
+        result, promoted = self.result, log.promoted(self.entry.model)
+        if promoted and promoted.last > self.window[-1]:
+            result = FitResult("failed", "a fit to later fields was promoted while it ran", seconds=result.seconds)
+        return _enter(log, self.entry, self.window, result, log.last + 1)
 
 
 def request(store: Location, entry: RetrainSettings) -> None:

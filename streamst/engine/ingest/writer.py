@@ -26,7 +26,6 @@ from streamst.maths.derived import keeping
 from streamst.online.members.dynbps.tiled import TileExecutor
 from streamst.online.planning.choose import first_plan
 from streamst.online.quality.flags import Flag
-from streamst.online.settings import RetrainSettings
 from streamst.store import Commit, DerivedFiles, Location, Manifest, Membership, Writer, is_store, read_generation
 
 # In a long run a crash costs at most this much work. Commits that take longer than the second are spaced out in
@@ -230,14 +229,6 @@ class StreamWriter:
             # Stations that have been declared but have not yet joined would be unknown to the member.
             if self.log.sites_at(self.log.recorded) == self.sites:
                 schedule.retrain(self.runner, self.log.recorded, entry)
-
-    def refit(self, entry: RetrainSettings) -> dict[str, Any]:
-        """Fit a model now, whatever its schedule, commit it, and describe the attempt."""
-        assert self.runner and self.log
-        with threads_for(self.sites):
-            attempt = schedule.retrain(self.runner, self.log.last, entry)
-        self.commit()
-        return schedule.described(self.log, attempt)
 
     def poll_fits(self) -> None:
         """Take up a fit that has ended in the background, or start one that is due. It never waits."""

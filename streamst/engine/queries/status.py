@@ -117,7 +117,8 @@ def status(view: StreamView) -> dict[str, Any]:
         "units": {each.name: each.units for each in log.schema.variables},
         "members": list(components),
         "notes": notes_on(log.config, log.schema)
-        + [failure_note(each, log.config, calendar) for each in view.state.failures],
+        + [failure_note(each, log.config, calendar) for each in view.state.failures]
+        + ([log.unfinished_note] if log.unfinished_note else []),
         "skill": model.skill(view.state),
         "weighting": log.config.weighting,
         "weights": {name: dict(zip(components, each.tolist(), strict=True)) for name, each in weights.items()},

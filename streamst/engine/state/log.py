@@ -125,6 +125,17 @@ class StreamLog:
                 f"{store} cannot be used until it is rebuilt with other `members`, since {error}"
             ) from None
 
+    @property
+    def unfinished_note(self) -> str | None:
+        """What a reader is told of a commit that was made in the middle of a rewind, and so lacks the later alerts."""
+        if self.recorded >= self.last:
+            return None
+        since, last = map(self.schema.calendar.label, (max(self.recorded + 1, self.first), self.last))
+        return (
+            f"the fields from {since} to {last} are logged but not yet learned, so their alerts are missing; "
+            "if no writer is at work on them, run the interrupted command again"
+        )
+
     def periods_of(self, kind: str) -> set[int]:
         """The periods that have a row of one kind."""
         if kind not in self._periods_of:

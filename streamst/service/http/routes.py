@@ -81,7 +81,9 @@ def make_app(catalogue: Catalogue, pools: Mapping[str, WorkerPool], token: str |
     @app.get("/streams/{name}/alerts")
     def alerts(name: str) -> Response:
         """Every alert so far, oldest first."""
-        return Response(to_json(catalogue.outline(name).alerts), media_type=JSON)
+        log = catalogue.outline(name)
+        headers = {"Warning": f'199 - "{log.unfinished_note}"'} if log.unfinished_note else None
+        return Response(to_json(log.alerts), 200, headers, JSON)
 
     @app.get("/streams/{name}/forecast", responses=_DATASET)
     async def forecast(request: Request, name: str, query: Annotated[parameters.Forecast, Query()]) -> Response:

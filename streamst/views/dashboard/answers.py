@@ -60,6 +60,7 @@ class Answers:
                 for each in self._schema.variables
             ],
             "alerts": log.alerts,
+            "unfinished": log.unfinished_note,
         }
 
     def layout(self) -> dict[str, Any]:

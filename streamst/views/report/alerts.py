@@ -68,7 +68,8 @@ def _east_first(axis: str) -> bool:
 def _raised(found: Findings) -> list[Alert]:
     if not found.log.alerts:
         off = found.log.config.alerts.detector == "none"
-        raise InputError("alerts are turned off in this stream's config" if off else "no alert has been raised")
+        none = found.log.unfinished_note or "no alert has been raised"
+        raise InputError("alerts are turned off in this stream's config" if off else none)
     if not (regional := apart(found.log.alerts)[0]):
         raise InputError("no regional alert has been raised, and those of single stations are not drawn")
     return regional

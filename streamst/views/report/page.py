@@ -173,6 +173,8 @@ def _warnings(found: Findings) -> list[str]:
         lines.append(said)
     else:
         lines.append("Alerts are turned off." if log.config.alerts.detector == "none" else "No alerts so far.")
+    if log.unfinished_note:
+        lines.append(f"{log.unfinished_note.capitalize()}.")
     for model, each in schedule.summary(log).items():
         if each["attempts"] and (latest := each["attempts"][-1])["effect"] is None:
             lines.append(f"The latest fit of {model} was not promoted: {latest['outcome']}.")

@@ -9,6 +9,7 @@ import streamst
 from streamst.engine.fitting import schedule
 from streamst.engine.fitting.schedule import FitResult
 from streamst.online.member import Predictive
+from streamst.store import Writer
 from tests.archives_made import assert_same, stations, weather
 from tests.cli.commands import assert_one_message, attempt, run
 
@@ -35,7 +36,10 @@ class Damped:
 
 @pytest.fixture
 def fits(monkeypatch):
-    """The tasks that were run. A result put in `fits.script`, by the fit's number, stands in its place."""
+    """The tasks that were run. A result put in `fits.script`, by the fit's number, stands in its place.
+
+    A function put in `fits.meanwhile` is called during the next fit.
+    """
 
     class Fits(list):
         def __call__(self, task, timeout):
@@ -43,6 +47,8 @@ def fits(monkeypatch):
             return self
 
         def result(self):
+            while self.meanwhile:
+                self.meanwhile.pop()()
             values = self[-1].record.values
             damping = np.nanmean(values[1:] * values[:-1]) / np.nanmean(values**2)
             return self.script.get(len(self), FitResult("promoted", "", {"damping": np.array([damping])}))
@@ -52,7 +58,7 @@ def fits(monkeypatch):
 
     monkeypatch.setattr("streamst.online.members.fitted.predictive_process.PredictiveProcess", Damped)
     monkeypatch.setattr(schedule, "FitProcess", found := Fits())
-    found.script = {}
+    found.script, found.meanwhile = {}, []
     return found
 
 
@@ -165,6 +171,43 @@ def test_a_fit_on_demand_takes_effect_with_the_next_field(archive, fits, tmp_pat
     assert_one_message(attempt("retrain", "--store", tmp_path, "--model", "harmonics"), MODEL)
     stream.update(archive.sel(time="2002"))
     assert weight(stream).any()
+
+
+def test_fields_are_taken_during_a_fit_on_demand_which_takes_effect_after_them(archive, fits, tmp_path):
+    stream = streamst.replay(archive, tmp_path, config=CONFIG, until="2001-12")
+    fits.meanwhile.append(lambda: streamst.replay(archive, tmp_path, until="2002-03"))
+    assert [(each["last"], each["effect"]) for each in stream.retrain()] == [("2001-12", "2002-04")]
+    assert_same(stream.hindcast(), streamst.replay(archive, config=CONFIG, until="2002-03").hindcast())
+    before = streamst.replay(archive, tmp_path, until="2002-10").forecast()
+    assert weight(stream).any()
+    stream.rebuild()
+    assert_same(stream.forecast(), before, 0)
+
+
+@pytest.mark.parametrize(("patience", "effects"), [(60, ["2002-01"]), (0, [])])
+def test_a_fit_waits_for_a_writer_or_else_leaves_a_request(archive, fits, tmp_path, monkeypatch, patience, effects):
+    monkeypatch.setattr("streamst.engine.stream.LOCK_WAIT_SECONDS", patience)
+    stream, held = streamst.replay(archive, tmp_path, config=CONFIG, until="2001-12"), []
+    fits.meanwhile.append(lambda: held.append(Writer(tmp_path)))
+    monkeypatch.setattr("time.sleep", lambda _: held[0].close())
+    assert [each["effect"] for each in stream.retrain()] == attempts(stream, "effect") == effects
+    assert (tmp_path / f"{MODEL}.request").exists() == (not effects)
+    held[0].close()
+
+
+def test_a_fit_on_demand_does_not_replace_a_later_one(archive, fits, tmp_path):
+    stream = streamst.replay(archive, tmp_path, config=CONFIG, until="2001-12")
+    fits.meanwhile.append(lambda: streamst.replay(archive, tmp_path, until="2003-02"))
+    assert [each["outcome"] for each in stream.retrain()] == ["failed"]
+    assert stream.status()["retraining"][MODEL]["promoted"]["last"] == "2002-12"
+
+
+@pytest.mark.parametrize("change", [lambda own: own.drop("2001-11"), lambda own: own.rebuild({"mcmc.seed": 5})])
+def test_a_fit_to_a_stream_that_is_no_longer_there_is_not_kept(archive, fits, tmp_path, change):
+    stream = streamst.replay(archive, tmp_path, config=CONFIG, until="2001-12")
+    fits.meanwhile.append(lambda: change(streamst.open_stream(tmp_path)))
+    assert_one_message(attempt("retrain", "--store", tmp_path), "retrain again")
+    assert not attempts(stream, "outcome")
 
 
 @pytest.mark.parametrize(

@@ -29,11 +29,12 @@ export function headline(alert) {
   return `${period}: ${variable} ${what[kind] ?? kind}`;
 }
 
-export function showAlerts(alerts, open) {
+export function showAlerts({ alerts, unfinished }, open) {
   const stations = alerts.filter(({ kind }) => kind === "station");
   const regional = alerts.filter(({ kind }) => kind !== "station");
   showList("alerts", regional, open, stations.length ? "No regional ones so far." : "None so far.");
   showList("station-alerts", stations, open, "");
+  if (unfinished) write("alerts-note", `Not complete: ${unfinished}.`);
   byId("faults").hidden = !stations.length;
 }
 

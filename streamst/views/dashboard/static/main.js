@@ -87,7 +87,7 @@ function update() {
   showControls(facts);
   picture.show(facts, sites, map);
   place.show(facts, sites, { history, smoothing, reading: picture.reading(site), period: map.answer?.period });
-  showAlerts(facts.alerts, openAlert);
+  showAlerts(facts, openAlert);
   announce(stream, facts);
 }
 

@@ -85,7 +85,9 @@ def main() -> None:
         stations, readings = read(options.stations, {"id", "lat", "lon"}), read(options.readings, {"period", "id"})
         declared = domain(stations, readings, dict(each.partition("=")[::2] for each in options.units))
         # All are made before the first is sent, since a message cannot be taken back.
-        messages = [json.dumps(each, separators=(",", ":")) for each in (declared, *shards(declared, readings))]
+        # The domain also goes last, so that it outlives its shards as retention deletes the oldest messages.
+        documents = (declared, *shards(declared, readings), declared)
+        messages = [json.dumps(each, separators=(",", ":")) for each in documents]
     except (OSError, ValueError, csv.Error) as error:
         parser.exit(2, f"error: {error}\n")
     try:

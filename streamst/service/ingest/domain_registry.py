@@ -63,6 +63,9 @@ class DomainRegistry:
         # Those with sites that the stream lacks so far. Each schema extends the one before.
         self._unused: dict[str, tuple[MessageId, Schema]] = {}
 
+    def __contains__(self, name: str) -> bool:
+        return name in self._placements
+
     @property
     def message_ids(self) -> list[MessageId]:
         return [message_id for message_id, _ in self._unused.values()]

@@ -5,7 +5,7 @@ import time
 from collections.abc import Iterable, Mapping
 from copy import deepcopy
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,11 +17,12 @@ from streamst.engine.ingest.writer import StreamWriter
 from streamst.engine.state.alert_records import Alert
 from streamst.errors import InputError
 from streamst.fields import Calendar, Field, Run
+from streamst.service.ingest.awaiting_domains import AwaitingDomains
 from streamst.service.ingest.domain_registry import DomainRegistry
 from streamst.service.ingest.offsets import MessageId, OffsetTracker
 from streamst.service.ingest.shard_buffer import LoggedField, ShardBuffer
 from streamst.service.ingest.waiting_inputs import WaitingInputs
-from streamst.service.messages.codec import decode
+from streamst.service.messages.codec import Message, decode
 from streamst.service.messages.framing import BadMessage
 from streamst.service.messages.schemas import DomainMessage, PredictorsMessage, RunMessage, ShardMessage
 from streamst.store import Membership, Where, locate
@@ -29,6 +30,14 @@ from streamst.store import Membership, Where, locate
 logger = logging.getLogger("streamst")
 
 MAX_PENDING_BYTES = 64 * 2**20
+
+
+class Refusal(NamedTuple):
+    """A message that had waited for its domain, and then could not be used."""
+
+    message_id: MessageId
+    value: bytes
+    reason: str
 
 
 class Receiver:
@@ -55,6 +64,8 @@ class Receiver:
         self._domains = DomainRegistry(writer, saved.get("domains", {}))
         self._shards = ShardBuffer(wait_seconds, max_pending_bytes)
         self._waiting = WaitingInputs()
+        self._awaiting, self._wait_seconds = AwaitingDomains(), wait_seconds
+        self._refusals: list[Refusal] = []
         self._sent: set[str] = set(saved.get("sent", []))
         self._changed = False
 
@@ -75,20 +86,20 @@ class Receiver:
         """The earliest offset whose effect is not yet committed. Refused and repeated shards have none."""
         return self._offsets.held(source, self._unfinished())
 
-    def receive(self, source: str, offset: int, value: bytes | None, now: float) -> None:
-        """Take a message, unless its offset was handled before. One that raises `BadMessage` is handled too."""
+    def receive(self, source: str, offset: int, value: bytes | None, now: float, *, trimmed: bool = False) -> None:
+        """Take a message, unless its offset was handled before. One that raises `BadMessage` is handled too.
+
+        A `trimmed` source has lost its earliest messages, so one that names an unknown domain waits for it.
+        """
         again = self._offsets.is_awaited(source, offset)
         if not again and not self._offsets.is_new(source, offset):
             return
         try:
             message = decode(value)
-            if isinstance(message, DomainMessage):
-                self._domains.declare(message, (source, offset))
-                self._offsets.took_effect([(source, offset)])
-            elif isinstance(message, ShardMessage):
-                self._add_shard(message, (source, offset), now, again)
+            if trimmed and not isinstance(message, DomainMessage) and message.domain not in self._domains:
+                self._await_domain(message.domain, (source, offset), value or b"", now)
             else:
-                self._add_outside(message, (source, offset), again)
+                self._add(message, (source, offset), now, again)
         except InputError as error:
             self._handled(source, offset)
             raise (error if isinstance(error, BadMessage) else BadMessage(str(error))) from None
@@ -97,6 +108,16 @@ class Receiver:
     def expire(self, now: float) -> None:
         """Take as they are the unfinished fields that have waited long enough, or that do not fit."""
         self._log_incomplete(self._shards.overdue(now))
+
+    def refusals(self, now: float) -> list[Refusal]:
+        """The messages that have waited for their domains in vain, each once. Ask before each commit.
+
+        A stream with no field has nothing but these messages, so there they wait for as long as it takes.
+        """
+        if self.writer.schema is not None:
+            self._add_awaiting(self._awaiting.take(lambda each: now >= each.since + self._wait_seconds), now)
+        found, self._refusals = self._refusals, []
+        return found
 
     def take_edits(self) -> bool:
         """Log the edits that `drop` and `accept` have left in the store, and say whether there were any."""
@@ -130,6 +151,7 @@ class Receiver:
         """Release the lock. What is not committed is forgotten, as after a crash."""
         self.writer.close()
         self._waiting.close()
+        self._awaiting.close()
         if self.writer.log and self.writer.log.commit:
             self.writer.log.commit.close()
 
@@ -138,7 +160,41 @@ class Receiver:
         self._changed = True
 
     def _unfinished(self) -> list[MessageId]:
-        return [*self._shards.message_ids, *self._domains.message_ids, *self._waiting.message_ids]
+        parts = (self._shards, self._domains, self._waiting, self._awaiting)
+        refused = (each.message_id for each in self._refusals)
+        return [*(message_id for part in parts for message_id in part.message_ids), *refused]
+
+    def _add(self, message: Message, message_id: MessageId, now: float, accepted_before: bool) -> None:
+        if isinstance(message, DomainMessage):
+            self._domains.declare(message, message_id)
+            self._offsets.took_effect([message_id])
+            self._add_awaiting(self._awaiting.take(lambda each: each.domain == message.id), now)
+        elif isinstance(message, ShardMessage):
+            self._add_shard(message, message_id, now, accepted_before)
+        else:
+            self._add_outside(message, message_id, accepted_before)
+
+    def _await_domain(self, domain: str, message_id: MessageId, value: bytes, now: float) -> None:
+        if not self._awaiting:
+            logger.warning(
+                "%s: domain '%s' is not known, and may have been lost to retention; its messages wait until it is "
+                "sent again",
+                self._name,
+                domain,
+            )
+        if not self._awaiting.add(message_id, domain, value, now):
+            raise InputError(
+                f"domain '{domain}' has not been declared, and no more messages can wait; send it, then this again"
+            )
+
+    def _add_awaiting(self, messages: Iterable[tuple[MessageId, bytes]], now: float) -> None:
+        """Take messages that have waited, as if they had just come."""
+        for message_id, value in messages:
+            self._changed = True
+            try:
+                self._add(decode(value), message_id, now, accepted_before=False)
+            except InputError as error:
+                self._refusals.append(Refusal(message_id, value, str(error)))
 
     def _add_shard(self, shard: ShardMessage, message_id: MessageId, now: float, accepted_before: bool) -> None:
         placed, whole, schema = self._domains.place(shard)

@@ -7,6 +7,7 @@ import time
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
+from types import SimpleNamespace
 from typing import Any
 
 from streamst.engine.ingest.writer import StreamWriter
@@ -163,6 +164,7 @@ class Assignment:
         for record in records:
             self._take(record, now)
         self._metrics.read(len(records))
+        self._refuse_awaiting(math.inf if overdue else now)
         self._expire(math.inf if overdue else now)
         caught_up = self._advance(now + TURN_SECONDS)
         self.busy = not (self._dead_letters.flush(_ACKNOWLEDGE_SECONDS) and caught_up)
@@ -235,7 +237,7 @@ class Assignment:
             else:
                 with self.streams.isolating(name):
                     try:
-                        receiver.receive(partition.source, record.offset, record.value or b"", now)
+                        receiver.receive(partition.source, record.offset, record.value, now, trimmed=partition.trimmed)
                     except BadMessage as error:
                         self._dead_letter(record, error)
                 self._bytes += len(record.value or b"")
@@ -251,6 +253,15 @@ class Assignment:
     def _dead_letter(self, record: Any, error: BadMessage) -> None:
         self._dead_letters.post(record, str(error))
         self._metrics.refused()
+
+    def _refuse_awaiting(self, now: float) -> None:
+        """Make dead letters of the messages that have waited for their domains in vain."""
+        numbers = {partition.source: number for number, partition in self.partitions.items()}
+        for name, receiver in list(self.streams.open.items()):
+            with self.streams.isolating(name):
+                for (source, offset), value, reason in receiver.refusals(now):
+                    place = {"topic": self._settings.topic, "partition": numbers[source], "offset": offset}
+                    self._dead_letter(SimpleNamespace(**place, key=name.encode(), value=value), BadMessage(reason))
 
     def _expire(self, now: float) -> None:
         receivers = self.streams.open

@@ -73,6 +73,11 @@ class Partition:
         self._report_loss(needed, "")
 
     @property
+    def trimmed(self) -> bool:
+        """Whether the broker has deleted the partition's earliest messages."""
+        return self._first > 0
+
+    @property
     def source(self) -> str:
         return f"{self.label}#{self._era}" if self._era else self.label
 

@@ -22,6 +22,8 @@ from streamst.service.messages.framing import BadMessage
 
 # The producer has no limit of its own on what it holds.
 _BYTES_IN_FLIGHT = 16 * 2**20
+# The domain is repeated well within what a consumer keeps while it waits for one, and adds at most a tenth to a topic.
+_REPEAT_BYTES, _REPEAT_RATIO, _REPEAT_SECONDS = 16 * 2**20, 10, 300.0
 
 
 @dataclass
@@ -82,7 +84,6 @@ def publish_archive(
                 sent.predictor_periods += 1
 
     def messages(inputs: OutsideInputs) -> Iterator[bytes]:
-        yield domain
         began = time.monotonic()
         for field, preliminary in fields():
             if pace:
@@ -99,8 +100,21 @@ def publish_archive(
     deque(fields(), maxlen=0)
     with OutsideInputs(outside or OutsideSources(), schema, Config(), options or ReadOptions(), bounds) as inputs:
         sent.notes = tuple(dict.fromkeys(inputs.notes))
-        _publish(cluster, topic, partitions, key, messages(inputs), sent)
+        _publish(cluster, topic, partitions, key, with_domain(domain, messages(inputs)), sent)
     return sent
+
+
+def with_domain(domain: bytes, messages: Iterator[bytes]) -> Iterator[bytes]:
+    """The messages, with their domain before, among and after them: whatever retention leaves is followed by it."""
+    yield domain
+    size, sent_at = 0, time.monotonic()
+    for message in messages:
+        if size >= max(_REPEAT_BYTES, _REPEAT_RATIO * len(domain)) or time.monotonic() - sent_at >= _REPEAT_SECONDS:
+            yield domain
+            size, sent_at = 0, time.monotonic()
+        yield message
+        size += len(message)
+    yield domain
 
 
 def _periods(archive: Archive, start: float, until: float) -> Array:

@@ -269,3 +269,53 @@ def test_a_stream_that_began_with_a_mistyped_year_says_so_and_what_to_do(receive
     with pytest.raises(BadMessage, match=f"stream's {mistyped}.*stream 's' that began with a mistyped year") as caught:
         receiver.receive(SOURCE, 2, plain(shard("2000-02")), 0.0)
     assert "under a new stream name" in str(caught.value)[:300]  # so much of a reason is logged
+
+
+def feed_trimmed(receiver, messages, start, now=0.0):
+    """As from a partition whose earliest messages are gone. Gives the offsets and reasons of those that are refused."""
+    for offset, message in enumerate(messages, start):
+        receiver.receive(SOURCE, offset, message if isinstance(message, bytes) else plain(message), now, trimmed=True)
+    refused = [(each.message_id[1], each.reason) for each in receiver.refusals(now)]
+    assert receiver.writer.advance(60)
+    receiver.commit()
+    return refused
+
+
+def test_shards_whose_domain_was_deleted_wait_until_it_is_sent_again(receiver, tmp_path, caplog):
+    archive = streamst.simulate(sites=4, periods=20)
+    head, *shards = in_order(archive, max_bytes=200)
+    assert not feed_trimmed(receiver, shards, 7)
+    assert (receiver.refusals(1e9), receiver.held(SOURCE)) == ([], 7)
+    assert caplog.text.count("lost to retention") == 1
+    assert not feed_trimmed(receiver, [head], 7 + len(shards))
+    assert (receiver.offset(SOURCE), receiver.held(SOURCE)) == (8 + len(shards), None)
+    assert_as_replayed(tmp_path / "s", [archive])
+
+
+def test_a_shard_that_waits_for_its_domain_outlives_a_crash_and_a_bad_one_is_refused(tmp_path):
+    messages = [
+        domain(),
+        shard(),
+        shard("2000-02", domain="e"),
+        shard("2000-04", [1] * 9, domain="e"),
+        shard("2000-03"),
+    ]
+    with closing(Receiver(tmp_path, QUICK)) as receiver:
+        assert not feed_trimmed(receiver, messages, 10)
+    with closing(Receiver(tmp_path, QUICK)) as receiver:
+        assert receiver.offset(SOURCE) == 12
+        ((offset, reason),) = feed_trimmed(receiver, [*messages[2:], domain(id="e")], 12)
+        assert (offset, "only 3 sites" in reason, receiver.offset(SOURCE)) == (13, True, 16)
+    assert streamst.open_stream(tmp_path).status()["steps"] == 3
+
+
+def test_the_wait_for_a_domain_is_bounded_in_time_and_size(receiver, monkeypatch):
+    stray = plain(shard("2000-02", domain="e"))
+    monkeypatch.setattr("streamst.service.ingest.awaiting_domains.MAX_BYTES", len(stray))
+    assert not feed_trimmed(receiver, [domain(), shard(), stray], 10)
+    with pytest.raises(BadMessage, match="no more messages can wait"):
+        feed_trimmed(receiver, [stray], 13)
+    assert not feed_trimmed(receiver, [], 14, now=59.0)
+    ((offset, reason),) = feed_trimmed(receiver, [], 14, now=60.0)
+    assert (offset, "has not been declared" in reason, receiver.offset(SOURCE)) == (12, True, 14)
+    assert not feed_trimmed(receiver, [stray], 14, now=60.0)

@@ -21,6 +21,7 @@ from streamst.archives import open_archive
 from streamst.cli import main
 from streamst.errors import InputError
 from streamst.service.kafka.clients import Cluster
+from streamst.service.kafka.producer import with_domain
 from streamst.service.messages.codec import encode_field
 from streamst.service.messages.framing import MAX_UNPACKED_BYTES
 
@@ -41,10 +42,10 @@ def test_publish_then_consume_gives_the_forecasts_and_alerts_of_a_replay(trial, 
     alerts = assert_as_replayed(trial.root / "default", archive)
     assert alerts
     assert [each["id"] for each in read(trial.bootstrap, f"{trial.topic}.alerts")] == [each["id"] for each in alerts]
-    assert "Read 81 messages" in capsys.readouterr().out
+    assert "Read 83 messages" in capsys.readouterr().out
     with closing(KafkaAdminClient(bootstrap_servers=trial.bootstrap)) as admin:
         (offsets,) = admin.list_group_offsets(f"streamst.{trial.topic}").values()
-    assert sum(each.offset for each in offsets.values()) == 81
+    assert sum(each.offset for each in offsets.values()) == 83
 
 
 def test_publish_marks_a_patch_and_preliminary_data(trial, tmp_path):
@@ -210,3 +211,8 @@ def test_secrets_reach_neither_store_nor_log(trial, caplog, capfd, monkeypatch):
 def test_a_kafka_setting_that_is_unknown_or_unsafe_is_refused(pair):
     with pytest.raises(InputError):
         Cluster.of("localhost:9092", [pair], {})
+
+
+def test_a_long_run_of_shards_has_its_domain_before_among_and_after_them():
+    sent = with_domain(b"domain", iter([bytes(2**23)] * 5))
+    assert [index for index, each in enumerate(sent) if each == b"domain"] == [0, 3, 6, 8]

@@ -1,5 +1,6 @@
 """A consumer among crashes, rivals, outages and stores that are not as it left them."""
 
+import json
 import os
 import random
 import shutil
@@ -19,7 +20,9 @@ from replay.benchmarks.speed.kafka import Gauges
 from streamst.engine.ingest.writer import StreamWriter
 from streamst.errors import MemberError
 from streamst.service.kafka.partition_offsets import Partition
+from streamst.service.messages.codec import decode
 from streamst.store import Writer
+from tests.service.by_hand import shard
 
 QUICK = {"members": ["climatology"]}
 QUICKLY = ("--set", "members=[climatology]")
@@ -168,6 +171,19 @@ def test_offsets_lost_to_retention_are_reported_once_and_a_dormant_stream_report
     assert drain(given=QUICK).messages == len(queue) - 7
     assert drain(given=QUICK).messages == 0
     assert caplog.text.count("lost") == caplog.text.count("offsets 8 to 9 were lost to retention") == 1
+
+
+def test_shards_that_outlive_their_domain_are_learned_when_it_comes_again(trial, drain, archive):
+    head, *shards = messages("a", archive)
+    too_long = json.dumps(shard(domain=decode(head[1]).id, temp=[1] * 999)).encode()
+    send_in_line(trial, [head, *shards, (b"a", too_long)])
+    delete_before(trial, 1)
+    assert drain(given=QUICK).dead_letters == 0
+    send_in_line(trial, [head])
+    drain(given=QUICK)
+    assert_as_replayed(trial.root / "a", archive, QUICK)
+    (letter,) = read(trial.bootstrap, f"{trial.topic}.dead-letters")
+    assert (letter["offset"], letter["key"], letter["size"]) == (len(shards) + 1, "a", len(too_long))
 
 
 def test_stores_that_were_restored_or_deleted_win_over_the_brokers_offset(trial, drain, archive, tmp_path):

@@ -90,7 +90,7 @@ COMMANDS = {
     "publish": f"--bootstrap --topic --stream --var {FLAGS} --from --until --pace --form --frequency --partitions "
     "--patch --kafka --forecasts --predictors --dating --like",
     "consume": "--bootstrap --topic --stores --group --config --set --exit-when-idle --wait --alerts-topic "
-    "--dead-letter-topic --webhook --metrics-port --kafka",
+    "--dead-letter-topic --webhook --metrics-port --metrics-host --kafka",
     "serve": "--stores --host --port",
     "amortise train": f"--var {FLAGS} --until --config --set --window --quantiles --simulations --seed {OUT}",
     "amortise forecast": f"--network {FLAGS} --until {OUT}",

@@ -130,8 +130,11 @@ def consume(
         ),
     ] = None,
     metrics_port: Annotated[
-        int | None, Option(metavar="N", min=1, max=65535, help="Serve Prometheus metrics on 127.0.0.1:N.")
+        int | None, Option(metavar="N", min=1, max=65535, help="Serve Prometheus metrics, and /health, on this port.")
     ] = None,
+    metrics_host: Annotated[
+        str, Option(metavar="H", help="The address for --metrics-port; in a container, 0.0.0.0.")
+    ] = "127.0.0.1",
     client: Client = None,
 ) -> None:
     """Learn from the fields, forecasts and predictors on a Kafka topic, until stopped.
@@ -141,6 +144,7 @@ def consume(
     from streamst.engine.config import given_keys, read_config
     from streamst.service.kafka.clients import Cluster, Settings
     from streamst.service.kafka.consumer import run
+    from streamst.service.kafka.health import deadline_after
     from streamst.store import locate
 
     _check_seconds({"--exit-when-idle": exit_when_idle, "--wait": wait})
@@ -157,9 +161,10 @@ def consume(
         webhook=webhook,
         webhook_token=os.environ.get("STREAMST_WEBHOOK_TOKEN"),
         metrics_port=metrics_port,
+        metrics_host=metrics_host,
     )
     logging.getLogger("streamst.service.kafka").setLevel(logging.INFO)
-    with _stop_on_signals() as stop:
+    with _stop_on_signals() as stop, deadline_after(stop):
         tally = run(settings, stop)
     say(
         f"Read {counted(tally.messages, 'message')}: {counted(tally.steps, 'step')}, "

@@ -14,6 +14,7 @@ from streamst.engine.ingest.writer import StreamWriter
 from streamst.errors import StoreError, StreamstError
 from streamst.service.ingest.receiver import Receiver
 from streamst.service.kafka.clients import Settings
+from streamst.service.kafka.mended_client import Undecodable
 from streamst.service.kafka.metrics import Metrics
 from streamst.service.kafka.partition_offsets import Partition, stored_offsets
 from streamst.service.kafka.sinks import Sinks
@@ -224,6 +225,8 @@ class Assignment:
         if partition.moved:
             return  # Reading has gone back for a stream, and this message will come again.
         try:
+            if isinstance(record, Undecodable):
+                raise BadMessage(record.reason)
             name = stream_name(record.key)
         except BadMessage as error:
             if record.offset >= partition.keys_checked:

@@ -11,8 +11,10 @@ from typing import Any
 from urllib.parse import urlsplit
 
 from kafka import KafkaAdminClient, KafkaConsumer, KafkaProducer, errors
+from kafka.admin import ConfigResource
 
 from streamst.errors import InputError, WriteError
+from streamst.service.kafka.mended_client import MendedConsumer
 from streamst.store.location import Folder, Location
 
 PREFIX = "STREAMST_KAFKA_"
@@ -23,6 +25,8 @@ _FIXED = re.compile(
     "|partition_assignment_strategy|kafka_client|selector|ssl_context|metric_reporters|.*_callback|.*_provider"
     "|socket_options"
 )
+# Kubernetes sets these in every pod, for each service whose name starts with streamst-kafka.
+_SERVICE_LINK = re.compile(r"(.*_)?(SERVICE_HOST|SERVICE_PORT(_.*)?|PORT(_\d+_(TCP|UDP|SCTP)(_.*)?)?)")
 _DEFAULTS = {
     "client_id": "streamst",
     "bootstrap_timeout_ms": 5000,
@@ -37,7 +41,27 @@ _DEFAULTS = {
     "heartbeat_interval_ms": 1000,
     "fetch_max_wait_ms": 200,
     "fetch_max_bytes": 16 * 2**20,
+    "isolation_level": "read_committed",
 }
+
+
+class _ConnectionFailures(logging.Handler):
+    """Keeps why a connection last failed. kafka-python only logs that, and raises a bare timeout."""
+
+    latest: BaseException | None = None
+
+    def emit(self, record: logging.LogRecord) -> None:
+        if record.name.startswith("kafka.net") and record.levelno >= logging.WARNING:
+            for argument in record.args or ():
+                if isinstance(argument, Exception) and not isinstance(argument, errors.KafkaTimeoutError):
+                    self.latest = argument
+
+    def take(self) -> BaseException | None:
+        latest, self.latest = self.latest, None
+        return latest
+
+
+_failures = _ConnectionFailures()
 
 
 @dataclass(frozen=True)
@@ -52,7 +76,11 @@ class Cluster:
             found = re.fullmatch(r"\s*(?:[\w.-]+|\[[\w:.%]+\]):(\d{1,5})\s*", address, re.ASCII)
             if not found or not 0 < int(found[1]) < 65536:
                 raise InputError("--bootstrap is not HOST:PORT; give an address such as localhost:9092")
-        texts = {name[len(PREFIX) :].lower(): text for name, text in environment.items() if name.startswith(PREFIX)}
+        texts = {
+            name.removeprefix(PREFIX).lower(): text
+            for name, text in environment.items()
+            if name.startswith(PREFIX) and not _SERVICE_LINK.fullmatch(name)
+        }
         for pair in pairs:
             key, equals, text = pair.partition("=")
             key = key.strip().lower().replace(".", "_")
@@ -63,15 +91,15 @@ class Cluster:
             texts[key] = text
         return cls(bootstrap, {key: _setting(key, text) for key, text in texts.items()})
 
-    def consumer(self, group: str) -> KafkaConsumer:
+    def consumer(self, group: str) -> MendedConsumer:
         # With no policy for a reset, an offset that retention has taken raises an error and is not skipped.
-        return self._client(KafkaConsumer, group_id=group, enable_auto_commit=False, auto_offset_reset="none")
+        return self._client(MendedConsumer, group_id=group, enable_auto_commit=False, auto_offset_reset="none")
 
     def producer(self) -> KafkaProducer:
         return self._client(KafkaProducer, acks=-1)
 
-    def ensure_topics(self, partitions: Mapping[str, int]) -> None:
-        """Make those that are missing, with the given numbers of partitions."""
+    def ensure_topics(self, partitions: Mapping[str, int]) -> list[str]:
+        """Make those that are missing, with the given numbers of partitions, and say how any may lose messages."""
         with closing(self._client(KafkaAdminClient)) as admin:
             for topic in sorted(set(partitions) - set(admin.list_topics())):
                 try:
@@ -81,6 +109,7 @@ class Cluster:
                     if isinstance(error, errors.RetriableError):
                         raise
                     raise WriteError(f"the topic {topic} is missing, and cannot be made: {self.why(error)}") from None
+            return [*_compaction_risks(admin, list(partitions)), *_replication_risks(admin, list(partitions))]
 
     def listens(self) -> bool:
         for address in self._addresses():
@@ -98,9 +127,11 @@ class Cluster:
 
     def why_unreachable(self, error: BaseException | None = None) -> str:
         """What to say when a client gets no answer."""
+        cause = _failures.take()
         if error is None or not self.listens():
             return f"the broker at {self.bootstrap} cannot be reached"
-        return f"the broker at {self.bootstrap} does not answer as expected ({self.why(error)}); check TLS and SASL"
+        why = self.why(cause or error)
+        return f"the broker at {self.bootstrap} does not answer as expected ({why}); check TLS and SASL"
 
     def _addresses(self) -> list[str]:
         return [address.strip() for address in self.bootstrap.split(",")]
@@ -109,8 +140,32 @@ class Cluster:
         chosen = {key: value for key, value in {**_DEFAULTS, **self.settings}.items() if key in kind.DEFAULT_CONFIG}
         try:
             return kind(bootstrap_servers=self._addresses(), **chosen, **fixed)
+        except InputError:
+            raise
         except (errors.KafkaConfigurationError, AssertionError, ValueError, TypeError, FileNotFoundError) as error:
             raise InputError(f"the Kafka settings cannot be used: {self.why(error)}") from None
+
+
+def _compaction_risks(admin: KafkaAdminClient, topics: list[str]) -> Iterator[str]:
+    asked = [ConfigResource("topic", topic, ["cleanup.policy"]) for topic in topics]
+    with suppress(errors.KafkaError):  # A client need not have the right to ask.
+        for topic, config in admin.describe_configs(asked, config_filter="all").get("topic", {}).items():
+            if "compact" in (config.get("cleanup.policy", {}).get("value") or ""):
+                yield (
+                    f"the topic {topic} is compacted, so the broker may delete all but the last message of each "
+                    "stream; set its cleanup.policy to delete"
+                )
+
+
+def _replication_risks(admin: KafkaAdminClient, topics: list[str]) -> Iterator[str]:
+    with suppress(errors.KafkaError):
+        described = admin.describe_topics(topics)
+        single = [each["name"] for each in described if any(len(p["replica_nodes"]) == 1 for p in each["partitions"])]
+        if single:
+            yield (
+                f"the replication factor is 1 for {', '.join(sorted(single))}, so one broker's disk holds "
+                "the only copy of a message; in production, use 3"
+            )
 
 
 def _setting(key: str, text: str) -> Any:
@@ -136,14 +191,14 @@ def check_topic(name: str) -> None:
 @contextmanager
 def quiet_clients() -> Iterator[None]:
     """kafka-python logs every retry, which Python prints if there is no handler, and at DEBUG it logs passwords."""
-    logger, handler = logging.getLogger("kafka"), logging.NullHandler()
+    logger = logging.getLogger("kafka")
+    _failures.take()
     level = logger.level
-    logger.addHandler(handler)
+    logger.addHandler(_failures)  # For good, since several clients may be at work.
     logger.setLevel(max(logger.getEffectiveLevel(), logging.INFO))
     try:
         yield
     finally:
-        logger.removeHandler(handler)
         logger.setLevel(level)
 
 
@@ -163,6 +218,7 @@ class Settings:
     webhook: str | None = field(default=None, repr=False)
     webhook_token: str | None = field(default=None, repr=False)
     metrics_port: int | None = None
+    metrics_host: str = "127.0.0.1"
     max_open_streams: int = 512
     max_pending_bytes: int = 512 * 2**20  # of unfinished fields, over all streams
 

@@ -63,7 +63,7 @@ class Partition:
             self._era, self.stores, self.undelivered, self.keys_checked, saved = self._era + 1, {}, {}, 0, None
 
         if saved is None:
-            self.position, needed = first, min(self.stores.values(), default=0)
+            self.position, needed = first, first if reached > end else min(self.stores.values(), default=0)
         else:
             for name, offset in saved.stores.items():
                 if self.stores.get(name, 0) < offset:
@@ -80,6 +80,11 @@ class Partition:
     @property
     def source(self) -> str:
         return f"{self.label}#{self._era}" if self._era else self.label
+
+    def pass_over(self, offset: int) -> None:
+        """Move on to where the client is. The offsets between held transaction markers, or aborted messages."""
+        if not self.moved:
+            self.position = max(self.position, offset)
 
     def mark_for_redelivery(self, stream: str, offset: int) -> None:
         self.undelivered[stream] = min(offset, self.undelivered.get(stream, offset))

@@ -129,7 +129,7 @@ def _periods(archive: Archive, start: float, until: float) -> Array:
 def _publish(cluster: Cluster, topic: str, partitions: int, key: bytes, messages: Iterator[bytes], sent: Sent) -> None:
     with quiet_clients():
         try:
-            cluster.ensure_topics({topic: partitions})
+            sent.notes += tuple(cluster.ensure_topics({topic: partitions}))
             producer = cluster.producer()
         except (KafkaError, OSError) as error:
             raise WriteError(f"{cluster.why_unreachable(error)}; nothing was sent") from None

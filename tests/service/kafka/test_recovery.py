@@ -74,7 +74,8 @@ def test_a_consumer_waits_for_a_broker_outlasts_its_restart_and_stops_cleanly(tm
             process.terminate()
             process.join(120)
             assert process.exitcode == 0
-    assert [line for line in process.said().splitlines() if not line.startswith(("info: ", "Read "))] == 2 * [
+    usual = ("info: ", "Read ", "warning: the replication factor")
+    assert [line for line in process.said().splitlines() if not line.startswith(usual)] == 2 * [
         f"warning: the broker at {broker.bootstrap} cannot be reached; trying again until it works"
     ]
     assert_as_replayed(trial.root / "a", archive, QUICK)

@@ -49,9 +49,9 @@ def test_the_producer_leads_to_the_forecast_of_a_replay(trial, drain, tmp_path):
 
     reader, records = KafkaConsumer(bootstrap_servers=trial.bootstrap, auto_offset_reset="earliest"), []
     reader.assign([TopicPartition(trial.topic, number) for number in range(2)])
-    until(lambda: records.extend(each for batch in reader.poll(50).values() for each in batch) or len(records) >= 15)
+    until(lambda: records.extend(each for batch in reader.poll(50).values() for each in batch) or len(records) >= 16)
     reader.close()
-    assert [validate(each.value)["type"] for each in records] == ["domain", *["shard"] * 14]
+    assert [validate(each.value)["type"] for each in records] == ["domain", *["shard"] * 14, "domain"]
 
     assert drain().dead_letters == 0
     found, expected = streamst.open_stream(trial.root / "default").forecast(2), streamst.replay(archive).forecast(2)

@@ -1,7 +1,9 @@
 """The streams in a folder, and what can be said of each without running its model."""
 
+import logging
 import os
 import threading
+import unicodedata
 from collections import OrderedDict
 from collections.abc import Callable
 from contextlib import suppress
@@ -10,12 +12,13 @@ from typing import Any
 from streamst.engine.state.log import StreamLog
 from streamst.errors import InputError, StoreError
 from streamst.service.http.errors import HttpError
-from streamst.service.messages.codec import stream_name
-from streamst.service.messages.framing import BadMessage
 from streamst.store import Commit, Location, Where, is_store, locate, read_generation
 from streamst.store.location import Folder
 
+logger = logging.getLogger("streamst")
+
 _REMEMBERED = 512
+_NAME_BYTES = 255  # as in a file system
 
 
 class Catalogue:
@@ -30,6 +33,7 @@ class Catalogue:
                 f"{root} cannot be served ({error.strerror}); give --stores a folder with one store for each stream"
             ) from None
         self._outlines: OrderedDict[str, tuple[tuple[str, int], StreamLog]] = OrderedDict()
+        self._reported: set[str] = set()
         self._lock = threading.Lock()
 
     def _entries(self) -> list[str]:
@@ -42,19 +46,35 @@ class Catalogue:
         except OSError as error:
             raise HttpError(503, f"the folder of stores cannot be read ({error.strerror})") from None
         found = []
-        for name in entries:
-            with suppress(HttpError):
-                found.append(self.path(name).name)
-        return found
+        for entry in (each for each in entries if is_store(self.root / each)):
+            name = _composed(entry)
+            fault = _fault_in(name)
+            if not fault and name != entry and self._entry_for(name) != entry:
+                fault = "another store has the same name in another Unicode form"
+            if not fault:
+                found.append(name)
+            elif entry not in self._reported:
+                self._reported.add(entry)
+                logger.warning("the store %a in %s is not served, since %s; rename it", entry, self.root, fault)
+        return sorted(found)
 
     def path(self, name: str) -> Location:
-        try:
-            path = self.root / stream_name(name)
-        except BadMessage as error:
-            raise HttpError(404, str(error)) from None
-        if not is_store(path):
+        """The store of a stream. The name is a client's, and can lead nowhere but to an entry of the root."""
+        name = _composed(name)
+        if fault := _fault_in(name):
+            raise HttpError(404, f"there is no stream {name[:140]!r}, since {fault}")
+        if (entry := self._entry_for(name)) is None:
             raise HttpError(404, f"there is no stream '{name}'; /streams lists them")
-        return path
+        return self.root / entry
+
+    def _entry_for(self, name: str) -> str | None:
+        """The store's name as it is spelled in the root."""
+        if is_store(self.root / name):
+            return name
+        with suppress(OSError):
+            alike = (each for each in self._entries() if _composed(each) == name)
+            return next((each for each in alike if is_store(self.root / each)), None)
+        return None
 
     def outline(self, name: str) -> StreamLog:
         """The latest commit's schema, periods and alerts. Its files are closed, so its rows cannot be read."""
@@ -83,6 +103,20 @@ class Catalogue:
 
     def without_paths(self, message: str) -> str:
         return message.replace(f"{self.root}{os.sep}", "")
+
+
+def _composed(name: str) -> str:
+    """A name in one Unicode form. An ö may be one character or, as macOS writes it, two."""
+    return unicodedata.normalize("NFC", name)
+
+
+def _fault_in(name: str) -> str | None:
+    """Why a name cannot be a served stream's, if it cannot."""
+    if not name or name.startswith("."):
+        return "a name that starts with a dot is hidden"
+    if "/" in name or any(unicodedata.category(each) in ("Cc", "Cs") for each in name):
+        return "the name has a slash or a control character, or is not UTF-8"
+    return f"the name is longer than {_NAME_BYTES} bytes" if len(name.encode()) > _NAME_BYTES else None
 
 
 def summary(log: StreamLog) -> dict[str, Any]:

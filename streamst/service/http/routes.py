@@ -1,9 +1,11 @@
 """The routes. They check a request, and hand whatever takes work to a pool of workers."""
 
 import asyncio
+import re
 from collections.abc import Mapping
 from importlib.metadata import version
 from typing import Annotated, Any
+from urllib.parse import quote
 
 from fastapi import FastAPI, Query, Request, Response
 from prometheus_client import CONTENT_TYPE_LATEST
@@ -55,7 +57,7 @@ def make_app(catalogue: Catalogue, pools: Mapping[str, WorkerPool], token: str |
         content = await _while_wanted(request, pool, job)
         if query.format == "json":
             return Response(content, media_type=JSON)
-        return Response(content, 200, {"Content-Disposition": f'attachment; filename="{name}-{method}.nc"'}, NETCDF)
+        return Response(content, 200, {"Content-Disposition": _attachment(f"{name}-{method}.nc")}, NETCDF)
 
     @app.get("/health")
     async def health() -> dict[str, str]:
@@ -130,6 +132,12 @@ def make_app(catalogue: Catalogue, pools: Mapping[str, WorkerPool], token: str |
         document["components"]["securitySchemes"] = {"token": {"type": "http", "scheme": "bearer"}}
         document["security"], document["paths"]["/health"]["get"]["security"] = [{"token": []}], []
     return app
+
+
+def _attachment(filename: str) -> str:
+    """The header that names a download (RFC 6266): in plain ASCII, and also in full if that differs."""
+    plain = re.sub(r"[^A-Za-z0-9._-]", "_", filename)
+    return f'attachment; filename="{plain}"' + f"; filename*=UTF-8''{quote(filename)}" * (plain != filename)
 
 
 async def _while_wanted(request: Request, pool: WorkerPool, job: QueryJob) -> bytes:

@@ -4,11 +4,15 @@ import json
 import os
 import shutil
 import signal
+import socket
 import subprocess
+import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from types import SimpleNamespace
+from unicodedata import normalize
+from urllib.parse import quote, unquote
 
 import httpx
 import numpy as np
@@ -22,6 +26,7 @@ from replay.examples.live import serving
 from streamst import cli
 from streamst.engine.stream import log_of
 from streamst.service.http import parameters
+from streamst.service.http.catalogue import Catalogue
 from streamst.service.http.worker_pools import POOLS
 
 PERIODS = 30
@@ -154,6 +159,68 @@ def test_a_damaged_store_hides_no_other_and_no_path_is_told(server, stores):
         assert response.status_code == 500
         assert response.json()["detail"].startswith("broken/manifest.json is damaged")
     assert str(stores.root) not in server.get("/streams").text + server.get("/streams/sea").text
+
+
+@pytest.mark.parametrize("name", ["Köln Süd", "Ko\u0308ln", '東京 "50%" #1?<b>\\'])
+def test_a_store_with_any_name_is_served_in_either_unicode_form(server, stores, name):
+    shutil.copytree(stores.root / "model", stores.root / name)
+    composed = normalize("NFC", name)
+    assert composed in [each["name"] for each in strict(server.get("/streams"))]
+    assert samples(server)["streamst_stream_steps", composed] == 10
+    for form in ("NFC", "NFD"):
+        assert strict(server.get(f"/streams/{quote(normalize(form, name))}"))["steps"] == 10
+    header = server.get(f"/streams/{quote(composed)}/forecast?format=netcdf").headers["content-disposition"]
+    assert header.isascii() and header.count('"') == 2
+    assert unquote(header.partition("filename*=UTF-8''")[2]) == f"{composed}-forecast.nc"
+    shutil.rmtree(stores.root / name)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="other file systems refuse these names")
+def test_a_store_that_cannot_be_served_is_logged_once(tmp_path, caplog):
+    refused = [".hidden", "two\nlines", os.fsdecode(b"K\xf6ln"), "Ko\u0308ln"]
+    for name in (*refused, "Köln"):
+        (tmp_path / name).mkdir()
+        (tmp_path / name / "manifest.json").touch()
+    (tmp_path / ".progress").mkdir()
+    catalogue = Catalogue(tmp_path)
+    assert catalogue.names() == catalogue.names() == ["Köln"]
+    assert [caplog.text.count(ascii(name)) for name in refused] == [1] * len(caplog.records)
+
+
+def test_no_parameter_of_any_route_makes_the_server_open_a_url_or_a_path(server, stores, tmp_path):
+    mask = tmp_path / "mask.nc"
+    xr.ones_like(stores.fields["temp"].isel(time=0, drop=True)).to_netcdf(mask)
+    assert stores.sea.forecast(region=str(mask)) and stores.sea.forecast(at=str(mask)), "the engine would read it"
+    document = strict(server.get("/openapi.json"))
+
+    def asked(text):
+        """Each parameter that the server describes, with the text in each shape that could lead to a file."""
+        for pattern, methods in document["paths"].items():
+            url = pattern.format(name="sea")
+            for each in methods["get"].get("parameters", ()):
+                if each["in"] == "path":
+                    yield server.get(pattern.format(name=quote(text, safe="")))
+                else:
+                    yield from (server.get(url, params={each["name"]: value}) for value in (text, f"a={text}"))
+            if "post" in methods:
+                model = methods["post"]["requestBody"]["content"]["application/json"]["schema"]["$ref"].split("/")[-1]
+                shapes = (
+                    text,
+                    [text],
+                    {"a": text},
+                    {"lat": [text], "lon": [text]},
+                    {"type": "Feature", "geometry": text},
+                )
+                for key in document["components"]["schemas"][model]["properties"]:
+                    yield from (server.post(url, json={key: shape}) for shape in shapes)
+
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        for text in (str(mask), f"http://127.0.0.1:{listener.getsockname()[1]}/mask.nc"):
+            for response in asked(text):
+                assert response.status_code in (404, 422), (response.url, response.request.content)
+        listener.setblocking(False)
+        with pytest.raises(BlockingIOError):
+            listener.accept()
 
 
 @pytest.mark.parametrize("name", ["nothing", "notes", ".hidden", "%2E%2E", "..%2Fsea", "sea%00", "x" * 300])

@@ -62,7 +62,8 @@ function update() {
   byId("empty").hidden = !streams || Boolean(stream);
   byId("board").hidden = !stream;
   // With the identity in each path, a store that is made anew under the same name shares no answer with the old.
-  const path = (route, query) => `streams/${stream.name}/${route}?${new URLSearchParams({ ...query, of: stream.identity })}`;
+  const path = (route, query) =>
+    `streams/${encodeURIComponent(stream.name)}/${route}?${new URLSearchParams({ ...query, of: stream.identity })}`;
   const readable = Boolean(stream) && !stream.error;
   about.want(readable ? path("about") : null, stream?.generation);
   const facts = about.current;

@@ -5,7 +5,7 @@ import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from streamst.errors import InputError, WriteError
+from streamst.errors import InputError, StreamstError, WriteError
 
 SCRATCH_TABLE = "streamst-table-"  # starts the name of the folder to which a pandas table is written
 
@@ -17,16 +17,26 @@ def without_scratch(text: str) -> str:
     return re.sub(rf"{re.escape(tempfile.gettempdir())}.{SCRATCH_TABLE}[\w-]+.table\.csv", "the table", text)
 
 
+def without_secrets(name: str) -> str:
+    """A source's name as it may be shown: a URL loses its userinfo and its query.
+
+    >>> without_secrets("https://me:word@example.org/sst.nc?token=1"), without_secrets("s3://climate/19??.nc")
+    ('https://example.org/sst.nc', 's3://climate/19??.nc')
+    """
+    name = re.sub(r"(?is)^(https?:/+)(?:[^/?#]*@)?([^?#]*).*", r"\1\2", name)
+    return re.sub(r"(?is)^(s3:/+)(?:[^/]*@)?(.*?)(?:\?[\w-]+=.*)?$", r"\1\2", name)
+
+
 @contextmanager
 def reading(name: str) -> Iterator[None]:
     """Put the file's name to whatever goes wrong inside."""
     try:
         yield
     except InputError as error:
-        raise InputError(without_scratch(f"{name}: {error}")) from error
+        raise InputError(without_scratch(f"{without_secrets(name)}: {error}")) from error
     except MemoryError as error:
         raise InputError(
-            f"{name}: out of memory in reading it; give fewer sites or variables, or smaller chunks"
+            f"{without_secrets(name)}: out of memory in reading it; give fewer sites or variables, or smaller chunks"
         ) from error
 
 
@@ -35,7 +45,7 @@ def decoding() -> Iterator[None]:
     """Report an error in a format's library as a damaged file. Each codec has its own, and any read may fail."""
     try:
         yield
-    except (InputError, MemoryError):
+    except (StreamstError, MemoryError):
         raise
     except PermissionError as error:
         raise InputError("permission to read it was denied; check the file's owner and mode") from error

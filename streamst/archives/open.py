@@ -8,7 +8,6 @@ import os
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
-from pathlib import Path
 from typing import TYPE_CHECKING, TypeAlias
 
 from streamst.archives.archive import Archive
@@ -18,9 +17,11 @@ from streamst.archives.cf.source import Part, parse_source
 from streamst.archives.cf.time_axis import NoTimeAxis
 from streamst.archives.combine.merge import merge_parts
 from streamst.archives.errors import reading, without_scratch
-from streamst.archives.files.find import ScratchFile, kind_of, list_sources, name_of, unpacked
+from streamst.archives.files.find import kind_of, list_sources, name_of, path_of, unpacked
 from streamst.archives.files.netcdf import open_fields
 from streamst.archives.options import Match, ReadOptions, with_selection_of
+from streamst.archives.remote import RemotePath
+from streamst.archives.scratch import ScratchFile
 from streamst.errors import InputError, option
 from streamst.fields import Frequency, Schema
 
@@ -41,7 +42,7 @@ def open_archive(
     options: ReadOptions | None = None,
     match: Match = "whole",
 ) -> Archive:
-    """Open files, folders, globs, xarray objects or pandas tables as one Archive, without reading their fields.
+    """Open files, folders, globs, URLs, xarray objects or pandas tables as one Archive, without reading their fields.
 
     With `like`, a store's schema, the fields come in its order of sites and variables, and whatever cannot continue
     it is refused. The archive's schema is then `like` itself, unless there are new stations, which go at the end.
@@ -135,13 +136,13 @@ def _datasets(
     tables = []
     for item in items:
         with reading(name_of(item)):
-            if not isinstance(item, str):
+            if not isinstance(item, str | RemotePath):
                 yield name_of(item), as_dataset(item, wanted), lambda: None, []  # the caller's to close
-            elif kind_of(whole := Path(os.path.expanduser(item))) == "text":
+            elif kind_of(whole := path_of(item)) == "text":
                 tables.append(whole)
             else:
-                for name, path, scratch in unpacked(item, whole, passed):
-                    if kind_of(path) == "grib":
+                for name, path, scratch in unpacked(name_of(item), whole, passed):
+                    if not isinstance(path, RemotePath) and kind_of(path) == "grib":
                         from streamst.archives.files.grib import open_grib
 
                         for dataset, notes in open_grib(path, wanted, options):

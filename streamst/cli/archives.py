@@ -79,7 +79,9 @@ def _show_forecasts(summary: dict[str, Any], paths: list[str], dating: str | Non
         )
         rows.append((name, f"{each['runs']:,}", each["first"], each["last"], next(spans), next(spans)))
     say(*table(rows), "", "A run's init is the last period of which it may have seen any part.")
-    flags = [*(("--forecasts", path) for path in paths), *([("--dating", dating)] if dating else [])]
+    from streamst.archives.errors import without_secrets
+
+    flags = [*(("--forecasts", without_secrets(path)) for path in paths), *([("--dating", dating)] if dating else [])]
     say(suggestion("replay", "OBSERVED", *chain(*flags), "--store", "stream.store"))
 
 
@@ -140,6 +142,9 @@ def simulate(
 
 def _replay_of(archives: list[str], variables: list[str] | None, reading: options.Reading) -> list[str]:
     """The words of a command that replays these archives, and reads them in the same way."""
+    from streamst.archives.errors import without_secrets
+
+    archives = [without_secrets(each) for each in archives]
     flags = [("--var", name) for name in variables or []]
     flags += [("--select", f"{dim}={value}") for dim, value in reading.get("select", {}).items()]
     flags += [(f"--{key}", text) for key, text in reading.items() if key != "select" and text]

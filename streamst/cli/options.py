@@ -13,10 +13,10 @@ from typer import Argument, Option
 from streamst.errors import InputError
 
 Archives = Annotated[
-    list[str], Argument(metavar="ARCHIVE...", help="NetCDF, Zarr, GRIB or CSV: files, folders or globs.")
+    list[str], Argument(metavar="ARCHIVE...", help="NetCDF, Zarr, GRIB or CSV: files, folders, globs or URLs.")
 ]
 OptionalArchives = Annotated[
-    list[str] | None, Argument(metavar="[ARCHIVE...]", help="NetCDF, Zarr, GRIB or CSV: files, folders or globs.")
+    list[str] | None, Argument(metavar="[ARCHIVE...]", help="NetCDF, Zarr, GRIB or CSV: files, folders, globs or URLs.")
 ]
 Forecasts = Annotated[
     list[str] | None,

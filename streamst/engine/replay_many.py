@@ -7,6 +7,9 @@ from glob import glob
 from pathlib import Path
 from typing import Any
 
+from streamst.archives.errors import reading
+from streamst.archives.files.find import name_of
+from streamst.archives.remote import RemotePath, is_url
 from streamst.engine.distributed import connect
 from streamst.engine.ingest.replay import WARNING
 from streamst.engine.stream import replay
@@ -20,12 +23,12 @@ def replay_each(
     archives: Sequence[str], root: str, cluster: str | None, **options: Any
 ) -> Iterator[tuple[str, Result]]:
     """Each stream's name, and its status or its error, as it ends. One stream's fault stops no other."""
-    named: dict[str, Path] = {}
-    given = [os.path.expanduser(each) for each in archives]
-    matches = (each for name in given for each in ([] if os.path.lexists(name) else sorted(glob(name))) or [name])  # noqa: PTH207
-    for path in (Path(each).absolute() for each in matches):
-        if named.setdefault(path.stem, path) != path:
-            raise InputError(f"{named[path.stem]} and {path} would both be the stream '{path.stem}'; rename one")
+    named: dict[str, str] = {}
+    for name, path in (each for archive in archives for each in _streams_of(archive)):
+        if named.setdefault(name, path) != path:
+            raise InputError(
+                f"{name_of(named[name])} and {name_of(path)} would both be the stream '{name}'; rename one"
+            )
     folder = locate(root)
     tasks = {name: partial(_replay, path, str(folder / name), options) for name, path in named.items()}
     if cluster is None:
@@ -43,7 +46,18 @@ def replay_each(
                 yield names[future], WriteError("each worker that took it died, perhaps for lack of memory")
 
 
-def _replay(archive: Path, store: str, options: dict[str, Any]) -> Result:
+def _streams_of(archive: str) -> list[tuple[str, str]]:
+    """Each file, folder or URL that an archive names or matches, after the name of its stream."""
+    if is_url(archive):
+        with reading(name_of(archive)):
+            remote = RemotePath.of(archive)
+            return [(each.stem or "stream", each.url) for each in remote.matches() or [remote]]
+    name = os.path.expanduser(archive)
+    matches = [] if os.path.lexists(name) else sorted(glob(name))  # noqa: PTH207
+    return [(path.stem, str(path)) for path in (Path(each).absolute() for each in matches or [name])]
+
+
+def _replay(archive: str, store: str, options: dict[str, Any]) -> Result:
     token = command_line.set(True)  # Only the command replays many, and a Dask worker does not know that.
     try:
         stream = replay(archive, store, **options)

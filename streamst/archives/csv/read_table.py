@@ -5,7 +5,6 @@ from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import chain, islice
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -20,6 +19,7 @@ from streamst.archives.csv.rows import PADDING, RowChunks, RowDates, RowSites, d
 from streamst.archives.csv.site_tables import PLACING, SiteTable, not_a_number
 from streamst.archives.csv.spool import Spool, SpoolBatch
 from streamst.archives.csv.text import SEPARATORS, open_lines
+from streamst.archives.files.find import AnyPath
 from streamst.archives.options import ReadOptions
 from streamst.errors import InputError, option
 from streamst.fields.limits import check_size
@@ -34,7 +34,7 @@ class Table:
 
     def __init__(
         self,
-        path: Path,
+        path: AnyPath,
         wanted: Sequence[str] | None,
         options: ReadOptions,
         sites: SiteTable | None,

@@ -9,11 +9,10 @@ import zipfile
 import zlib
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
-from pathlib import Path
 from typing import IO, Any, TypeAlias
 
 from streamst.archives.errors import decoding
-from streamst.archives.files.find import GZIP_MAGIC, ZIP_MAGIC, zipped_table
+from streamst.archives.files.find import GZIP_MAGIC, ZIP_MAGIC, AnyPath, zipped_table
 from streamst.errors import InputError
 
 Row: TypeAlias = tuple[int, list[str]]  # a line's number, and its cells
@@ -35,7 +34,7 @@ _FOREIGN = re.compile(r"(?<![A-Za-z])[^\x00-\x7f](?![A-Za-z])")
 
 
 @contextmanager
-def open_lines(path: Path) -> Iterator[Iterator[str]]:
+def open_lines(path: AnyPath) -> Iterator[Iterator[str]]:
     try:
         with ExitStack() as stack:
             stream: Any = stack.enter_context(path.open("rb", buffering=_START))

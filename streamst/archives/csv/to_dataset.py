@@ -5,7 +5,6 @@ import math
 from collections.abc import Iterator, Sequence
 from contextlib import closing
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -19,6 +18,7 @@ from streamst.archives.csv.read_table import Table
 from streamst.archives.csv.site_tables import SiteTable, Station
 from streamst.archives.csv.spool import RECORD, Spool, for_xarray
 from streamst.archives.errors import reading
+from streamst.archives.files.find import AnyPath
 from streamst.archives.options import ReadOptions
 from streamst.errors import InputError, option
 from streamst.fields import Calendar
@@ -48,26 +48,29 @@ class MergedSites:
 
 
 def read_tables(
-    paths: Sequence[Path], wanted: Sequence[str] | None, options: ReadOptions, calendar: str | None = None
+    paths: Sequence[AnyPath], wanted: Sequence[str] | None, options: ReadOptions, calendar: str | None = None
 ) -> tuple[str, xr.Dataset]:
     """The fields in all the tables, with a name for messages. `attrs["notes"]` says how they were read.
 
     A table states no calendar, so it takes that of the store, if there is one.
     """
-    paths = sorted(paths)
+    paths = sorted(paths, key=lambda path: str(path).split("/"))
     title = str(paths[0]) + (f" and {len(paths) - 1} more" if paths[1:] else "")
     with reading(options.sites or ""):
         sites = SiteTable(options.sites, options.decimal) if options.sites else None
     with closing(Spool()) as spool:
 
-        def scan(path: Path, calendar: str | None) -> Table:
+        def scan(path: AnyPath, calendar: str | None) -> Table:
             with reading(str(path)):
                 return Table(path, wanted, options, sites, spool, calendar)
 
         tables = [scan(path, GREGORIAN if calendar == "standard" else calendar) for path in paths]
         # One file may show a calendar that the others leave open.
         calendar = next((each.dates.calendar for each in tables if each.dates.calendar != GREGORIAN), GREGORIAN)
-        tables = [each if each.dates.calendar == calendar else scan(Path(each.name), calendar) for each in tables]
+        tables = [
+            each if each.dates.calendar == calendar else scan(path, calendar)
+            for path, each in zip(paths, tables, strict=True)
+        ]
         notes = _notes(tables)
         variables = _variables(title, tables, wanted, notes)
         tables = [table for table in tables if table.batches]

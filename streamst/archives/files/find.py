@@ -4,19 +4,22 @@ import glob
 import gzip
 import os
 import re
-import shutil
-import tempfile
-import weakref
 import zipfile
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
-from typing import IO, Literal
+from typing import BinaryIO, Literal, TypeAlias
 
-from streamst.archives.errors import decoding, reading, scratch_space, without_scratch
+from streamst.archives.errors import decoding, reading, without_scratch, without_secrets
 from streamst.archives.frames import as_file, is_table
 from streamst.archives.options import ReadOptions
+from streamst.archives.remote import RemotePath, is_url
+from streamst.archives.remote.paths import ZARR_MARKERS
+from streamst.archives.scratch import ScratchFile, blocks_of
 from streamst.errors import InputError
+
+AnyPath: TypeAlias = Path | RemotePath
+Found: TypeAlias = str | RemotePath  # a local file keeps its name as it was typed
 
 CLASSIC_MAGIC = (b"CDF\x01", b"CDF\x02", b"CDF\x05")
 _HDF5 = b"\x89HDF\r\n\x1a\n"
@@ -38,21 +41,24 @@ _OTHER_FORMATS = {
 _TABLES = {".csv", ".tsv", ".txt", ".dat", ".tab"}
 _FIELDS = {".nc", ".nc3", ".nc4", ".cdf", ".grib", ".grib1", ".grib2", ".grb", ".grb1", ".grb2", ".zip"}
 _PROSE = re.compile(r"(read_?me|licen[cs]e|citation|changelog|md5sums?|sha\d+sums?|checksums?)(\b|_)", re.IGNORECASE)
-_SPARE_BYTES = 256 << 20
 
 
-def is_zarr(path: Path) -> bool:
-    return any((path / marker).is_file() for marker in ("zarr.json", ".zgroup", ".zarray"))
+def path_of(source: Found) -> AnyPath:
+    return source if isinstance(source, RemotePath) else Path(os.path.expanduser(source))
 
 
-def kind_of(path: Path) -> Literal["netcdf", "zarr", "grib", "zip", "text", "other"]:
+def is_zarr(path: AnyPath) -> bool:
+    return any((path / marker).is_file() for marker in ZARR_MARKERS)
+
+
+def kind_of(path: AnyPath) -> Literal["netcdf", "zarr", "grib", "zip", "text", "other"]:
     """A file's format, by its content and through gzip. A pipe is taken for text, as it is read only once."""
     with decoding():
         if not path.is_file():
             return "zarr" if is_zarr(path) else "text" if path.is_fifo() else "other"
         head = first_bytes(path)
         if head.startswith(GZIP_MAGIC):
-            with gzip.open(path) as file:
+            with path.open("rb") as packed, gzip.open(packed) as file:
                 head = file.read(_HEAD)
     if _is_tar(head):
         return "other"
@@ -67,9 +73,9 @@ def kind_of(path: Path) -> Literal["netcdf", "zarr", "grib", "zip", "text", "oth
     return "other" if not head or page or named or head.startswith(tuple(_OTHER_FORMATS)) else "text"
 
 
-def zipped_table(path: Path) -> str | None:
+def zipped_table(path: AnyPath) -> str | None:
     """The name of the CSV that is all a zip file holds, as from pandas or a Copernicus time series."""
-    with suppress(zipfile.BadZipFile), zipfile.ZipFile(path) as bundle:
+    with suppress(zipfile.BadZipFile), path.open("rb") as file, zipfile.ZipFile(file) as bundle:
         names = [name for name in bundle.namelist() if not name.endswith("/") and not name.startswith("__MACOSX")]
         if len(names) == 1 and names[0].lower().endswith((".csv", ".tsv", ".txt")):
             return names[0]
@@ -84,12 +90,12 @@ def _is_tar(head: bytes) -> bool:
     return head.startswith((b"ustar\0", b"ustar  \0"), 257)
 
 
-def first_bytes(path: Path) -> bytes:
+def first_bytes(path: AnyPath) -> bytes:
     with path.open("rb") as file:
         return file.read(_HEAD)
 
 
-def netcdf_or_zarr(path: Path) -> Literal["netcdf", "zarr"]:
+def netcdf_or_zarr(path: AnyPath) -> Literal["netcdf", "zarr"]:
     """Which of the two a path is. Anything else is refused, with the way to convert it."""
     if not path.exists():
         raise InputError("there is no such file; check the path")
@@ -109,7 +115,7 @@ def netcdf_or_zarr(path: Path) -> Literal["netcdf", "zarr"]:
 
 
 def list_sources(given: Sequence[object], options: ReadOptions, notes: list[str]) -> list[object]:
-    """The sources to open: each data file once, as text, and each object."""
+    """The sources to open: each data file once, as text or a RemotePath, and each object."""
     if not given:
         raise InputError("no archive was given; name at least one file or folder")
     items: dict[object, object] = {}
@@ -125,31 +131,49 @@ def list_sources(given: Sequence[object], options: ReadOptions, notes: list[str]
         if len(given) > 1 and os.path.isfile(name) and (_is_sidecar(name) or name == options.sites):  # noqa: PTH113
             notes.append(f"passed over {name}, as not data")
             continue
-        for each in _expand(name, options.sites, notes):
-            items.setdefault(os.path.realpath(os.path.expanduser(each)), each)
+        for each in _expand(RemotePath.of(name) if is_url(name) else name, options.sites, notes):
+            items.setdefault(_identity(each), each)
     if not items:
         raise InputError(f"{name_of(given[0])} and the other files hold no data; give NetCDF, Zarr, GRIB or CSV files")
     return list(items.values())
 
 
 def name_of(item: object) -> str:
-    return without_scratch(os.fspath(item)) if isinstance(item, str | os.PathLike) else "the dataset"
+    if isinstance(item, RemotePath):
+        return str(item)
+    return without_secrets(without_scratch(os.fspath(item))) if isinstance(item, str | os.PathLike) else "the dataset"
 
 
-def _expand(name: str, sites: str | None, notes: list[str]) -> list[str]:
+def _identity(source: Found) -> object:
+    return source.identity if isinstance(source, RemotePath) else os.path.realpath(os.path.expanduser(source))
+
+
+def _matches(source: Found) -> Sequence[Found] | None:
+    """What a pattern matches, or None if the source is no pattern."""
+    if isinstance(source, RemotePath):
+        return source.matches()
+    pattern = os.path.expanduser(source)
+    is_pattern = glob.has_magic(source) and not os.path.lexists(pattern)
+    return sorted(glob.glob(pattern, recursive=True)) if is_pattern else None  # noqa: PTH207
+
+
+def _is_folder(path: AnyPath) -> bool:
+    """Whether a path is a folder other than a Zarr. pathlib would raise on a name that is too long."""
+    return (path.is_dir() if isinstance(path, RemotePath) else os.path.isdir(path)) and not is_zarr(path)  # noqa: PTH112
+
+
+def _expand(source: Found, sites: str | None, notes: list[str]) -> list[Found]:
     """The files that a name stands for. In a folder or a glob, whatever is not data is passed over with a note."""
-    path = Path(os.path.expanduser(name))
-    if os.path.isdir(path) and not is_zarr(path):  # noqa: PTH112 (pathlib raises on a name that is too long)
-        found = [os.path.join(name, each) for each in _listing(name, path)]  # noqa: PTH118
-    elif not os.path.lexists(path) and glob.has_magic(name):
-        found = sorted(glob.glob(str(path), recursive=True))  # noqa: PTH207
-        if not found:
-            raise InputError(f"{name}: no file matches this pattern; check the path")
-    else:
-        return [name]
+    with reading(name := name_of(source)):
+        found = _matches(source)
+        if found is None and not _is_folder(path_of(source)):
+            return [source]
+        if found == []:
+            raise InputError("no file matches this pattern; check the path")
+        found = found or _listing(source)
     files, skipped = _sift(found, sites)
     if skipped:
-        shown = ", ".join(Path(each).name for each in skipped[:5])
+        shown = ", ".join(path_of(each).name for each in skipped[:5])
         more = f" and {len(skipped) - 5:,} more" if len(skipped) > 5 else ""
         notes.append(f"{name}: passed over {shown}{more}, as not data")
     if not files:
@@ -164,73 +188,63 @@ def _is_sidecar(name: str) -> bool:
     return hidden or base.lower().endswith((".idx", ".md")) or bool(_PROSE.match(base))
 
 
-def _listing(name: str, path: Path) -> list[str]:
+def _listing(folder: Found) -> Sequence[Found]:
+    if isinstance(folder, RemotePath):
+        return folder.iterdir()
     try:
-        return sorted(each.name for each in path.iterdir())
+        return sorted(os.path.join(folder, each.name) for each in path_of(folder).iterdir())  # noqa: PTH118
     except OSError as error:
-        raise InputError(f"{name}: cannot be listed ({error.strerror}); check the folder's owner and mode") from error
+        raise InputError(f"cannot be listed ({error.strerror}); check the folder's owner and mode") from error
 
 
-def _sift(names: list[str], sites: str | None) -> tuple[list[str], list[str]]:
-    """The data among `names` and in the folders beneath them, and the rest."""
-    files, skipped, seen, waiting = list[str](), list[str](), set[str](), names[::-1]
-    of_sites = sites and os.path.realpath(os.path.expanduser(sites))
+def _sift(sources: Sequence[Found], sites: str | None) -> tuple[list[Found], list[Found]]:
+    """The data among `sources` and in the folders beneath them, and the rest."""
+    files, skipped, waiting = list[Found](), list[Found](), list(sources)[::-1]
+    seen = {_identity(sites)} if sites else set()
     while waiting:
-        name = waiting.pop()
-        path = Path(os.path.expanduser(name))
-        if (real := os.path.realpath(path)) in seen or real == of_sites or is_zarr(path.parent):
-            seen.add(real)
+        source = waiting.pop()
+        path, identity = path_of(source), _identity(source)
+        if identity in seen:
             continue
-        seen.add(real)
-        if _is_sidecar(name) or (path / "manifest.json").exists():
-            skipped.append(name)
-        elif path.is_dir() and not is_zarr(path):
-            waiting += [os.path.join(name, each) for each in _listing(name, path)[::-1]]  # noqa: PTH118
-        else:
-            # A file with the suffix of data counts whatever it holds, so that a failed download is not passed over.
-            suffix = Path(path.name.lower().removesuffix(".gz")).suffix
-            with reading(name):
+        seen.add(identity)
+        with reading(name_of(source)):
+            if path.parent and is_zarr(path.parent):
+                continue
+            if _is_sidecar(str(source)) or (path / "manifest.json").exists():
+                skipped.append(source)
+            elif _is_folder(path):
+                waiting += _listing(source)[::-1]
+            else:
+                # A file with the suffix of data counts whatever it holds, so that no failed download is passed over.
+                suffix = Path(path.name.lower().removesuffix(".gz")).suffix
                 data = suffix in _TABLES | _FIELDS or kind_of(path) in ("netcdf", "zarr", "grib")
-            (files if data else skipped).append(name)
+                (files if data else skipped).append(source)
     return files, skipped
 
 
-class ScratchFile:
-    """A file in TMPDIR that lasts as long as this object."""
-
-    def __init__(self, source: IO[bytes] | gzip.GzipFile) -> None:
-        with scratch_space("unpack the archive"):
-            folder = tempfile.mkdtemp(prefix="streamst-")
-            weakref.finalize(self, shutil.rmtree, folder, ignore_errors=True)
-            self.path = Path(folder) / "unpacked"
-            with self.path.open("wb") as file:
-                while True:
-                    with decoding():
-                        if not (block := source.read(16 << 20)):
-                            break
-                    if file.tell() and shutil.disk_usage(folder).free < _SPARE_BYTES:
-                        raise OSError(0, "too little space")
-                    file.write(block)
-
-
-def unpacked(name: str, path: Path, notes: list[str]) -> Iterator[tuple[str, Path, ScratchFile | None]]:
+def unpacked(name: str, path: AnyPath, notes: list[str]) -> Iterator[tuple[str, AnyPath, ScratchFile | None]]:
     """The files that `path` holds, or itself, each with its name and what keeps it on disk."""
     with decoding():
         magic = first_bytes(path) if path.is_file() else b""
     if magic.startswith(GZIP_MAGIC):
-        with gzip.open(path) as stream:
-            scratch = ScratchFile(stream)
+        with path.open("rb") as packed, gzip.open(packed) as stream:
+            scratch = ScratchFile(blocks_of(stream))
         yield name, scratch.path, scratch
     elif magic.startswith(ZIP_MAGIC):
-        yield from _members(name, path, notes)
+        with path.open("rb") as packed:
+            members = _members(name, packed, notes)
+        yield from members
+    elif isinstance(path, RemotePath) and magic and (path.file.downloaded or kind_of(path) == "grib"):
+        scratch = path.download()
+        yield name, scratch.path, scratch
     else:
         yield name, path, None
 
 
-def _members(name: str, path: Path, notes: list[str]) -> list[tuple[str, Path, ScratchFile]]:
+def _members(name: str, packed: BinaryIO, notes: list[str]) -> list[tuple[str, Path, ScratchFile]]:
     found = []
     with decoding():
-        bundle = zipfile.ZipFile(path)
+        bundle = zipfile.ZipFile(packed)
     with bundle:
         for member in bundle.infolist():
             if member.is_dir() or _is_sidecar(member.filename):
@@ -239,7 +253,7 @@ def _members(name: str, path: Path, notes: list[str]) -> list[tuple[str, Path, S
                 with decoding():
                     stream = bundle.open(member)
                 with stream:
-                    scratch = ScratchFile(stream)
+                    scratch = ScratchFile(blocks_of(stream))
                 if kind_of(scratch.path) not in ("netcdf", "grib"):
                     raise InputError(f"{member.filename} in it is not NetCDF or GRIB; fetch it again")
                 found.append((f"{name}/{member.filename}", scratch.path, scratch))

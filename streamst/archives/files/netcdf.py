@@ -1,17 +1,18 @@
 """Open NetCDF or Zarr as a lazy Dataset, with its times left as numbers."""
 
-import math
 import os
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, BinaryIO, cast
+from typing import TYPE_CHECKING, Any, cast
 
 from streamst.archives.errors import decoding
-from streamst.archives.files.find import CLASSIC_MAGIC, netcdf_or_zarr
+from streamst.archives.files.classic_netcdf import ClassicHeader
+from streamst.archives.files.find import CLASSIC_MAGIC, AnyPath, first_bytes, netcdf_or_zarr
 from streamst.archives.files.plain_netcdf import NetcdfFile, PlainDataset, is_plain
+from streamst.archives.remote import RemotePath
 from streamst.errors import InputError
 from streamst.fields.limits import check_length_of
 
@@ -21,12 +22,11 @@ if TYPE_CHECKING:
 _LAZY: dict[str, Any] = {"decode_times": False, "decode_timedelta": False, "cache": False, "chunks": None}
 _PACKING = ("scale_factor", "add_offset")
 _KNOWN = (*_PACKING, "units", "calendar", "missing_value")
-_TYPE_BYTES = {1: 1, 2: 1, 3: 2, 4: 4, 5: 4, 6: 8, 7: 1, 8: 2, 9: 4, 10: 8, 11: 8}
 
 
-def open_file(path: Path) -> tuple["xr.Dataset", Callable[[], None]]:
+def open_file(path: AnyPath) -> tuple["xr.Dataset", Callable[[], None]]:
     """Open a file as a Dataset, with what closes it. A read reopens it, and `Dataset.close` works only once."""
-    with decoding(), warnings.catch_warnings():
+    with decoding(), _all_fetched(path), warnings.catch_warnings():
         # Remarks on unusual attributes, such as two fill values, ask nothing of the user.
         warnings.simplefilter("ignore")
         opener, close = (_zarr_opener if netcdf_or_zarr(path) == "zarr" else _netcdf_opener)(path)
@@ -36,9 +36,9 @@ def open_file(path: Path) -> tuple["xr.Dataset", Callable[[], None]]:
         return dataset, close
 
 
-def open_fields(path: Path) -> tuple["xr.Dataset", Callable[[], None]]:
+def open_fields(path: AnyPath) -> tuple["xr.Dataset", Callable[[], None]]:
     """The same for a file of fields. If it is plain NetCDF, what stands for the Dataset needs no xarray."""
-    if netcdf_or_zarr(path) == "zarr":
+    if isinstance(path, RemotePath) or netcdf_or_zarr(path) == "zarr":
         return open_file(path)
     path = path.absolute()
     file = NetcdfFile(partial(_open_netcdf, str(path), "r"), partial(open_file, path))
@@ -56,43 +56,73 @@ def open_fields(path: Path) -> tuple["xr.Dataset", Callable[[], None]]:
 
 
 @contextmanager
-def opened(path: str | os.PathLike[str]) -> Iterator["xr.Dataset"]:
-    dataset, release = open_file(Path(os.path.expanduser(path)))
+def opened(path: str | os.PathLike[str] | RemotePath) -> Iterator["xr.Dataset"]:
+    dataset, release = open_file(path if isinstance(path, RemotePath) else Path(os.path.expanduser(path)))
     try:
         yield dataset
     finally:
         release()
 
 
-def _zarr_opener(path: Path) -> tuple[Callable[..., "xr.Dataset"], Callable[[], None]]:
+@contextmanager
+def _all_fetched(path: AnyPath) -> Iterator[None]:
+    """Raise any failure to fetch part of a file, which HDF5 may have taken for damage or for an absent attribute."""
+    try:
+        yield
+    finally:
+        if isinstance(path, RemotePath) and path.is_file():
+            path.file.check()
+
+
+def _zarr_opener(path: AnyPath) -> tuple[Callable[..., "xr.Dataset"], Callable[[], None]]:
     import xarray as xr
     import zarr
 
-    # Consolidated metadata can be stale after an append, and saves nothing on a local disk.
-    group = zarr.open_group(path.absolute(), mode="r", use_consolidated=False)
+    from streamst.archives.remote.zarr_store import RemoteZarr
+
+    store: Any = RemoteZarr(path) if isinstance(path, RemotePath) else path.absolute()
+    version: Any = 3 if (path / "zarr.json").is_file() else 2
+    # Consolidated metadata can be stale after an append.
+    group = zarr.open_group(store, zarr_format=version, mode="r", use_consolidated=False)
     while not (arrays := dict(group.arrays())) and (inner := dict(group.groups())):
         group = _only_group(inner)
     for name, array in arrays.items():
         check_length_of(name, max(array.shape, default=0))
-    engine = xr.backends.ZarrBackendEntrypoint
-    return partial(xr.open_dataset, path.absolute() / group.path, engine=engine, consolidated=False), lambda: None
+    where: Any = {"group": group.path or None, "zarr_format": version, "consolidated": False}
+
+    def opener(**options: Any) -> xr.Dataset:
+        dataset = xr.open_dataset(store, engine=xr.backends.ZarrBackendEntrypoint, **where, **options)
+        # Zarr gives its arrays in the order in which their metadata happen to arrive.
+        return dataset[sorted(dataset.variables, key=str)]
+
+    return opener, lambda: None
 
 
-def _netcdf_opener(path: Path) -> tuple[Callable[..., "xr.Dataset"], Callable[[], None]]:
+def _netcdf_opener(path: AnyPath) -> tuple[Callable[..., "xr.Dataset"], Callable[[], None]]:
     import xarray as xr
 
-    _check_not_truncated(path)
-    handle = xr.backends.CachingFileManager(_open_netcdf, str(path.absolute()), mode="r")
+    from streamst.archives.files.ranged_netcdf import ClassicStore, open_hdf5
+
+    # Engines are given as classes, since a name makes xarray import every plugin that is installed.
+    opener = partial(xr.open_dataset, engine=xr.backends.StoreBackendEntrypoint)
+    backend: Any
+    if isinstance(path, Path):
+        _check_not_truncated(path)
+        handle = xr.backends.CachingFileManager(_open_netcdf, str(path.absolute()), mode="r")
+        backend = xr.backends.NetCDF4DataStore
+    elif first_bytes(path).startswith(CLASSIC_MAGIC):
+        return partial(opener, ClassicStore(path)), lambda: None
+    else:
+        handle = xr.backends.CachingFileManager(open_hdf5, path, mode="r")
+        backend = xr.backends.H5NetCDFStore
     with handle.acquire_context() as group:
         while True:
             _check_lengths(group)
             if group.variables or not group.groups:
                 break
             group = _only_group(group.groups)
-        inner = group.path.strip("/") or None
-    # Engines are given as classes, since a name makes xarray import every plugin that is installed.
-    store = xr.backends.NetCDF4DataStore(handle, group=inner, mode="r")
-    return partial(xr.open_dataset, store, engine=xr.backends.StoreBackendEntrypoint), handle.close
+        inner = (group.path if isinstance(path, Path) else group.name).strip("/") or None
+    return partial(opener, backend(handle, group=inner, mode="r")), handle.close
 
 
 def _check_lengths(group: Any) -> None:
@@ -140,74 +170,6 @@ def _repairs(attrs: dict[Any, Any]) -> dict[str, Any]:
 
 
 def _check_not_truncated(path: Path) -> None:
-    """Refuse a cut-off NetCDF-3 file, whose missing bytes the NetCDF library reads as zeros without complaint."""
-    found = path.stat().st_size
     with path.open("rb") as file:
-        declared = _ClassicHeader(file).data_end() if file.peek(4).startswith(CLASSIC_MAGIC) else 0
-    if found < declared:
-        raise InputError(f"the file is cut off at {found:,} of {declared:,} bytes; fetch it again")
-
-
-def _padded(size: int) -> int:
-    return size + -size % 4
-
-
-class _ClassicHeader:
-    """The header of the classic, 64-bit offset and 64-bit data formats, whose integers differ in width."""
-
-    def __init__(self, file: BinaryIO) -> None:
-        self._file = file
-        version = file.read(4)[3]
-        self._count_bytes = 8 if version == 5 else 4
-        self._offset_bytes = 4 if version == 1 else 8
-
-    def data_end(self) -> int:
-        """The offset just past the last value."""
-        records = self._count()
-        if records == 256**self._count_bytes - 1:  # written as a stream: the file's length gives the count
-            records = 0
-        lengths = []
-        for _ in self._list():
-            self._skip(self._count())
-            lengths.append(self._count())
-        self._skip_attributes()
-
-        ends, slabs = [0], []
-        for _ in self._list():
-            self._skip(self._count())
-            shape = [lengths[self._count()] for _ in range(self._count())]
-            self._skip_attributes()
-            item = _TYPE_BYTES[self._integer(4)]
-            self._count()  # the stated size, which overflows for large variables
-            begin = self._integer(self._offset_bytes)
-            if shape and shape[0] == 0:
-                slabs.append((begin, item * math.prod(shape[1:])))
-            else:
-                ends.append(begin + item * math.prod(shape))
-        if records:
-            # The format leaves out the padding when there is only one record variable.
-            stride = slabs[0][1] if len(slabs) == 1 else sum(_padded(size) for _, size in slabs)
-            ends += [begin + (records - 1) * stride + size for begin, size in slabs]
-        return max(ends)
-
-    def _integer(self, width: int) -> int:
-        raw = self._file.read(width)
-        if len(raw) < width:
-            raise InputError("the file is cut off within its header; fetch it again")
-        return int.from_bytes(raw, "big")
-
-    def _count(self) -> int:
-        return self._integer(self._count_bytes)
-
-    def _list(self) -> range:
-        self._integer(4)  # the tag that says what kind of list this is
-        return range(self._count())
-
-    def _skip(self, size: int) -> None:
-        self._file.seek(_padded(size), 1)
-
-    def _skip_attributes(self) -> None:
-        for _ in self._list():
-            self._skip(self._count())
-            item = _TYPE_BYTES[self._integer(4)]
-            self._skip(item * self._count())
+        if file.peek(4).startswith(CLASSIC_MAGIC):
+            ClassicHeader(file)

@@ -1,19 +1,18 @@
 """Files of forecasts as the runs of a stream."""
 
-import os
 from collections import defaultdict
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import partial, reduce
-from pathlib import Path
 
 import numpy as np
 
 from streamst.archives.errors import reading
-from streamst.archives.files.find import kind_of, list_sources, name_of, unpacked
+from streamst.archives.files.find import kind_of, list_sources, name_of, path_of, unpacked
 from streamst.archives.files.netcdf import open_file
 from streamst.archives.open import as_dataset, release_file
 from streamst.archives.options import ReadOptions
+from streamst.archives.remote import RemotePath
 from streamst.archives.runs.dataset import dataset_variables
 from streamst.archives.runs.dating import Dating
 from streamst.archives.runs.periods import Terms, init_of, start_of, whole_periods
@@ -48,15 +47,15 @@ def open_forecasts(
 def _variables(
     item: object, dating: Dating | None, options: ReadOptions, notes: list[str]
 ) -> Iterator[ForecastVariable]:
-    if not isinstance(item, str):
+    if not isinstance(item, str | RemotePath):
         yield from dataset_variables(name_of(item), as_dataset(item, None), lambda: None, dating, notes)
-    elif kind_of(whole := Path(os.path.expanduser(item))) == "text":
+    elif kind_of(whole := path_of(item)) == "text":
         from streamst.archives.runs.table import read_table
 
         yield from dataset_variables(name_of(item), read_table(whole, options, dating), lambda: None, dating, notes)
     else:
-        for name, path, scratch in unpacked(item, whole, notes):
-            if kind_of(path) == "grib":
+        for name, path, scratch in unpacked(name_of(item), whole, notes):
+            if not isinstance(path, RemotePath) and kind_of(path) == "grib":
                 from streamst.archives.runs.grib import grib_variables
 
                 yield from grib_variables(name, path, partial(release_file, lambda: None, scratch))

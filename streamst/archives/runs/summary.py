@@ -1,15 +1,14 @@
 """What `inspect` says of a file of forecasts, which it reads as a stream of the file's own sites and units would."""
 
-import os
 from collections import defaultdict
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, cast
 
 import numpy as np
 import xarray as xr
 
-from streamst.archives.files.find import kind_of, list_sources
+from streamst.archives.files.find import Found, kind_of, list_sources, name_of, path_of
 from streamst.archives.files.netcdf import opened
 from streamst.archives.options import ReadOptions
 from streamst.archives.runs.dating import Dating, find_run_axes, run_axis_names
@@ -22,17 +21,16 @@ from streamst.fields import Calendar, Schema
 def holds_forecasts(sources: Sequence[str], options: ReadOptions) -> Literal["yes", "perhaps", "no"]:
     """Whether the first file is of forecasts. Steps that run on for days from a start may be an archive's too."""
     try:
-        path = Path(os.path.expanduser(str(list_sources(sources, options, [])[0])))
+        path = path_of(cast(Found, list_sources(sources, options, [])[0]))
         if (kind := kind_of(path)) == "text":
             from streamst.archives.runs.table import has_issue_dates
 
             return "yes" if path.is_file() and has_issue_dates(path) else "no"
         if kind == "grib":
-            from streamst.archives.files.grib import scan
-
-            ahead = (each for each in scan(path)[0] if each.lead or each.end > each.start)
-            steps = {(each.name, max(each.issued, each.indexed), each.end) for each in ahead}
-            return "perhaps" if _several_leads(steps) else "no"
+            if isinstance(path, Path):
+                return _grib_verdict(path)
+            scratch = path.download()
+            return _grib_verdict(scratch.path)
         with opened(path) as dataset:
             start, lead = run_axis_names(dataset)
             if start in ("init", "S"):
@@ -42,6 +40,14 @@ def holds_forecasts(sources: Sequence[str], options: ReadOptions) -> Literal["ye
     except (InputError, MemoryError):
         # The reader of archives meets the same fault, and names the file.
         return "no"
+
+
+def _grib_verdict(path: Path) -> Literal["perhaps", "no"]:
+    from streamst.archives.files.grib import scan
+
+    ahead = (each for each in scan(path)[0] if each.lead or each.end > each.start)
+    steps = {(each.name, max(each.issued, each.indexed), each.end) for each in ahead}
+    return "perhaps" if _several_leads(steps) else "no"
 
 
 def _spans_days(dataset: xr.Dataset) -> bool:
@@ -65,7 +71,9 @@ def summarise_forecasts(
     found = open_forecasts(sources, dating, options, notes)
     offered = {each.variable.name: each.variable for _, each in found}
     if absent := [name for name in variables or () if name not in offered]:
-        raise InputError(f"{sources[0]}: there is no forecast of '{absent[0]}'; choose among {', '.join(offered)}")
+        raise InputError(
+            f"{name_of(sources[0])}: there is no forecast of '{absent[0]}'; choose among {', '.join(offered)}"
+        )
     chosen = tuple(each for name, each in offered.items() if not variables or name in variables)
     first = next(each for _, each in found if each.variable in chosen)
     calendar = Calendar(first.frequency, first.calendar)

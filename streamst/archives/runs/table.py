@@ -5,14 +5,13 @@ import gzip
 import io
 import re
 from collections.abc import Iterable
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from streamst.archives.errors import decoding
-from streamst.archives.files.find import GZIP_MAGIC, ZIP_MAGIC, first_bytes
+from streamst.archives.files.find import GZIP_MAGIC, ZIP_MAGIC, AnyPath, first_bytes
 from streamst.archives.options import ReadOptions
 from streamst.archives.runs.dating import Dating
 from streamst.archives.runs.tracks import DAY
@@ -34,7 +33,7 @@ _MISSING = ["", "NA", "N/A", "NaN", "nan", "null", "-", "M"]
 _MOST_VALUES = 250_000_000  # these are laid out in memory
 
 
-def read_table(path: Path, options: ReadOptions, dating: Dating | None) -> xr.Dataset:
+def read_table(path: AnyPath, options: ReadOptions, dating: Dating | None) -> xr.Dataset:
     """The whole table. Its leads are the valid dates less the issue dates, so no flag can move a value in time."""
     frame = _frame(path)
     roles = _roles(frame.columns)
@@ -79,9 +78,10 @@ def read_table(path: Path, options: ReadOptions, dating: Dating | None) -> xr.Da
     return dataset
 
 
-def has_issue_dates(path: Path) -> bool:
+def has_issue_dates(path: AnyPath) -> bool:
     """Whether a table's header has both issue dates and valid dates. A mere `start` may be that of an observation."""
-    with decoding(), (gzip.open if first_bytes(path).startswith(GZIP_MAGIC) else open)(path, "rb") as file:
+    with decoding(), path.open("rb") as stored:
+        file = gzip.open(stored) if first_bytes(path).startswith(GZIP_MAGIC) else stored  # noqa: SIM115
         lines = file.read(65_536).decode("utf-8-sig", "replace").splitlines()
     header = next((line for line in lines if line.strip() and not line.startswith("#")), "")
     roles = _roles(re.split(r"[,;\t|]", header.replace('"', "")))
@@ -96,7 +96,7 @@ def _roles(headings: Iterable[str]) -> dict[str, str | None]:
     return {role: next(iter(each), None) for role, each in found.items()}
 
 
-def _frame(path: Path) -> pd.DataFrame:
+def _frame(path: AnyPath) -> pd.DataFrame:
     with decoding():
         raw = path.read_bytes()
         if raw.startswith(ZIP_MAGIC):

@@ -28,6 +28,7 @@ from streamst.engine.stream import log_of
 from streamst.service.http import parameters
 from streamst.service.http.catalogue import Catalogue
 from streamst.service.http.worker_pools import POOLS
+from streamst.store import locate
 
 PERIODS = 30
 
@@ -365,3 +366,11 @@ def test_too_many_flags_or_values_are_refused(stores, query, monkeypatch):
     monkeypatch.setitem(parameters.MAX_ANSWER_VALUES, "json", 12 * PERIODS)
     with pytest.raises(streamst.InputError, match="ask for fewer periods, or for format=netcdf"):
         parameters.pool_for(query, log_of(stores.sea))
+
+
+@pytest.mark.parametrize("name", ["Ko\u0308ln Süd", "50% #1?"])
+def test_a_store_in_a_bucket_keeps_its_name(bucket_url, name):
+    (locate(bucket_url) / name).replace("manifest.json", b"{}")
+    catalogue = Catalogue(bucket_url)
+    assert catalogue.names() == [normalize("NFC", name)]
+    assert locate(str(catalogue.path(normalize("NFC", name)))).read("manifest.json") == b"{}"

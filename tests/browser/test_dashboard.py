@@ -15,6 +15,7 @@ from replay.examples.live import serving
 from tests.faults import QUICK, faulty
 
 MARKUP = '<img src=x onerror="alert(1)">&amp;'
+ODD_NAME = "<u>Köln 50% #1?"
 PERIODS = 26
 TOKEN = "sésame-4711"
 
@@ -37,7 +38,7 @@ def served(browser, tmp_path_factory):
     stations = stations.rename(temp="t<i>")
     streamst.replay(stations, root / "stations")
     streamst.replay(stations.drop_vars(["lat", "lon", "elevation"]), root / "unplaced")
-    shutil.copytree(root / "plane", root / "<u>folder")
+    shutil.copytree(root / "plane", root / ODD_NAME)
     (root / "broken").mkdir()
     (root / "broken/manifest.json").write_text("{")
     with serving(root) as (_, port):
@@ -159,7 +160,10 @@ def test_markup_in_names_is_text_and_nothing_overflows_a_narrow_screen(page, ser
         expect(page.locator("#variable")).to_have_text("t<i>")
         assert page.locator("main img, main b, main u, select i").count() == 0
         assert page.evaluate("document.documentElement.scrollWidth") <= 360
-    assert "folder" not in page.locator("#stream").inner_text(), "a name with markup is not a stream's"
+    page.get_by_label("Stream", exact=True).select_option(ODD_NAME)
+    expect(page.locator("#map-title")).to_contain_text("2000-03")
+    expect(page).to_have_title(f"{ODD_NAME} · streamst")
+    assert page.locator("u").count() == 0
 
 
 def test_a_plane_keeps_its_aspect_and_a_damaged_store_hides_no_other(page, served):

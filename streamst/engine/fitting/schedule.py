@@ -199,7 +199,7 @@ class Refit:
         identities = {each.commit.manifest.identity for each in (log, self.basis) if each.commit}
         if len(identities) > 1 or log.config != self.basis.config or log.last < self.window[-1]:
             raise StoreError(
-                f"{log.commit and log.commit.path} was replaced, given another config or cut short during the fit of "
+                f"{log.commit and log.commit.location} was replaced, given another config or cut short during the fit of "
                 f"{self.entry.model}, so the fit is not kept; retrain again"
             )
         result, promoted = self.result, log.promoted(self.entry.model)

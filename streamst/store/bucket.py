@@ -66,6 +66,12 @@ class Bucket(Location):
         keys = [*found["common_prefixes"], *(each["path"] for each in found["objects"])]
         return {key.rpartition("/")[2] for key in keys if key != self.prefix}
 
+    def is_file(self) -> bool:
+        # Some servers, and consoles, stand an empty object in for a folder.
+        with suppress(FileNotFoundError):
+            return bool(self.prefix and self._request(lambda client: client.head(self.prefix))["size"])
+        return False
+
     def numbered(self) -> list[str]:
         def first_keys(client: Any) -> list[str]:
             found = []

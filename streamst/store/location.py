@@ -46,6 +46,10 @@ class Location(ABC):
     def names(self) -> set[str]:
         """Those of its files and of the locations within it. There are none if it does not exist."""
 
+    @abstractmethod
+    def is_file(self) -> bool:
+        """Whether its own name is that of a file."""
+
     def numbered(self) -> list[str]:
         """The names that start with a digit, in order. They are found without listing all the others."""
         return sorted(name for name in self.names() if name[0].isdigit())
@@ -97,6 +101,9 @@ class Folder(Location):
         with suppress(FileNotFoundError):
             return set(os.listdir(self.path))  # noqa: PTH208
         return set()
+
+    def is_file(self) -> bool:
+        return self.path.exists() and not self.path.is_dir()
 
     def modified(self, name: str) -> float | None:
         with suppress(FileNotFoundError, NotADirectoryError):

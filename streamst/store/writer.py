@@ -3,7 +3,6 @@
 import time
 import uuid
 from collections.abc import Collection, Mapping, Sequence
-from pathlib import Path
 from types import MappingProxyType
 from typing import Any, Self
 
@@ -158,12 +157,9 @@ class Writer:
         if location.modified(MANIFEST) is not None:
             read_manifest(location)
             return
-        try:
-            names = location.names()
-        except NotADirectoryError:
-            if not Path(str(location)).exists():
-                raise
-            raise StoreError(f"{location} is a file, not a store; choose a new or empty folder") from None
+        if location.is_file():
+            raise StoreError(f"{location} is a file, not a store; choose a new or empty folder")
+        names = location.names()
         if foreign := sorted(name for name in names - {LOCK, HOLDER, PENDING, MANIFEST} if not is_data(name)):
             raise StoreError(f"{location} is not a store, and holds {foreign[0]!r}; choose a new or empty folder")
 

@@ -1,5 +1,13 @@
 import pytest
 
+from streamst.store import locate
+
+
+@pytest.fixture(params=["folder", "bucket"])
+def store(request, tmp_path):
+    """A location that holds nothing yet, of each kind. Its parent is the test's own too."""
+    return locate(tmp_path if request.param == "folder" else request.getfixturevalue("bucket_url")) / "s"
+
 
 @pytest.fixture(autouse=True)
 def no_grace(request, monkeypatch):

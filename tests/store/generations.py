@@ -3,13 +3,20 @@
 import os
 import subprocess
 import sys
+import tempfile
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
+from zarr.storage import ZipStore
 
-from streamst.store import Bundle, Commit, Row, Writer
+from streamst.store import Bundle, Commit, Row, Writer, locate
+from streamst.store.bucket import Bucket
+from streamst.store.manifest import read_manifest
 
 ROOT = Path(__file__).parents[2]
+# In a bucket, a writer with this membership need not wait for the lease of one that died.
+MEMBER = ("group", 1)
 
 
 def commit_period(writer, period):
@@ -48,12 +55,42 @@ def whole_count(path):
 
 
 def contents(path):
-    return {file.name: file.read_bytes() for file in path.iterdir()}
+    location = locate(path)
+    return {name: location.read(name) for name in location.names()}
+
+
+def held(location):
+    """The contents, less what a writer in a bucket changes just by opening the store: its lease and its token."""
+    files = contents(location)
+    if isinstance(location, Bucket):
+        files.pop("writer.json", None)
+        if "manifest.json" in files:
+            files["manifest.json"] = read_manifest(location).model_dump(exclude={"writer", "checksum"})
+    return files
+
+
+def filled(location, files):
+    for name, content in files.items():
+        location.replace(name, content)
+    return location
+
+
+def named(location, start):
+    return sorted(name for name in location.names() if name.startswith(start))
+
+
+@contextmanager
+def zip_store(location, name):
+    """A file as the Zarr library opens it."""
+    with tempfile.NamedTemporaryFile() as copy:
+        Path(copy.name).write_bytes(location.read(name))
+        with ZipStore(copy.name, mode="r") as opened:
+            yield opened
 
 
 def strays(path):
     with Commit.open(path) as view:
-        return set(contents(path)) - view.manifest.kept - {"manifest.json", "writer.lock"}
+        return locate(path).names() - view.manifest.kept - {"manifest.json", "writer.lock"}
 
 
 def start_python(code, *arguments):

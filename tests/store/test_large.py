@@ -31,6 +31,17 @@ def test_a_snapshot_is_read_without_a_copy(tmp_path):
     np.testing.assert_array_equal(found, values)
 
 
+def test_a_large_snapshot_goes_to_a_bucket_in_parts(bucket_url, proxy, monkeypatch):
+    monkeypatch.setattr("streamst.store.bucket.PART_BYTES", 5 * 2**20)
+    values = np.arange(1.5e6)
+    proxy.fail("503", "PUT", "partNumber=2")
+    with Writer(bucket_url) as writer:
+        writer.commit(config={}, notes={}, snapshots={0: Bundle({"a": values})})
+    assert any("partNumber=3" in request.path for request in proxy.requests)
+    with Commit.open(bucket_url) as view:
+        np.testing.assert_array_equal(view.snapshot(0).arrays["a"], values)
+
+
 @pytest.mark.parametrize(("size", "most"), [(2**31, 4), (2**27, 8)])
 def test_few_large_snapshots_stay_and_a_recent_rewind_is_still_short(size, most):
     kept = []

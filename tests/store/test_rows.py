@@ -1,15 +1,15 @@
 import resource
-import tempfile
+import uuid
 
 import numpy as np
 import pytest
 import xarray as xr
-from hypothesis import given, settings
+from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
-from zarr.storage import ZipStore
 
 from streamst.store import Commit, Row, Writer, compaction, segments
 from streamst.store.compaction import merge_count
+from tests.store.generations import named, zip_store
 
 
 def append(writer, series, rows):
@@ -20,12 +20,18 @@ def exactly(row):
     return row.period, {name: (array.dtype, array.shape, array.tobytes()) for name, array in row.arrays.items()}
 
 
-def open_with_xarray(path):
-    with ZipStore(path, mode="r") as store:
-        return xr.open_zarr(store, consolidated=False, chunks=None).load()
+def open_with_xarray(store, name):
+    with zip_store(store, name) as file:
+        return xr.open_zarr(file, consolidated=False, chunks=None).load()
 
 
-@settings(max_examples=15, derandomize=True, deadline=None, database=None)
+@settings(
+    max_examples=15,
+    derandomize=True,
+    deadline=None,
+    database=None,
+    suppress_health_check=[HealthCheck.function_scoped_fixture],
+)
 @given(
     series=st.sampled_from(["log", "history", "any name/at all"]),
     commits=st.lists(
@@ -36,65 +42,66 @@ def open_with_xarray(path):
     start=st.none() | st.integers(-4, 4),
     stop=st.none() | st.integers(0, 8),
 )
-def test_rows_read_back_as_from_a_dict(series, commits, start, stop):
+def test_rows_read_back_as_from_a_dict(store, series, commits, start, stop):
     layouts = [((2, 1), "float32"), ((2, 1), "float64"), ((3, 1), "float32")]
     generator, expected = np.random.default_rng(0), {}
-    with tempfile.TemporaryDirectory() as folder, pytest.MonkeyPatch.context() as patch:
+    store = store / uuid.uuid4().hex
+    with pytest.MonkeyPatch.context() as patch:
         patch.setattr(segments, "MAX_ROWS", 5)
         patch.setattr(compaction, "FAN_IN", 2)
-        with Writer(folder) as writer:
+        with Writer(store) as writer:
             for batch in commits:
                 rows = [Row(period, {"values": generator.random(*layouts[kind])}) for period, kind in batch]
                 append(writer, series, rows)
                 expected |= {row.period: row for row in rows}
         wanted = [p for p in sorted(expected) if (start is None or start <= p) and (stop is None or p < stop)]
-        with Commit.open(folder) as view:
+        with Commit.open(store) as view:
             assert view.periods(series).tolist() == sorted(expected)
             assert [exactly(row) for row in view.rows(series, start, stop)] == [exactly(expected[p]) for p in wanted]
 
 
-def test_any_names_and_shapes_read_back_bit_for_bit(tmp_path):
+def test_any_names_and_shapes_read_back_bit_for_bit(store):
     arrays = {"period": np.array(2**62 + 1), "a/b": np.array([-0.0, np.nan]), "row": np.empty((0, 2), bool)}
     rows = [Row(np.int64(1), arrays), Row(2, {})]
-    with Writer(tmp_path) as writer:
+    with Writer(store) as writer:
         append(writer, "history", rows)
-    with Commit.open(tmp_path) as view:
+    with Commit.open(store) as view:
         assert list(map(exactly, view.rows("history"))) == list(map(exactly, rows))
         assert list(view.rows("log")) == [] and view.periods("log").dtype == np.int64
 
 
-def test_xarray_finds_superseded_log_rows_in_order_of_receipt_after_a_merge(tmp_path):
+def test_xarray_finds_superseded_log_rows_in_order_of_receipt_after_a_merge(store):
     periods = [5, 6, 5, 2, 7, 6, 5, 8]
-    with Writer(tmp_path) as writer:
+    with Writer(store) as writer:
         for receipt, period in enumerate(periods):
             append(writer, "log", [Row(period, {"values": np.full((2, 1), float(receipt))})])
-    (file,) = tmp_path.glob("log-*")
-    segment = open_with_xarray(file)
+    (name,) = named(store, "log-")
+    segment = open_with_xarray(store, name)
     assert segment["period"].values.tolist() == periods
     assert segment["values"].isel({"values.0": 0, "values.1": 0}).values.tolist() == list(range(8))
 
 
-def test_rewritten_history_does_not_pile_up(tmp_path, monkeypatch):
+def test_rewritten_history_does_not_pile_up(store, monkeypatch):
     monkeypatch.setattr(segments, "MAX_ROWS", 4)
-    with Writer(tmp_path) as writer:
+    with Writer(store) as writer:
         for rebuild in range(3):
             append(writer, "history", [Row(period, {"score": np.array(rebuild)}) for period in range(8)])
-    assert len(list(tmp_path.glob("history-*"))) == 2
+    assert len(named(store, "history-")) == 2
 
 
-def test_segments_hold_four_megabytes_or_one_row(tmp_path):
-    with Writer(tmp_path) as writer:
+def test_segments_hold_four_megabytes_or_one_row(store):
+    with Writer(store) as writer:
         append(writer, "log", [Row(period, {"values": np.zeros(2**20, "uint8")}) for period in range(9)])
         append(writer, "log", [Row(period, {"values": np.zeros(5 * 2**20, "uint8")}) for period in (9, 10)])
-    assert [open_with_xarray(file).sizes["row"] for file in sorted(tmp_path.glob("log-*"))] == [4, 4, 1, 1, 1]
+    assert [open_with_xarray(store, name).sizes["row"] for name in named(store, "log-")] == [4, 4, 1, 1, 1]
 
 
-def test_one_row_commits_merge_on_disk(tmp_path):
-    with Writer(tmp_path) as writer:
+def test_one_row_commits_merge_in_the_store(store):
+    with Writer(store) as writer:
         for period in range(75):
             append(writer, "log", [Row(period, {"values": np.array(period)})])
-    assert len(list(tmp_path.glob("log-*"))) == 5  # 64 + 8 + 1 + 1 + 1
-    with Commit.open(tmp_path) as view:
+    assert len(named(store, "log-")) == 5  # 64 + 8 + 1 + 1 + 1
+    with Commit.open(store) as view:
         assert [row.arrays["values"] for row in view.rows("log")] == list(range(75))
 
 

@@ -5,14 +5,13 @@ import math
 import numpy as np
 import pytest
 import xarray as xr
-from zarr.storage import ZipStore
 
 from streamst.store import Bundle, Commit, Writer
 from streamst.store.compaction import thin
-from tests.store.generations import build, strays
+from tests.store.generations import build, named, strays, zip_store
 
 
-def test_a_bundle_reads_back_bit_for_bit(tmp_path):
+def test_a_bundle_reads_back_bit_for_bit(store):
     arrays = {
         "member/0/mean": np.array([[np.nan, -0.0], [np.inf, 1e-310]]),
         "transposed": np.arange(6.0).reshape(2, 3).T,
@@ -23,9 +22,9 @@ def test_a_bundle_reads_back_bit_for_bit(tmp_path):
         "single": np.array([0.1], "float32"),
     }
     attrs = {"nested": {"list": [1, None, "é", math.inf]}}
-    with Writer(tmp_path) as writer:
+    with Writer(store) as writer:
         writer.commit(config={}, notes={}, snapshots={-5: Bundle(arrays, attrs)})
-    with Commit.open(tmp_path) as view:
+    with Commit.open(store) as view:
         found = view.snapshot(-5)
     assert found.attrs == attrs and list(found.arrays) == list(arrays)
     for name, array in found.arrays.items():
@@ -33,11 +32,11 @@ def test_a_bundle_reads_back_bit_for_bit(tmp_path):
         assert array.tobytes() == arrays[name].tobytes() and array.flags.writeable
 
 
-def test_xarray_and_the_table_are_enough_to_unpack_a_snapshot(tmp_path):
-    with Writer(tmp_path) as writer:
+def test_xarray_and_the_table_are_enough_to_unpack_a_snapshot(store):
+    with Writer(store) as writer:
         writer.commit(config={}, notes={}, snapshots={0: Bundle({"a": np.zeros(2), "b": np.array([[1.0, 2.0]])})})
-    with ZipStore(next(tmp_path.glob("snapshot-*")), mode="r") as store:
-        packed = xr.open_zarr(store, consolidated=False, chunks=None).load()
+    with zip_store(store, *named(store, "snapshot-")) as file:
+        packed = xr.open_zarr(file, consolidated=False, chunks=None).load()
     assert packed["float64"].values.tolist() == [0, 0, 1, 2]
     assert json.loads(packed.attrs["table"])[1] == {"name": "b", "dtype": "float64", "offset": 2, "shape": [1, 2]}
 
@@ -46,14 +45,14 @@ def test_xarray_and_the_table_are_enough_to_unpack_a_snapshot(tmp_path):
     ("drops", "left"),
     [({}, [0, 1, 2]), ({"drop_snapshots": [1, 2]}, [0, 1]), ({"drop_snapshots": [0, 1]}, [1, 2])],
 )
-def test_drops_remove_only_earlier_snapshots_and_a_new_one_replaces_the_old(tmp_path, drops, left):
-    with Writer(build(tmp_path, 2)) as writer:
+def test_drops_remove_only_earlier_snapshots_and_a_new_one_replaces_the_old(store, drops, left):
+    with Writer(build(store, 2)) as writer:
         writer.commit(config={}, notes={}, snapshots={2: Bundle({})})
         writer.commit(config={}, notes={}, snapshots={1: Bundle({}, {"new": True})}, **drops)
-    with Commit.open(tmp_path) as view:
+    with Commit.open(store) as view:
         assert view.snapshot_periods == left
         assert view.snapshot(1).attrs == {"new": True}
-    assert not strays(tmp_path)
+    assert not strays(store)
 
 
 @pytest.mark.parametrize(("first", "stride"), [(0, 1), (-701, 1), (23_881, 7)])

@@ -11,7 +11,7 @@ from types import SimpleNamespace
 from typing import Any
 
 from streamst.engine.ingest.writer import StreamWriter
-from streamst.errors import StoreError, StreamstError
+from streamst.errors import StreamstError
 from streamst.service.ingest.receiver import Receiver
 from streamst.service.kafka.clients import Settings
 from streamst.service.kafka.mended_client import Undecodable
@@ -20,9 +20,10 @@ from streamst.service.kafka.partition_offsets import Partition, stored_offsets
 from streamst.service.kafka.sinks import Sinks
 from streamst.service.messages.codec import stream_name
 from streamst.service.messages.framing import BadMessage
-from streamst.store import Locked
+from streamst.store import Fenced, Locked, Membership, Unreachable
 
-_LOCK_RETRY_SECONDS = 0.25
+# A store that is held or out of reach is tried again after this share of the wait so far, but no sooner than this.
+_RETRY_SHARE, _RETRY_SECONDS = 0.25, 0.25
 _FAULT_RETRY_SECONDS = 600.0
 # In a rebalance the last owner lets go within moments, and that is not worth a word.
 _QUIET_SECONDS = 5.0
@@ -37,7 +38,7 @@ log = logging.getLogger(__name__)
 
 @dataclass
 class _SetAside:
-    locked: bool
+    waits: bool  # for another writer or for the bucket, with no fault of its own
     retry_at: float
     since: float = field(default_factory=time.monotonic)
     told: bool = False
@@ -46,17 +47,20 @@ class _SetAside:
 class OpenStreams:
     """The streams that a consumer has open, and those that it has set aside. One stream's fault stays its own."""
 
-    def __init__(self, settings: Settings, partitions: Mapping[int, Partition], metrics: Metrics) -> None:
+    def __init__(
+        self, settings: Settings, partitions: Mapping[int, Partition], metrics: Metrics, membership: Membership | None
+    ) -> None:
         self._settings, self._partitions, self._metrics = settings, partitions, metrics
+        self._membership = membership
         self.open: dict[str, Receiver] = {}  # the least recently used first
         self._partitions_of: dict[str, set[int]] = {}
         self._set_aside: dict[str, _SetAside] = {}
 
     @property
     def waiting(self) -> bool:
-        """Whether another writer holds the store of a stream that has undelivered messages."""
+        """Whether a stream has undelivered messages, and a store that another writer holds or that is out of reach."""
         undelivered = {name for partition in self._partitions.values() for name in partition.undelivered}
-        return any(aside.locked and name in undelivered for name, aside in self._set_aside.items())
+        return any(aside.waits and name in undelivered for name, aside in self._set_aside.items())
 
     def receiver(self, name: str, number: int) -> Receiver | None:
         """The stream's receiver, for a message of partition `number`; None while the stream is set aside."""
@@ -69,8 +73,11 @@ class OpenStreams:
 
     def retry(self) -> None:
         now = time.monotonic()
-        for name in [name for name, aside in self._set_aside.items() if aside.retry_at <= now]:
+        due = {name: aside.retry_at for name, aside in self._set_aside.items() if aside.retry_at <= now}
+        for name in sorted(due, key=due.__getitem__):
             self._open(name)
+            if time.monotonic() > now + TURN_SECONDS:
+                break  # A bucket that does not answer takes long over each.
         self._metrics.streams.set(len(self.open))
         self._metrics.set_aside.set(len(self._set_aside))
 
@@ -84,11 +91,9 @@ class OpenStreams:
                 self._partitions[number].mark_for_redelivery(name, self._partitions[number].safe)
             if name in self.open:
                 self._release(name)
-            reason = str(error) if isinstance(error, StreamstError) else f"{type(error).__name__}: {error}"
-            if self._metrics.tally.set_aside.get(name) != reason:
-                log.error(f"the stream '{name}' is set aside, and its messages stay on the topic: {reason}")
-            self._metrics.tally.set_aside[name] = reason
-            self._set_aside[name] = _SetAside(locked=False, retry_at=time.monotonic() + _FAULT_RETRY_SECONDS)
+            if isinstance(error, Fenced):
+                log.info(f"another writer has taken over the stream '{name}'")
+            (self._await_store if isinstance(error, Locked | Unreachable) else self._await_repair)(name, error)
 
     def over_limit(self) -> bool:
         return len(self.open) > self._settings.max_open_streams
@@ -117,9 +122,14 @@ class OpenStreams:
         settings = self._settings
         with self.isolating(name):
             try:
-                receiver = Receiver(settings.root / name, settings.given, wait_seconds=settings.wait_seconds)
-            except Locked as error:
-                self._await_lock(name, error)
+                receiver = Receiver(
+                    settings.root / name,
+                    settings.given,
+                    wait_seconds=settings.wait_seconds,
+                    membership=self._membership,
+                )
+            except (Locked, Unreachable) as error:
+                self._await_store(name, error)
                 return
             self.open[name] = receiver
             receiver.take_edits()
@@ -128,27 +138,46 @@ class OpenStreams:
             for partition in self._partitions.values():
                 partition.redeliver(name, receiver.offset(partition.source) or 0)
 
-    def _await_lock(self, name: str, error: StoreError) -> None:
+    def _await_store(self, name: str, error: Exception) -> None:
         now = time.monotonic()
         aside = self._set_aside.setdefault(name, _SetAside(True, now))
-        aside.locked, aside.retry_at = True, now + _LOCK_RETRY_SECONDS
-        if not aside.told and now - aside.since > _QUIET_SECONDS:
+        pause = min(_RETRY_SHARE * (now - aside.since), self._settings.root.poll_seconds)
+        aside.waits, aside.retry_at = True, now + max(pause, _RETRY_SECONDS)
+        held = isinstance(error, Locked)
+        if not aside.told and (not held or now - aside.since > _QUIET_SECONDS):
             aside.told = True
-            log.warning(f"the stream '{name}' waits for its store: {str(error).partition('; ')[0]}")
+            log.warning(f"the stream '{name}' waits for its store: {str(error).partition('; ')[0] if held else error}")
+
+    def _await_repair(self, name: str, error: Exception) -> None:
+        reason = str(error) if isinstance(error, StreamstError) else f"{type(error).__name__}: {error}"
+        if self._metrics.tally.set_aside.get(name) != reason:
+            log.error(f"the stream '{name}' is set aside, and its messages stay on the topic: {reason}")
+        self._metrics.tally.set_aside[name] = reason
+        self._set_aside[name] = _SetAside(waits=False, retry_at=time.monotonic() + _FAULT_RETRY_SECONDS)
 
 
 class Assignment:
     """The partitions that the group has given to this consumer, and their streams, until the next rebalance."""
 
-    def __init__(self, settings: Settings, bounds: Mapping[int, tuple[int, int]], sinks: Sinks) -> None:
-        """`bounds` has the first and the end offset that the broker holds of each partition."""
+    def __init__(
+        self,
+        settings: Settings,
+        bounds: Mapping[int, tuple[int, int]],
+        sinks: Sinks,
+        membership: Membership | None = None,
+    ) -> None:
+        """`bounds` has the first and the end offset that the broker holds of each partition.
+
+        It raises `Unreachable` if the bucket cannot say where to start. Later on, an outage only makes streams wait.
+        """
         self._settings, self._metrics = settings, sinks.metrics
         self._dead_letters, self._outbox = sinks.dead_letters, sinks.outbox
         stored = stored_offsets(settings.root)
         self.partitions = {n: Partition(settings.root, settings.topic, n, *ends, stored) for n, ends in bounds.items()}
-        self.streams = OpenStreams(settings, self.partitions, self._metrics)
+        self.streams = OpenStreams(settings, self.partitions, self._metrics, membership)
         self._commit_at, self._bytes = time.monotonic() + COMMIT_SECONDS, 0
         self._collect_at = self._commit_at
+        self._save_at = 0.0
         self.busy = False  # no more messages should be read yet
         # A store may have steps or alerts left over, and no message to call for them.
         for number, partition in self.partitions.items():
@@ -192,9 +221,7 @@ class Assignment:
                         partition.stores[name] = offset
             self._offer_alerts(name)
             self._collect_garbage()
-        for partition in self.partitions.values():
-            held = [receiver.held(partition.source) for receiver in receivers.values()]
-            partition.save(min([partition.position, *(offset for offset in held if offset is not None)]))
+        self._save_progress()
         self.streams.evict(self._outbox.streams())
         now = time.monotonic()
         self._commit_at, self._bytes = now + max(COMMIT_SECONDS, (now - began) / _COMMIT_SHARE), 0
@@ -212,6 +239,21 @@ class Assignment:
         finally:
             self._outbox.abandon()
             self.streams.close()
+
+    def _save_progress(self) -> None:
+        """An older progress file is still true, and only makes a restart read more, so this can wait for the bucket."""
+        if time.monotonic() < self._save_at:
+            return
+        try:
+            for partition in self.partitions.values():
+                held = [receiver.held(partition.source) for receiver in self.streams.open.values()]
+                partition.save(min([partition.position, *(offset for offset in held if offset is not None)]))
+        except Unreachable as error:
+            if not self._save_at:
+                log.warning(f"{error}; progress is saved once it works")
+            self._save_at = time.monotonic() + self._settings.root.poll_seconds
+        else:
+            self._save_at = 0.0
 
     def _collect_garbage(self) -> None:
         """Arrays can linger in a reference cycle, and Python's collector counts objects, not their bytes."""

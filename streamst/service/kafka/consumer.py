@@ -25,6 +25,7 @@ from streamst.service.kafka.clients import Settings, quiet_clients
 from streamst.service.kafka.metrics import Metrics, Tally
 from streamst.service.kafka.partition_offsets import Partition
 from streamst.service.kafka.sinks import AlertOutbox, DeadLetters, Sinks, Webhook
+from streamst.store import Membership, Unreachable
 
 _TIMEOUT_MS = 3000
 _CHECK_SECONDS = 2.0
@@ -65,6 +66,7 @@ class GroupMember(ConsumerRebalanceListener):
         self._topic, self._cluster, self._metrics, self._outage = settings.topic, settings.cluster, metrics, outage
         self._client = settings.cluster.consumer(settings.group)
         self.assigned: list[TopicPartition] | None = None  # None while the group decides
+        self.membership: Membership | None = None  # as of the last assignment
         self.stale = False  # what was worked out from the last assignment no longer holds
         self._reading: set[TopicPartition] = set()  # those of `assigned` that had a leader when reading began
         self._leaderless: set[TopicPartition] = set()
@@ -85,6 +87,7 @@ class GroupMember(ConsumerRebalanceListener):
             # Any position will do until the stores have spoken; with none, the client would ask for the group's.
             self._client.seek(partition, 0)
         self.assigned, self.stale, self._committed = sorted(assigned), True, {}
+        self.membership = self._group, self._client.group_metadata().generation_id
         self._metrics.assignments.inc()
         self._metrics.lag.clear()
 
@@ -289,6 +292,7 @@ class _Loop:
     sinks: Sinks
     worker: ThreadPoolExecutor
     stop: threading.Event
+    _bucket_down: bool = False
 
     def run(self) -> None:
         group, finished = self.group, False
@@ -298,12 +302,27 @@ class _Loop:
                 group.poll(paused=True, milliseconds=_POLL_MS)
                 group.watch()
                 continue
-            assignment = self._await(partial(Assignment, self.settings, bounds, self.sinks))
+            if (assignment := self._take_up(bounds)) is None:
+                continue
             places = [f"{each.label} from offset {each.position:,}" for each in assignment.partitions.values()]
             log.info(f"reading {', '.join(places)}" if places else "standing by: there is no partition to read")
             finished = self._read(assignment)
             self._await(partial(assignment.close, 0.2 if group.stale else _LINGER_SECONDS))
             group.follow(assignment.partitions)
+
+    def _take_up(self, bounds: Mapping[int, tuple[int, int]]) -> Assignment | None:
+        """The work on these partitions, or None, after a pause, if the stores' bucket is out of reach."""
+        try:
+            assignment = self._await(partial(Assignment, self.settings, bounds, self.sinks, self.group.membership))
+        except Unreachable as error:
+            if not self._bucket_down:
+                log.warning(f"{error}; trying again until it works")
+            self._bucket_down = True
+            self.group.poll(paused=True)
+            self.stop.wait(1.0)
+            return None
+        self._bucket_down = False
+        return assignment
 
     def _read(self, assignment: Assignment) -> bool:
         """Until the assignment ends or a stop is asked for. True if it ended because all was read."""
@@ -322,7 +341,7 @@ class _Loop:
             self._await(partial(assignment.turn, records, idle=not (records or busy), overdue=ending))
             group.pass_over_markers(assignment.partitions)
             unread = any(partition.moved for partition in assignment.partitions.values())
-            if ending and not (assignment.busy or unread or group.stale):
+            if ending and not (assignment.busy or assignment.streams.waiting or unread or group.stale):
                 return True
         return False
 

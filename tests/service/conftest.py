@@ -39,7 +39,7 @@ def consuming(trial):
         topic, stop, metrics = trial.topic, threading.Event(), Metrics()
         cluster = Cluster(trial.bootstrap, client or {})
         settings = Settings(
-            cluster, topic, locate(trial.root), topic, f"{topic}.alerts", f"{topic}.dead-letters", **more
+            cluster, topic, locate(trial.stores), topic, f"{topic}.alerts", f"{topic}.dead-letters", **more
         )
         with ThreadPoolExecutor(1) as thread:
             future = thread.submit(run, settings, stop, metrics)

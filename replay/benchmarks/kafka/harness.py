@@ -27,6 +27,7 @@ from streamst.service.kafka.consumer import GroupMember
 from streamst.service.kafka.partition_offsets import Partition, stored_offsets
 from streamst.service.kafka.sinks import DeadLetters
 from streamst.service.messages.codec import encode_domain, encode_field
+from streamst.store import locate
 
 Message = tuple[bytes | None, bytes | None]
 
@@ -102,7 +103,9 @@ def until(condition: Callable[[], object], seconds: float = 120.0) -> None:
         time.sleep(0.02)
 
 
-def assert_as_replayed(store: Path, archive: xr.Dataset, config: dict[str, Any] | None = None) -> list[dict[str, Any]]:
+def assert_as_replayed(
+    store: str | Path, archive: xr.Dataset, config: dict[str, Any] | None = None
+) -> list[dict[str, Any]]:
     consumed, replayed = streamst.open_stream(store), streamst.replay(archive, config=config)
     assert consumed.status()["steps"] == replayed.status()["steps"]
     found, expected = consumed.forecast(3), replayed.forecast(3)
@@ -112,7 +115,10 @@ def assert_as_replayed(store: Path, archive: xr.Dataset, config: dict[str, Any] 
     return replayed.alerts()
 
 
-def _consume(arguments: list[str], log: Path, crash: str | None) -> None:
+def _consume(arguments: list[str], log: Path, crash: str | None, environment: dict[str, str]) -> None:
+    # The server that forked this process has the environment of its own start.
+    os.environ.clear()
+    os.environ.update(environment)
     output = os.open(log, os.O_WRONLY | os.O_CREAT | os.O_APPEND)
     os.dup2(output, 1)
     os.dup2(output, 2)
@@ -126,9 +132,11 @@ def _consume(arguments: list[str], log: Path, crash: str | None) -> None:
 class Trial:
     """One topic and its stores, and the `streamst consume` processes that are run on them."""
 
-    def __init__(self, bootstrap: str, folder: Path) -> None:
+    def __init__(self, bootstrap: str, folder: Path, bucket_url: str | None = None) -> None:
+        """The stores are in `folder`, beside the logs, unless a bucket is given."""
         self.bootstrap, self.topic = bootstrap, f"fields-{uuid.uuid4().hex[:8]}"
         self.root, self._folder, self._started = folder / "stores", folder, 0
+        self.stores = bucket_url or str(self.root)
         self._lifetime = 1.0
 
     @contextmanager
@@ -140,10 +148,10 @@ class Trial:
         self._started += 1
         log = self._folder / f"consumer-{self._started}.log"
         log.touch()
-        place = ["--bootstrap", self.bootstrap, "--topic", self.topic, "--stores", str(self.root)]
+        place = ["--bootstrap", self.bootstrap, "--topic", self.topic, "--stores", self.stores]
         member = ["--group", group] if group else ["--kafka", "group_instance_id=only"]
         arguments = ["consume", *place, *member, *more]
-        process: Any = context.Process(target=_consume, args=(arguments, log, crash))
+        process: Any = context.Process(target=_consume, args=(arguments, log, crash, dict(os.environ)))
         process.start()
         process.said = log.read_text
         try:
@@ -155,8 +163,11 @@ class Trial:
     def send(self, batch: Iterable[Message]) -> None:
         send(self.bootstrap, self.topic, batch)
 
+    def store(self, name: str) -> str:
+        return f"{self.stores}/{name}"
+
     def stored(self) -> int:
-        return sum(sum(offsets.values()) for offsets in stored_offsets(self.root).values())
+        return sum(sum(offsets.values()) for offsets in stored_offsets(locate(self.stores)).values())
 
     def kill_at_random(self, batch: Sequence[Message], rng: random.Random) -> bool:
         """Say whether the consumer had committed anything when it was killed."""
@@ -178,15 +189,15 @@ class Trial:
                 process.join(120)
                 assert process.exitcode == -signal.SIGKILL, (point, process.said())
 
-    def finish(self, archives: dict[str, xr.Dataset]) -> int:
+    def finish(self, archives: dict[str, xr.Dataset], *more: str, group: str | None = None) -> int:
         """Consume the rest, compare each stream and the alerts topic with a replay, and count the alerts."""
-        with self.consumer("--exit-when-idle", "0.2") as process:
+        with self.consumer("--exit-when-idle", "0.2", *more, group=group) as process:
             process.join(120)
             assert process.exitcode == 0, process.said()
         expected = {
             (name, alert["id"])
             for name, archive in archives.items()
-            for alert in assert_as_replayed(self.root / name, archive)
+            for alert in assert_as_replayed(self.store(name), archive)
         }
         assert {(each["stream"], each["id"]) for each in read(self.bootstrap, f"{self.topic}.alerts")} >= expected
         return len(expected)

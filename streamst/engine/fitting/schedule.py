@@ -199,8 +199,8 @@ class Refit:
         identities = {each.commit.manifest.identity for each in (log, self.basis) if each.commit}
         if len(identities) > 1 or log.config != self.basis.config or log.last < self.window[-1]:
             raise StoreError(
-                f"{log.commit and log.commit.location} was replaced, given another config or cut short during the fit of "
-                f"{self.entry.model}, so the fit is not kept; retrain again"
+                f"{log.commit and log.commit.location} was replaced, given another config or cut short during "
+                f"the fit of {self.entry.model}, so the fit is not kept; retrain again"
             )
         result, promoted = self.result, log.promoted(self.entry.model)
         if promoted and promoted.last > self.window[-1]:

@@ -5,7 +5,7 @@ import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from streamst.errors import InputError, StreamstError, WriteError
+from streamst.errors import InputError, StreamstError, WriteError, option
 
 SCRATCH_TABLE = "streamst-table-"  # starts the name of the folder to which a pandas table is written
 
@@ -25,6 +25,12 @@ def without_secrets(name: str) -> str:
     """
     name = re.sub(r"(?is)^(https?:/+)(?:[^/?#]*@)?([^?#]*).*", r"\1\2", name)
     return re.sub(r"(?is)^(s3:/+)(?:[^/]*@)?(.*?)(?:\?[\w-]+=.*)?$", r"\1\2", name)
+
+
+def refuse_url(given: object, name: str) -> None:
+    """Refuse a URL, perhaps after `NAME=`, as the value of an option that takes only local files."""
+    if isinstance(given, str) and re.match(r"(?i)([^=]*=)?\s*(https?|s3)://", given):
+        raise InputError(f"{option(name)} takes no URL; fetch the file, and give its path")
 
 
 @contextmanager

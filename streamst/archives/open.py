@@ -29,7 +29,7 @@ if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
 
-Source: TypeAlias = "str | os.PathLike[str] | xr.Dataset | xr.DataArray | pd.DataFrame | pd.Series"
+Source: TypeAlias = "str | os.PathLike[str] | RemotePath | xr.Dataset | xr.DataArray | pd.DataFrame | pd.Series"
 Sources: TypeAlias = "Source | Sequence[Source]"
 
 

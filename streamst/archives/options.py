@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Literal, NamedTuple
 
+from streamst.archives.errors import refuse_url
 from streamst.archives.frames import as_file, is_table
 from streamst.errors import InputError, option
 from streamst.fields import Schema
@@ -60,6 +61,7 @@ class ReadOptions:
         """From the keywords of the Python interface."""
         if not isinstance(select, Mapping | None):
             raise InputError(f"select is {select!r}; give a mapping, such as {{'level': 500}}")
+        refuse_url(sites, "sites")
         sites = as_file(sites, dated=False) if is_table(sites) else sites
         if not isinstance(sites, str | os.PathLike | None):
             raise InputError(f"sites is of type {type(sites).__name__}; give the path of a table, or a DataFrame")

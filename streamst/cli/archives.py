@@ -28,22 +28,24 @@ def inspect(
 ) -> None:
     """Show what is understood of an archive, or how a file of forecasts is dated."""
     from streamst.archives import ReadOptions, open_archive, summarise
+    from streamst.archives.files.find import as_source
     from streamst.archives.runs.summary import holds_forecasts, summarise_forecasts
 
     hints = ReadOptions.of(**reading)
-    verdict = "yes" if dating else "no" if hints.select or hints.aggregate else holds_forecasts(archives, hints)
+    sources = [as_source(each) for each in archives]
+    verdict = "yes" if dating else "no" if hints.select or hints.aggregate else holds_forecasts(sources, hints)
     summary, runs = None, None
     if verdict != "yes":
         with (
             suppress(*[InputError] * (verdict == "perhaps")),
-            open_archive(archives, variables, options=hints) as archive,
+            open_archive(sources, variables, options=hints) as archive,
         ):
             summary = summarise(archive)
     if summary is None:
-        return _show_forecasts(summarise_forecasts(archives, variables, dating, hints), archives, dating, as_json)
+        return _show_forecasts(summarise_forecasts(sources, variables, dating, hints), archives, dating, as_json)
     if verdict == "perhaps":
         with suppress(InputError):
-            runs = summarise_forecasts(archives, variables, None, hints)
+            runs = summarise_forecasts(sources, variables, None, hints)
     if as_json:
         say_json(
             summary | {"notes": archive.notes} | ({key: runs[key] for key in ("dating", "models")} if runs else {})

@@ -43,6 +43,13 @@ _FIELDS = {".nc", ".nc3", ".nc4", ".cdf", ".grib", ".grib1", ".grib2", ".grb", "
 _PROSE = re.compile(r"(read_?me|licen[cs]e|citation|changelog|md5sums?|sha\d+sums?|checksums?)(\b|_)", re.IGNORECASE)
 
 
+def as_source(given: str | os.PathLike[str] | RemotePath) -> Found:
+    """A name as the readers take it. Those that are given the same RemotePath share what it has fetched."""
+    if isinstance(given, RemotePath):
+        return given
+    return RemotePath.of(given) if is_url(given) else os.fspath(given)
+
+
 def path_of(source: Found) -> AnyPath:
     return source if isinstance(source, RemotePath) else Path(os.path.expanduser(source))
 
@@ -123,15 +130,15 @@ def list_sources(given: Sequence[object], options: ReadOptions, notes: list[str]
         if is_table(item):
             items[id(item)] = as_file(item)
             continue
-        if not isinstance(item, str | os.PathLike):
+        if not isinstance(item, str | os.PathLike | RemotePath):
             items[id(item)] = item
             continue
-        name = os.fspath(item)
+        source, name = as_source(item), name_of(item)
         # A shell expands a glob before it gets here.
         if len(given) > 1 and os.path.isfile(name) and (_is_sidecar(name) or name == options.sites):  # noqa: PTH113
             notes.append(f"passed over {name}, as not data")
             continue
-        for each in _expand(RemotePath.of(name) if is_url(name) else name, options.sites, notes):
+        for each in _expand(source, options.sites, notes):
             items.setdefault(_identity(each), each)
     if not items:
         raise InputError(f"{name_of(given[0])} and the other files hold no data; give NetCDF, Zarr, GRIB or CSV files")

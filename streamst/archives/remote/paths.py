@@ -115,8 +115,10 @@ class RemotePath:
     def download(self) -> ScratchFile:
         """The whole file on disk, for a library that takes only a file's name."""
         check_download(self.file.size)
-        with self.open() as stream:
-            return self.file.downloaded or ScratchFile(blocks_of(stream), "download the archive")
+        if not self.file.downloaded:
+            with self.open() as stream:
+                self.file.downloaded = ScratchFile(blocks_of(stream), "download the archive")
+        return self.file.downloaded
 
     @property
     def file(self) -> RangedFile:

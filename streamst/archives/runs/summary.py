@@ -18,7 +18,7 @@ from streamst.errors import InputError
 from streamst.fields import Calendar, Schema
 
 
-def holds_forecasts(sources: Sequence[str], options: ReadOptions) -> Literal["yes", "perhaps", "no"]:
+def holds_forecasts(sources: Sequence[Found], options: ReadOptions) -> Literal["yes", "perhaps", "no"]:
     """Whether the first file is of forecasts. Steps that run on for days from a start may be an archive's too."""
     try:
         path = path_of(cast(Found, list_sources(sources, options, [])[0]))
@@ -27,10 +27,7 @@ def holds_forecasts(sources: Sequence[str], options: ReadOptions) -> Literal["ye
 
             return "yes" if path.is_file() and has_issue_dates(path) else "no"
         if kind == "grib":
-            if isinstance(path, Path):
-                return _grib_verdict(path)
-            scratch = path.download()
-            return _grib_verdict(scratch.path)
+            return _grib_verdict(path if isinstance(path, Path) else path.download().path)
         with opened(path) as dataset:
             start, lead = run_axis_names(dataset)
             if start in ("init", "S"):
@@ -64,7 +61,7 @@ def _several_leads(steps: set[tuple[str, int, int]]) -> bool:
 
 
 def summarise_forecasts(
-    sources: Sequence[str], variables: Sequence[str] | None, dating: Dating | None, options: ReadOptions
+    sources: Sequence[Found], variables: Sequence[str] | None, dating: Dating | None, options: ReadOptions
 ) -> dict[str, Any]:
     """For JSON: each model's runs and leads, the periods that its first run is for, and the means of that run."""
     notes: list[str] = []

@@ -10,7 +10,7 @@ import numpy as np
 
 from streamst.archives.cf.domain import read_static_domain
 from streamst.archives.combine.match_sites import describe
-from streamst.archives.errors import reading
+from streamst.archives.errors import reading, refuse_url
 from streamst.archives.files.find import kind_of
 from streamst.archives.files.netcdf import opened
 from streamst.errors import InputError, option
@@ -38,6 +38,7 @@ def read_places(source: PlacesLike, domain: Domain) -> Domain:
     The covariates that `domain` knows, its axes among them, take its names and units. Those not given are absent.
     """
     domain.require_places(option("at"))
+    refuse_url(source, "at")
     name = os.fspath(source) if isinstance(source, str | os.PathLike) else "the places"
     with reading(name):
         places = _in_terms_of(domain, _read_domain(source, domain))

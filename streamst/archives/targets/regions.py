@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any, Protocol, TypeAlias
 import numpy as np
 
 from streamst.archives.combine.match_sites import describe
-from streamst.archives.errors import reading
+from streamst.archives.errors import reading, refuse_url
 from streamst.archives.files.netcdf import opened
 from streamst.archives.targets import outlines
 from streamst.archives.targets.boxes import NAMED_BOXES, box_shares, region_forms
@@ -116,6 +116,7 @@ def _request(spec: Any, unnamed: str) -> _Request:
     if not isinstance(spec, str | os.PathLike):
         return _Request(str(getattr(spec, "name", None) or "mask"), spec, False)
     text = os.fspath(spec).strip()
+    refuse_url(text, "region")
     file = _file_and_choices(text)
     name, _, rest = text.partition("=")
     if file and (_exists(file[0]) or "=" not in file[0]):

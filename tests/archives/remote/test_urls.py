@@ -17,13 +17,13 @@ import xarray as xr
 
 import streamst
 from replay.benchmarks.seaweed import aws_settings
+from replay.benchmarks.web_server import serving
 from streamst import buckets
 from streamst.archives import open_archive
 from streamst.archives.remote import servers
 from streamst.errors import InputError
 from tests.cli.commands import assert_one_message, attempt, run
 from tests.forecasts_made import observed, plain
-from tests.web import serving
 
 pytestmark = pytest.mark.filterwarnings("ignore:Consolidated metadata", "ignore:The data type")
 
@@ -107,6 +107,12 @@ def test_a_server_that_ignores_ranges_sends_a_file_once(web, name):
     web.ranges = False
     assert_same(f"{web.url}/{name}", web.folder / name)
     assert sum(web.sent) < 1.2 * sum(each.stat().st_size for each in files_of(web.folder / name))
+
+
+def test_inspect_fetches_a_file_once(web):
+    web.ranges = False
+    run("inspect", f"{web.url}/classic.nc")
+    assert len(web.requests) == 1
 
 
 def test_a_whole_download_has_a_limit(web, monkeypatch):
@@ -228,6 +234,14 @@ def test_secrets_go_to_the_server_and_nowhere_else(web, tmp_path, caplog):
     assert set(web.requests) == {("/stations.nc?token=SECRET", "Basic bWU6U0VDUkVU")}
     assert "SECRET" not in f"{outcomes} {caplog.text}"
     assert not [each for each in files_of(tmp_path) if b"SECRET" in each.read_bytes()]
+
+
+@pytest.mark.parametrize("name", ["at", "region", "sites"])
+def test_places_and_regions_are_never_fetched(web, name):
+    job = partial(streamst.replay, STATIONS) if name == "sites" else partial(streamst.replay(STATIONS).forecast, 1)
+    with pytest.raises(InputError, match=f"^`{name}` takes no URL"):
+        job(**{name: f"{web.url}/stations.nc?token=SECRET"})
+    assert not web.requests
 
 
 def test_forecasts_are_read_from_a_url(web, tmp_path):

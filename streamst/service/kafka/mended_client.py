@@ -6,7 +6,6 @@ version of it. To raise that version, run `tests/service/kafka`, and delete what
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 from kafka import KafkaConsumer, TopicPartition, codec, errors
@@ -85,7 +84,8 @@ class MendedConsumer(KafkaConsumer):
             raise InputError(f"compressed messages cannot be read; run `pip install {' '.join(missing)}`")
         super().__init__(**config)
         self.fenced = False  # another consumer has taken this one's group_instance_id
-        self._fetcher.PartitionRecords = partial(_Records, {})
+        self._failed_at: dict[TopicPartition, int] = {}
+        self._fetcher.PartitionRecords = self._fetched
         self._handle_heartbeat = self._coordinator._handle_heartbeat_response
         self._coordinator._handle_heartbeat_response = self._notice_fencing
 
@@ -111,6 +111,12 @@ class MendedConsumer(KafkaConsumer):
         if leaderless := self._cluster.leader_for_partition(partition) == _NO_LEADER:
             self._cluster.request_update()
         return not leaderless
+
+    def _fetched(self, offset: int, partition: TopicPartition, *arguments: Any, **options: Any) -> _Records:
+        records = _Records(self._failed_at, offset, partition, *arguments, **options)
+        # At an empty fetch the client forgets the epoch of the last record, without which it sees no truncation.
+        records.leader_epoch = self._subscription.assignment[partition].position.leader_epoch
+        return records
 
     def _notice_fencing(self, response: Any, *arguments: Any) -> None:
         """The client would only stop its heartbeats, and go on reading."""

@@ -86,6 +86,8 @@ class MendedConsumer(KafkaConsumer):
         self.fenced = False  # another consumer has taken this one's group_instance_id
         self._failed_at: dict[TopicPartition, int] = {}
         self._fetcher.PartitionRecords = self._fetched
+        self._handle_offsets = self._fetcher._handle_list_offsets_response
+        self._fetcher._handle_list_offsets_response = self._notice_new_leader
         self._handle_heartbeat = self._coordinator._handle_heartbeat_response
         self._coordinator._handle_heartbeat_response = self._notice_fencing
 
@@ -117,6 +119,13 @@ class MendedConsumer(KafkaConsumer):
         # At an empty fetch the client forgets the epoch of the last record, without which it sees no truncation.
         records.leader_epoch = self._subscription.assignment[partition].position.leader_epoch
         return records
+
+    def _notice_new_leader(self, response: Any) -> Any:
+        """The client would go on asking the old leader for offsets, until its metadata expired."""
+        offsets, to_retry = self._handle_offsets(response)
+        if to_retry:
+            self._cluster.request_update()
+        return offsets, to_retry
 
     def _notice_fencing(self, response: Any, *arguments: Any) -> None:
         """The client would only stop its heartbeats, and go on reading."""

@@ -21,7 +21,7 @@ from streamst.engine.ingest.writer import StreamWriter
 from streamst.errors import MemberError
 from streamst.service.kafka.partition_offsets import Partition
 from streamst.service.messages.codec import decode
-from streamst.store import Writer
+from streamst.store import Writer, locate
 from tests.service.by_hand import shard
 
 QUICK = {"members": ["climatology"]}
@@ -204,8 +204,8 @@ def test_stores_that_were_restored_or_deleted_win_over_the_brokers_offset(trial,
 
 
 def test_a_partition_that_starts_again_is_not_taken_for_one_already_read(tmp_path, caplog):
-    Partition(tmp_path, "t", 0, 0, 90, {}).save(90)
-    anew = Partition(tmp_path, "t", 0, 0, 5, {"a": {"t/0": 90}})
+    Partition(locate(tmp_path), "t", 0, 0, 90, {}).save(90)
+    anew = Partition(locate(tmp_path), "t", 0, 0, 5, {"a": {"t/0": 90}})
     assert (anew.position, anew.source, anew.stores) == (0, "t/0#1", {})
     assert "was read to 90" in caplog.text
 

@@ -4,7 +4,7 @@ from pathlib import Path
 import pytest
 
 from streamst.maths.compiled import announce_compiling
-from tests.s3 import bucket_url, proxy, s3_server  # noqa: F401
+from tests.s3 import bucket_url, proxy, s3_server, s3_start  # noqa: F401
 
 
 @pytest.fixture(scope="session", autouse=True)

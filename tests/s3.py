@@ -16,8 +16,10 @@ import re
 import shutil
 import threading
 import uuid
-from contextlib import closing, suppress
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, closing, suppress
 from dataclasses import dataclass
+from functools import cache
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from urllib.parse import parse_qsl, quote, urlsplit
 
@@ -28,13 +30,28 @@ from replay.benchmarks.seaweed import BUCKET, SECRET_KEY, aws_settings, running_
 CONDITIONS = ("if-match", "if-none-match")
 
 
+@pytest.fixture(scope="session", autouse=True)
+def s3_start(request, tmp_path_factory):
+    """Gives the future of the endpoint. A server is slow to start, so it does that while earlier tests run."""
+    with ExitStack() as stack, ThreadPoolExecutor(1) as thread:
+
+        @cache
+        def start():
+            return thread.submit(stack.enter_context, running_seaweed(tmp_path_factory.mktemp("seaweed")))
+
+        if shutil.which("weed") and any(
+            "s3_server" in getattr(test, "fixturenames", ()) for test in request.session.items
+        ):
+            start()
+        yield start
+
+
 @pytest.fixture(scope="session")
-def s3_server(tmp_path_factory):
+def s3_server(s3_start):
     """The endpoint of a server that holds the empty bucket `BUCKET`."""
     if not shutil.which("weed"):
         (pytest.fail if os.environ.get("CI") else pytest.skip)("SeaweedFS's `weed` is not on the PATH")
-    with running_seaweed(tmp_path_factory.mktemp("seaweed")) as endpoint:
-        yield endpoint
+    return s3_start().result()
 
 
 @pytest.fixture

@@ -41,18 +41,15 @@ def running_seaweed(folder: Path) -> Iterator[str]:
     ports = dict(zip(PORTS, _free_ports(len(PORTS)), strict=True))
     command = [
         *("weed", "server", "-ip=127.0.0.1", "-ip.bind=127.0.0.1", "-dir=.", "-master.telemetry=false"),
-        *(
-            "-s3",
-            "-s3.config=s3.json",
-            "-s3.port.iceberg=0",
-            "-s3.localSocket=s3.sock",
-            "-filer.localSocket=filer.sock",
-        ),
+        *("-s3", "-s3.config=s3.json", "-s3.port.iceberg=0"),
+        *("-s3.localSocket=s3.sock", "-filer.localSocket=filer.sock"),
         *("-master.peers=none", "-volume.max=32", "-volume.minFreeSpace=0"),
         *(f"-{name}={port}" for name, port in ports.items()),
     ]
     log = folder / "weed.log"
-    environment = os.environ | {"WEED_MASTER_VOLUME_GROWTH_COPY_1": "1"}
+    # One volume is enough. The server takes its keys from its file, and not from this machine's AWS settings.
+    inherited = {name: value for name, value in os.environ.items() if not name.startswith("AWS_")}
+    environment = inherited | {"WEED_MASTER_VOLUME_GROWTH_COPY_1": "1"}
     with (
         log.open("wb") as output,
         subprocess.Popen(command, cwd=folder, env=environment, stdout=output, stderr=output) as server,

@@ -73,18 +73,18 @@ def messages(name: str, archive: xr.Dataset, disorder: random.Random | None = No
     return [(name.encode(), value) for value in head + [shard for _, shard in sorted(timed)]]
 
 
-def send(bootstrap: str, topic: str, batch: Iterable[Message], partitions: int = 2) -> None:
-    cluster = Cluster(bootstrap)
+def send(bootstrap: str, topic: str, batch: Iterable[Message], partitions: int = 2, client: Sequence[str] = ()) -> None:
+    cluster = Cluster.of(bootstrap, client, {})
     cluster.ensure_topics({topic: partitions})
     with closing(cluster.producer()) as producer:
         for future in [producer.send(topic, value, key) for key, value in batch]:
             future.get(120)
 
 
-def records(bootstrap: str, topic: str) -> list[bytes]:
+def records(bootstrap: str, topic: str, **settings: Any) -> list[bytes]:
     """Every message on a topic of one partition."""
     with closing(
-        KafkaConsumer(bootstrap_servers=bootstrap, auto_offset_reset="earliest", fetch_max_wait_ms=50)
+        KafkaConsumer(bootstrap_servers=bootstrap, auto_offset_reset="earliest", fetch_max_wait_ms=50, **settings)
     ) as client:
         client.assign([partition := TopicPartition(topic, 0)])
         end, found = client.end_offsets([partition])[partition], []
@@ -92,15 +92,15 @@ def records(bootstrap: str, topic: str) -> list[bytes]:
     return [record.value for record in found]
 
 
-def read(bootstrap: str, topic: str) -> list[dict[str, Any]]:
-    return [json.loads(value) for value in records(bootstrap, topic)]
+def read(bootstrap: str, topic: str, **settings: Any) -> list[dict[str, Any]]:
+    return [json.loads(value) for value in records(bootstrap, topic, **settings)]
 
 
-def until(condition: Callable[[], object], seconds: float = 120.0) -> None:
+def until(condition: Callable[[], object], seconds: float = 120.0, pause: float = 0.02) -> None:
     deadline = time.monotonic() + seconds
     while not condition():
         assert time.monotonic() < deadline, "waited too long"
-        time.sleep(0.02)
+        time.sleep(pause)
 
 
 def assert_as_replayed(
@@ -132,12 +132,12 @@ def _consume(arguments: list[str], log: Path, crash: str | None, environment: di
 class Trial:
     """One topic and its stores, and the `streamst consume` processes that are run on them."""
 
-    def __init__(self, bootstrap: str, folder: Path, bucket_url: str | None = None) -> None:
-        """The stores are in `folder`, beside the logs, unless a bucket is given."""
+    def __init__(self, bootstrap: str, folder: Path, bucket_url: str | None = None, client: Sequence[str] = ()) -> None:
+        """The stores are in `folder`, beside the logs, unless a bucket is given. `client` is for `--kafka`."""
         self.bootstrap, self.topic = bootstrap, f"fields-{uuid.uuid4().hex[:8]}"
         self.root, self._folder, self._started = folder / "stores", folder, 0
         self.stores = bucket_url or str(self.root)
-        self._lifetime = 1.0
+        self._client, self._lifetime = client, 1.0
 
     @contextmanager
     def consumer(self, *more: str, crash: str | None = None, group: str | None = None) -> Iterator[Any]:
@@ -150,7 +150,7 @@ class Trial:
         log.touch()
         place = ["--bootstrap", self.bootstrap, "--topic", self.topic, "--stores", self.stores]
         member = ["--group", group] if group else ["--kafka", "group_instance_id=only"]
-        arguments = ["consume", *place, *member, *more]
+        arguments = ["consume", *place, *member, *(f"--kafka={each}" for each in self._client), *more]
         process: Any = context.Process(target=_consume, args=(arguments, log, crash, dict(os.environ)))
         process.start()
         process.said = log.read_text
@@ -161,7 +161,11 @@ class Trial:
             process.join()
 
     def send(self, batch: Iterable[Message]) -> None:
-        send(self.bootstrap, self.topic, batch)
+        send(self.bootstrap, self.topic, batch, client=self._client)
+
+    def alerts(self) -> list[dict[str, Any]]:
+        """Those on the alerts topic."""
+        return read(self.bootstrap, f"{self.topic}.alerts", **Cluster.of(self.bootstrap, self._client, {}).settings)
 
     def store(self, name: str) -> str:
         return f"{self.stores}/{name}"
@@ -189,9 +193,9 @@ class Trial:
                 process.join(120)
                 assert process.exitcode == -signal.SIGKILL, (point, process.said())
 
-    def finish(self, archives: dict[str, xr.Dataset], *more: str, group: str | None = None) -> int:
+    def finish(self, archives: dict[str, xr.Dataset], group: str | None = None) -> int:
         """Consume the rest, compare each stream and the alerts topic with a replay, and count the alerts."""
-        with self.consumer("--exit-when-idle", "0.2", *more, group=group) as process:
+        with self.consumer("--exit-when-idle", "0.2", group=group) as process:
             process.join(120)
             assert process.exitcode == 0, process.said()
         expected = {
@@ -199,5 +203,5 @@ class Trial:
             for name, archive in archives.items()
             for alert in assert_as_replayed(self.store(name), archive)
         }
-        assert {(each["stream"], each["id"]) for each in read(self.bootstrap, f"{self.topic}.alerts")} >= expected
+        assert {(each["stream"], each["id"]) for each in self.alerts()} >= expected
         return len(expected)

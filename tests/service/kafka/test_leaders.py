@@ -15,7 +15,7 @@ from replay.benchmarks.speed.kafka import Gauges
 from streamst.service.kafka.clients import Cluster
 
 pytest.importorskip("confluent_kafka")
-from tests.service.kafka.mock_cluster import CLIENT, NO_LEADER, mock_cluster
+from replay.benchmarks.kafka.mock_cluster import CLIENT, NO_LEADER, mock_cluster
 
 QUICK = {"members": ["climatology"]}
 

@@ -128,7 +128,7 @@ class Hindcast(Joint, Indexed, Span):
 
 
 class Score(Outlook, Span):
-    lead: Annotated[list[Lead], Field(min_length=1, max_length=MAX_LEADS), Commas] = Field(
+    lead: Annotated[list[Lead], Field(max_length=MAX_LEADS), Commas] = Field(
         [], description="By default, those that have weights; for an outlook, 1."
     )
     region: list[Text] = Field([], max_length=MAX_REGIONS, description="Area means to verify, as in a forecast.")

@@ -6,7 +6,9 @@
 import subprocess
 import sys
 import tempfile
+from pathlib import Path
 
+OUTLINE = '{"type": "Polygon", "coordinates": [[[-90, 0], [90, 0], [90, 80], [-90, 80], [-90, 0]]]}'
 COMMANDS = (
     "simulate -o fields.nc --sites 12 --periods 48",
     "replay fields.nc --store main.store --until 2003-11",
@@ -14,7 +16,7 @@ COMMANDS = (
     "report --store main.store -o report.html",
     "replay fields.nc --store main.store",
     "forecast --store main.store -o forecast.zarr",
-    "forecast --store main.store -o forecast.csv",
+    "forecast --store main.store --region outline.geojson -o forecast.csv",
     "inspect forecast.zarr",
     "status --store main.store",
 )
@@ -22,6 +24,7 @@ COMMANDS = (
 
 def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
+        Path(folder, "outline.geojson").write_text(OUTLINE)
         for command in COMMANDS:
             print(f"\n$ streamst {command}", flush=True)
             if status := subprocess.call([sys.executable, "-m", "streamst", *command.split()], cwd=folder):

@@ -35,11 +35,11 @@ def consuming(trial):
     from streamst.service.kafka.metrics import Metrics
 
     @contextmanager
-    def start(client=None, **more):
+    def start(client=None, group=None, **more):
         topic, stop, metrics = trial.topic, threading.Event(), Metrics()
         cluster = Cluster(trial.bootstrap, client or {})
         settings = Settings(
-            cluster, topic, locate(trial.stores), topic, f"{topic}.alerts", f"{topic}.dead-letters", **more
+            cluster, topic, locate(trial.stores), group or topic, f"{topic}.alerts", f"{topic}.dead-letters", **more
         )
         with ThreadPoolExecutor(1) as thread:
             future = thread.submit(run, settings, stop, metrics)

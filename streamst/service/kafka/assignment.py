@@ -16,7 +16,7 @@ from streamst.service.ingest.receiver import Receiver
 from streamst.service.kafka.clients import Settings
 from streamst.service.kafka.mended_client import Undecodable
 from streamst.service.kafka.metrics import Metrics
-from streamst.service.kafka.partition_offsets import Partition, stored_offsets
+from streamst.service.kafka.partition_offsets import Partition, SavedOffsets
 from streamst.service.kafka.sinks import Sinks
 from streamst.service.messages.codec import stream_name
 from streamst.service.messages.framing import BadMessage
@@ -163,17 +163,14 @@ class Assignment:
         self,
         settings: Settings,
         bounds: Mapping[int, tuple[int, int]],
+        saved: SavedOffsets,
         sinks: Sinks,
-        membership: Membership | None = None,
+        membership: Membership | None,
     ) -> None:
-        """`bounds` has the first and the end offset that the broker holds of each partition.
-
-        It raises `Unreachable` if the bucket cannot say where to start. Later on, an outage only makes streams wait.
-        """
+        """`bounds` has the first and the end offset that the broker holds of each partition."""
         self._settings, self._metrics = settings, sinks.metrics
         self._dead_letters, self._outbox = sinks.dead_letters, sinks.outbox
-        stored = stored_offsets(settings.root)
-        self.partitions = {n: Partition(settings.root, settings.topic, n, *ends, stored) for n, ends in bounds.items()}
+        self.partitions = {n: Partition(settings.root, settings.topic, n, *ends, saved) for n, ends in bounds.items()}
         self.streams = OpenStreams(settings, self.partitions, self._metrics, membership)
         self._commit_at, self._bytes = time.monotonic() + COMMIT_SECONDS, 0
         self._collect_at = self._commit_at

@@ -23,7 +23,7 @@ from streamst.errors import InputError
 from streamst.service.kafka.assignment import Assignment
 from streamst.service.kafka.clients import Settings, quiet_clients
 from streamst.service.kafka.metrics import Metrics, Tally
-from streamst.service.kafka.partition_offsets import Partition
+from streamst.service.kafka.partition_offsets import Partition, SavedOffsets
 from streamst.service.kafka.sinks import AlertOutbox, DeadLetters, Sinks, Webhook
 from streamst.store import Membership, Unreachable
 
@@ -90,6 +90,9 @@ class GroupMember(ConsumerRebalanceListener):
         self.membership = self._group, self._client.group_metadata().generation_id
         self._metrics.assignments.inc()
         self._metrics.lag.clear()
+
+    def broker_answers(self) -> bool:
+        return self._bounds() is not None
 
     def begin(self) -> dict[int, tuple[int, int]] | None:
         """Start afresh on the partitions that have a leader, and give their bounds; None if that cannot be done yet."""
@@ -298,11 +301,9 @@ class _Loop:
         group, finished = self.group, False
         while not (finished or self.stop.is_set()):
             group.check_fencing()
-            if (bounds := group.begin()) is None:
+            if (assignment := self._take_up()) is None:
                 group.poll(paused=True, milliseconds=_POLL_MS)
                 group.watch()
-                continue
-            if (assignment := self._take_up(bounds)) is None:
                 continue
             places = [f"{each.label} from offset {each.position:,}" for each in assignment.partitions.values()]
             log.info(f"reading {', '.join(places)}" if places else "standing by: there is no partition to read")
@@ -310,19 +311,27 @@ class _Loop:
             self._await(partial(assignment.close, 0.2 if group.stale else _LINGER_SECONDS))
             group.follow(assignment.partitions)
 
-    def _take_up(self, bounds: Mapping[int, tuple[int, int]]) -> Assignment | None:
-        """The work on these partitions, or None, after a pause, if the stores' bucket is out of reach."""
+    def _take_up(self) -> Assignment | None:
+        """The work on the assigned partitions, or None while the group, the broker or the bucket is not ready."""
+        group, assigned = self.group, self.group.assigned
+        if assigned is None or not group.broker_answers():
+            return None
+        saved = self._saved_offsets([each.partition for each in assigned])
+        if saved is None or group.assigned is not assigned or (bounds := group.begin()) is None:
+            return None
+        return self._await(partial(Assignment, self.settings, bounds, saved, self.sinks, group.membership))
+
+    def _saved_offsets(self, numbers: list[int]) -> SavedOffsets | None:
         try:
-            assignment = self._await(partial(Assignment, self.settings, bounds, self.sinks, self.group.membership))
+            saved = self._await(partial(SavedOffsets.read, self.settings.root, self.settings.topic, numbers))
         except Unreachable as error:
             if not self._bucket_down:
                 log.warning(f"{error}; trying again until it works")
             self._bucket_down = True
-            self.group.poll(paused=True)
-            self.stop.wait(1.0)
+            self.stop.wait(0.5)
             return None
         self._bucket_down = False
-        return assignment
+        return saved
 
     def _read(self, assignment: Assignment) -> bool:
         """Until the assignment ends or a stop is asked for. True if it ended because all was read."""

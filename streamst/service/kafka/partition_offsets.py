@@ -6,8 +6,10 @@ is believed only as far as the stores bear it out.
 """
 
 import logging
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
+from dataclasses import dataclass
+from typing import Self
 
 from pydantic import BaseModel, NonNegativeInt, ValidationError
 
@@ -38,17 +40,47 @@ def stored_offsets(root: Location) -> dict[str, Mapping[str, int]]:
     return found
 
 
+@dataclass(frozen=True)
+class SavedOffsets:
+    """How far the stores and the progress files say that a topic was read.
+
+    They must be read before the broker is asked where its partitions end. Otherwise what another consumer stores in
+    between would lie past that end, as if the topic had been made anew.
+    """
+
+    stores: Mapping[str, Mapping[str, int]]
+    progress: Mapping[int, Progress | None]  # by partition
+
+    @classmethod
+    def read(cls, root: Location, topic: str, numbers: Iterable[int]) -> Self:
+        progress = {number: _read_progress(root, topic, number) for number in numbers}
+        return cls(stores=stored_offsets(root), progress=progress)
+
+
+def _file_name(topic: str, number: int) -> str:
+    return f"{topic}-{number}.json"
+
+
+def _read_progress(root: Location, topic: str, number: int) -> Progress | None:
+    folder, name = root / FOLDER, _file_name(topic, number)
+    try:
+        return Progress.model_validate_json(folder.read(name))
+    except FileNotFoundError:
+        return None
+    except (OSError, ValidationError):
+        log.warning(f"{folder}/{name} cannot be read, so {topic}/{number} is read from its start")
+        return None
+
+
 class Partition:
     """The reading of one partition, whose broker holds the offsets from `first` up to `end`."""
 
-    def __init__(
-        self, root: Location, topic: str, number: int, first: int, end: int, stored: Mapping[str, Mapping[str, int]]
-    ) -> None:
+    def __init__(self, root: Location, topic: str, number: int, first: int, end: int, offsets: SavedOffsets) -> None:
         self.label = f"{topic}/{number}"
-        self._folder, self._name = root / FOLDER, f"{topic}-{number}.json"
-        self._saved = saved = self._read()
+        self._folder, self._name = root / FOLDER, _file_name(topic, number)
+        self._saved = saved = offsets.progress[number]
         self._era = saved.era if saved else 0
-        self.stores = {name: offsets[self.source] for name, offsets in stored.items() if self.source in offsets}
+        self.stores = {name: each[self.source] for name, each in offsets.stores.items() if self.source in each}
         self.undelivered = dict(saved.owed) if saved else {}  # the first such offset, by stream
         self.keys_checked = saved.next if saved else 0  # a bad key before this is a dead letter already
         self.lost = 0
@@ -115,15 +147,6 @@ class Partition:
                 f"{self._folder}/{self._name} cannot be written ({error.strerror}); check the disk"
             ) from error
         self._saved = progress
-
-    def _read(self) -> Progress | None:
-        try:
-            return Progress.model_validate_json(self._folder.read(self._name))
-        except FileNotFoundError:
-            return None
-        except (OSError, ValidationError):
-            log.warning(f"{self._folder}/{self._name} cannot be read, so {self.label} is read from its start")
-            return None
 
     def _report_loss(self, needed: int, whose: str) -> None:
         if needed < self._first:

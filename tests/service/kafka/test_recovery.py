@@ -19,7 +19,8 @@ from replay.benchmarks.kafka.harness import CRASHES, Trial, assert_as_replayed, 
 from replay.benchmarks.speed.kafka import Gauges
 from streamst.engine.ingest.writer import StreamWriter
 from streamst.errors import MemberError
-from streamst.service.kafka.partition_offsets import Partition
+from streamst.service.kafka.consumer import GroupMember
+from streamst.service.kafka.partition_offsets import Partition, SavedOffsets
 from streamst.service.messages.codec import decode
 from streamst.store import Writer, locate
 from tests.service.by_hand import shard
@@ -204,8 +205,9 @@ def test_stores_that_were_restored_or_deleted_win_over_the_brokers_offset(trial,
 
 
 def test_a_partition_that_starts_again_is_not_taken_for_one_already_read(tmp_path, caplog):
-    Partition(locate(tmp_path), "t", 0, 0, 90, {}).save(90)
-    anew = Partition(locate(tmp_path), "t", 0, 0, 5, {"a": {"t/0": 90}})
+    Partition(locate(tmp_path), "t", 0, 0, 90, SavedOffsets({}, {0: None})).save(90)
+    progress = SavedOffsets.read(locate(tmp_path), "t", [0]).progress
+    anew = Partition(locate(tmp_path), "t", 0, 0, 5, SavedOffsets({"a": {"t/0": 90}}, progress))
     assert (anew.position, anew.source, anew.stores) == (0, "t/0#1", {})
     assert "was read to 90" in caplog.text
 
@@ -256,3 +258,25 @@ def test_a_locked_store_is_waited_for_while_the_others_go_on(trial, consuming, a
         consumer.future.result(120)
     for name in ("locked", "free"):
         assert_as_replayed(trial.root / name, archive, QUICK)
+
+
+def test_offsets_that_another_consumer_stores_during_a_start_are_not_taken_for_a_new_topic(
+    trial, drain, archive, monkeypatch, caplog
+):
+    batch, begin = messages("s", archive), GroupMember.begin
+
+    def pause_while_another_consumes(group):
+        monkeypatch.setattr(GroupMember, "begin", begin)
+        bounds = begin(group)
+        if bounds is None:
+            monkeypatch.setattr(GroupMember, "begin", pause_while_another_consumes)
+        else:
+            trial.send(batch[4:])
+            drain(given=QUICK, group="another")
+        return bounds
+
+    trial.send(batch[:4])
+    monkeypatch.setattr(GroupMember, "begin", pause_while_another_consumes)
+    assert drain(given=QUICK).steps == 0
+    assert "made anew" not in caplog.text
+    assert_as_replayed(trial.root / "s", archive, QUICK)

@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from streamst.amortised.network import open_network
     from streamst.amortised.training import amortise
     from streamst.archives import simulate
+    from streamst.archives.providers.registry import register_provider
     from streamst.engine.config import Config
     from streamst.engine.fitting.fit import fit
     from streamst.engine.stream import Stream, open_stream, replay
@@ -40,6 +41,7 @@ __all__ = [
     "open_stream",
     "plot",
     "register_member",
+    "register_provider",
     "replay",
     "report",
     "simulate",
@@ -53,6 +55,7 @@ _HOMES = {
     "Member": "online.member",
     "Prediction": "online.member",
     "register_member": "online.members.outside",
+    "register_provider": "archives.providers.registry",
     "RiverForecaster": "river",
     "Stream": "engine.stream",
     "amortise": "amortised.training",

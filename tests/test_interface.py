@@ -49,6 +49,7 @@ CALLS = {
     "Stream.copy": "self store *",
     "Stream.rebuild": "self config= * progress=",
     "register_member": "member *",
+    "register_provider": "provider *",
     "Prediction": "mean scale= *",
     "testing.check_member": "member * covariates=",
     "Stream.weights": "self *",

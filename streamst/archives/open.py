@@ -17,7 +17,7 @@ from streamst.archives.cf.source import Part, parse_source
 from streamst.archives.cf.time_axis import NoTimeAxis
 from streamst.archives.combine.merge import merge_parts
 from streamst.archives.errors import reading, without_scratch
-from streamst.archives.files.find import kind_of, list_sources, name_of, path_of, unpacked
+from streamst.archives.files.find import AnyPath, kind_of, list_sources, name_of, path_of, unpacked
 from streamst.archives.files.netcdf import open_fields
 from streamst.archives.options import Match, ReadOptions, with_selection_of
 from streamst.archives.remote import RemotePath
@@ -53,7 +53,7 @@ def open_archive(
     wanted = _wanted([variables] if isinstance(variables, str) else variables, like, match)
     passed: list[str] = []
     given = list(sources) if isinstance(sources, Sequence | Iterator) and not isinstance(sources, str) else [sources]
-    items, named = list_sources(given, options, passed), {name_of(each) for each in given}
+    items, named = list_sources(given, options, passed, _is_providers), {name_of(each) for each in given}
     parts: list[Part] = []
     offered: list[str] = []
     remarks: dict[str, str] = {}
@@ -116,6 +116,12 @@ def open_archive(
     return merge_parts(title, parts, wanted, like, frequency, options, notes, match)
 
 
+def _is_providers(path: AnyPath) -> bool:
+    from streamst.archives.providers.registry import recognised
+
+    return path.is_file() and recognised(path) is not None
+
+
 def _wanted(variables: Sequence[str] | None, like: Schema | None, match: Match) -> list[str] | None:
     if like is None:
         return list(dict.fromkeys(variables)) if variables else None
@@ -133,31 +139,53 @@ def _datasets(
     items: Sequence[object], wanted: Sequence[str] | None, options: ReadOptions, calendar: str | None, passed: list[str]
 ) -> Iterator[tuple[str, "xr.Dataset", Callable[[], None], list[str]]]:
     """Open each source as lazy Datasets: each with its name, what closes its file, and the notes on it so far."""
-    tables = []
+    tables, any_dataset = None, False
     for item in items:
-        with reading(name_of(item)):
+        with reading(name := name_of(item)):
             if not isinstance(item, str | RemotePath):
-                yield name_of(item), as_dataset(item, wanted), lambda: None, []  # the caller's to close
-            elif kind_of(whole := path_of(item)) == "text":
-                tables.append(whole)
-            else:
-                for name, path, scratch in unpacked(name_of(item), whole, passed):
-                    if not isinstance(path, RemotePath) and kind_of(path) == "grib":
-                        from streamst.archives.files.grib import open_grib
+                any_dataset = True
+                yield name, as_dataset(item, wanted), lambda: None, []  # the caller's to close
+                continue
+            held = None
+            if (kind := kind_of(path := path_of(item))) not in ("netcdf", "zarr", "grib"):
+                from streamst.archives.tables import Tables
 
-                        for dataset, notes in open_grib(path, wanted, options):
-                            yield name, dataset, partial(release_file, lambda: None, scratch), notes
-                    else:
-                        dataset, close = open_fields(path)
-                        yield name, dataset, partial(release_file, close, scratch), []
+                tables = tables or Tables(wanted, options)
+                held = tables.take(name, path, kind)
+            found = (
+                _fields_in(name, path, wanted, options, passed)
+                if held is None
+                else ((name, dataset, dataset.close, notes) for dataset, notes in held)
+            )
+            for each in found:
+                any_dataset = True
+                yield each
     if tables:
-        from streamst.archives.csv.to_dataset import read_tables
-
         try:
-            name, dataset = read_tables(tables, wanted, options, calendar)
+            merged = tables.merged(calendar)
         except InputError as error:
             raise InputError(without_scratch(str(error))) from error
-        yield without_scratch(name), dataset, lambda: None, [without_scratch(each) for each in dataset.attrs["notes"]]
+        if merged:
+            name, dataset = merged
+            yield without_scratch(name), dataset, lambda: None, list(map(without_scratch, dataset.attrs["notes"]))
+        elif not any_dataset:
+            what = "lists stations, but no file holds their values" if tables.lists else "holds no values"
+            raise InputError(f"{(tables.lists or [name])[0]}: {what}; give the files of values too")
+
+
+def _fields_in(
+    name: str, whole: AnyPath, wanted: Sequence[str] | None, options: ReadOptions, passed: list[str]
+) -> Iterator[tuple[str, "xr.Dataset", Callable[[], None], list[str]]]:
+    """The same for a NetCDF, Zarr or GRIB, or for those in a zip."""
+    for inner, path, scratch in unpacked(name, whole, passed):
+        if not isinstance(path, RemotePath) and kind_of(path) == "grib":
+            from streamst.archives.files.grib import open_grib
+
+            for dataset, notes in open_grib(path, wanted, options):
+                yield inner, dataset, partial(release_file, lambda: None, scratch), notes
+        else:
+            dataset, close = open_fields(path)
+            yield inner, dataset, partial(release_file, close, scratch), []
 
 
 def release_file(close: Callable[[], None], _: ScratchFile | None) -> None:

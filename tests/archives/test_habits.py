@@ -11,8 +11,8 @@ import xarray as xr
 
 from streamst.archives import ReadOptions, open_archive
 from streamst.archives.csv import spool
-from streamst.archives.csv.to_dataset import read_tables
 from streamst.errors import InputError
+from tests.archives.csv.tables_read import read_tables
 
 NAN = np.nan
 DAYS = ",".join(map(str, range(1, 32)))

@@ -125,25 +125,12 @@ def clean_id(cell: str) -> str:
 
 
 class SiteTable:
-    """The table of stations that the option `sites` names."""
+    """The stations that the option `sites` names, or that a provider lists. `attrs` has their properties' units."""
 
-    def __init__(self, path: str, decimal: str | None) -> None:
-        self.name = path
-        table = _read_small_table(Path(os.path.expanduser(path)), role_of, decimal)
-        headings = [heading for heading, _ in table.columns]
-        if not has_axis_pair(map(role_of, headings)) or not table.rows:
-            raise InputError("is not a table of sites; give a header such as station,lat,lon, and a line for each")
-        roles = ["elevation" if normalise_name(heading) in HEIGHTS else role_of(heading) for heading in headings]
-        labels = [roles.index(role) for role in SITE_ROLES if role in roles] or [0] * (roles[0] not in PLACING)
-        if not labels:
-            raise InputError("has no column of ids; add one headed station")
-        self.id_heading = headings[labels[0]]
-        ids = [clean_id(cell) for cell in table.columns[labels[0]][1]]
-        stations = [Station(identity, f"{path}, {table.where(row)}") for row, identity in enumerate(ids)]
-        self.attrs: dict[str, dict[str, str]] = {}
-        for index, role in enumerate(roles):
-            if index != labels[0]:
-                self._describe(stations, table, index, role)
+    def __init__(
+        self, name: str, stations: Sequence[Station], attrs: dict[str, dict[str, str]], id_heading: str = "station"
+    ) -> None:
+        self.name, self.attrs, self.id_heading = name, attrs, id_heading
         self._exact: dict[str, Station] = {}
         for station in stations:
             if (other := self._exact.setdefault(station.id, station)).properties != station.properties:
@@ -167,24 +154,46 @@ class SiteTable:
         named = {whole.id} if whole else {each.id for word in re.split(r"[\W_]+", stem) if (each := self.find(word))}
         return named.pop() if len(named) == 1 else ""
 
-    def _describe(self, stations: list[Station], table: SmallTable, index: int, role: str | None) -> None:
-        heading, cells = table.columns[index]
-        key = role if role in (*PLACING, "name") else writable_name(heading)
-        if key in self.attrs and role in ("lat", "lon", "x", "y"):
-            raise InputError(f"several columns mean {heading}; keep one of them")
-        if role in ("name", "station") and "name" not in self.attrs:
-            key, values = "name", [clean_id(cell) for cell in cells]
-        elif key not in self.attrs and (role in PLACING or (role is None and _holds_numbers(list(cells)))):
-            numbers = table.numbers(heading, [signed_degrees(cell, str(role)) for cell in cells])
-            numbers[is_fill(numbers) & (role not in ("x", "y"))] = np.nan
-            check_axis(str(role), heading, numbers, table.where)
-            values = numbers.tolist()
-        else:
-            return
-        self.attrs[str(key)] = stated_length(heading)
-        for station, value in zip(stations, values, strict=True):
-            if value == value:
-                station.properties[str(key)] = value
+
+def read_sites(path: str, decimal: str | None) -> SiteTable:
+    """A table of stations as a user would write one."""
+    table = _read_small_table(Path(os.path.expanduser(path)), role_of, decimal)
+    headings = [heading for heading, _ in table.columns]
+    if not has_axis_pair(map(role_of, headings)) or not table.rows:
+        raise InputError("is not a table of sites; give a header such as station,lat,lon, and a line for each")
+    roles = ["elevation" if normalise_name(heading) in HEIGHTS else role_of(heading) for heading in headings]
+    labels = [roles.index(role) for role in SITE_ROLES if role in roles] or [0] * (roles[0] not in PLACING)
+    if not labels:
+        raise InputError("has no column of ids; add one headed station")
+    ids = [clean_id(cell) for cell in table.columns[labels[0]][1]]
+    stations = [Station(identity, f"{path}, {table.where(row)}") for row, identity in enumerate(ids)]
+    attrs: dict[str, dict[str, str]] = {}
+    for index, role in enumerate(roles):
+        if index != labels[0]:
+            _describe(attrs, stations, table, index, role)
+    return SiteTable(path, stations, attrs, headings[labels[0]])
+
+
+def _describe(
+    attrs: dict[str, dict[str, str]], stations: list[Station], table: SmallTable, index: int, role: str | None
+) -> None:
+    heading, cells = table.columns[index]
+    key = role if role in (*PLACING, "name") else writable_name(heading)
+    if key in attrs and role in ("lat", "lon", "x", "y"):
+        raise InputError(f"several columns mean {heading}; keep one of them")
+    if role in ("name", "station") and "name" not in attrs:
+        key, values = "name", [clean_id(cell) for cell in cells]
+    elif key not in attrs and (role in PLACING or (role is None and _holds_numbers(list(cells)))):
+        numbers = table.numbers(heading, [signed_degrees(cell, str(role)) for cell in cells])
+        numbers[is_fill(numbers) & (role not in ("x", "y"))] = np.nan
+        check_axis(str(role), heading, numbers, table.where)
+        values = numbers.tolist()
+    else:
+        return
+    attrs[str(key)] = stated_length(heading)
+    for station, value in zip(stations, values, strict=True):
+        if value == value:
+            station.properties[str(key)] = value
 
 
 def has_axis_pair(roles: Iterable[str | None]) -> bool:

@@ -3,7 +3,6 @@
 import logging
 import math
 from collections.abc import Iterator, Sequence
-from contextlib import closing
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,6 +13,7 @@ from streamst.archives.cf.domain import normalise_id
 from streamst.archives.csv.cells import FillCodes
 from streamst.archives.csv.column_roles import listed
 from streamst.archives.csv.dates import GREGORIAN, resolve_dates
+from streamst.archives.csv.provided import ProvidedTable
 from streamst.archives.csv.read_table import Table
 from streamst.archives.csv.site_tables import SiteTable, Station
 from streamst.archives.csv.spool import RECORD, Spool, for_xarray
@@ -27,6 +27,8 @@ from streamst.fields.domain import kilometres_per
 from streamst.fields.limits import check_size
 from streamst.fields.names import same_units
 from streamst.maths.arrays import Array
+
+AnyTable = Table | ProvidedTable
 
 _FEW_CELLS = 10_000_000
 _SPARSEST = 1000  # cells for each value
@@ -48,42 +50,48 @@ class MergedSites:
 
 
 def read_tables(
-    paths: Sequence[AnyPath], wanted: Sequence[str] | None, options: ReadOptions, calendar: str | None = None
+    paths: Sequence[AnyPath],
+    provided: Sequence[ProvidedTable],
+    wanted: Sequence[str] | None,
+    options: ReadOptions,
+    sites: SiteTable | None,
+    spool: Spool,
+    calendar: str | None,
 ) -> tuple[str, xr.Dataset]:
     """The fields in all the tables, with a name for messages. `attrs["notes"]` says how they were read.
 
     A table states no calendar, so it takes that of the store, if there is one.
     """
+
+    def scan(path: AnyPath, calendar: str | None) -> Table:
+        with reading(str(path)):
+            return Table(path, wanted, options, sites, spool, calendar)
+
     paths = sorted(paths, key=lambda path: str(path).split("/"))
-    title = str(paths[0]) + (f" and {len(paths) - 1} more" if paths[1:] else "")
-    with reading(options.sites or ""):
-        sites = SiteTable(options.sites, options.decimal) if options.sites else None
-    with closing(Spool()) as spool:
-
-        def scan(path: AnyPath, calendar: str | None) -> Table:
-            with reading(str(path)):
-                return Table(path, wanted, options, sites, spool, calendar)
-
-        tables = [scan(path, GREGORIAN if calendar == "standard" else calendar) for path in paths]
-        # One file may show a calendar that the others leave open.
-        calendar = next((each.dates.calendar for each in tables if each.dates.calendar != GREGORIAN), GREGORIAN)
-        tables = [
-            each if each.dates.calendar == calendar else scan(path, calendar)
-            for path, each in zip(paths, tables, strict=True)
-        ]
-        notes = _notes(tables)
-        variables = _variables(title, tables, wanted, notes)
-        tables = [table for table in tables if table.batches]
-        if len(kinds := {table.dates.monthly: table.name for table in tables}) > 1:
-            raise InputError(f"{kinds[True]} has months, but {kinds[False]} has days; give only files of one kind")
-        moments = resolve_dates([table.dates for table in tables], notes)
-        network = merge_sites(tables, sites, notes)
-        _check_size(title, tables, np.concatenate(moments), math.prod(network.sizes.values()), len(variables))
-        filler = _ArrayFiller(tables, moments, network, spool)
-        dims = ("time", *network.sizes)
-        if taken := {names[0] for names in variables} & {*dims, "time_bnds", "bnds"}:
-            raise InputError(f"{title}: a variable cannot be called '{taken.pop()}'; give it another name")
-        fields = {names[0]: (dims, filler.fill(names, notes), _units(tables, names)) for names in variables}
+    plain = [scan(path, GREGORIAN if calendar == "standard" else calendar) for path in paths]
+    # One file may show a calendar that the others leave open.
+    calendar = next((each.dates.calendar for each in plain if each.dates.calendar != GREGORIAN), GREGORIAN)
+    if provided and calendar != GREGORIAN:
+        raise InputError(f"{provided[0].name} has real dates, but the other tables have the {calendar} calendar")
+    plain = [
+        each if each.dates.calendar == calendar else scan(path, calendar)
+        for path, each in zip(paths, plain, strict=True)
+    ]
+    tables: list[AnyTable] = sorted([*plain, *provided], key=lambda each: each.name.split("/"))
+    title = tables[0].name + (f" and {len(tables) - 1} more" if tables[1:] else "")
+    notes = _notes(tables)
+    variables = _variables(title, tables, wanted, notes)
+    tables = [table for table in tables if table.batches]
+    if len(kinds := {table.dates.monthly: table.name for table in tables}) > 1:
+        raise InputError(f"{kinds[True]} has months, but {kinds[False]} has days; give only files of one kind")
+    moments = resolve_dates([table.dates for table in tables], notes)
+    network = merge_sites(tables, sites, notes)
+    _check_size(title, tables, np.concatenate(moments), math.prod(network.sizes.values()), len(variables))
+    filler = _ArrayFiller(tables, moments, network, spool)
+    dims = ("time", *network.sizes)
+    if taken := {names[0] for names in variables} & {*dims, "time_bnds", "bnds"}:
+        raise InputError(f"{title}: a variable cannot be called '{taken.pop()}'; give it another name")
+    fields = {names[0]: (dims, filler.fill(names, notes), _units(tables, names)) for names in variables}
 
     coordinates: dict[str, Any] = {
         dim: value for table in tables for dim, value in table.selected.items() if dim not in (*dims, *fields)
@@ -107,7 +115,7 @@ def _times(moments: Array, calendar: str, monthly: bool) -> dict[str, Any]:
     return found
 
 
-def _check_size(title: str, tables: Sequence[Table], moments: Array, sites: int, variables: int) -> None:
+def _check_size(title: str, tables: Sequence[AnyTable], moments: Array, sites: int, variables: int) -> None:
     days = np.unique(moments.astype("datetime64[D]")).size
     check_size(title, days, sites, variables)
     values = sum(batch.size for table in tables for each in table.batches.values() for batch in each) // RECORD.itemsize
@@ -118,7 +126,7 @@ def _check_size(title: str, tables: Sequence[Table], moments: Array, sites: int,
         )
 
 
-def _notes(tables: Sequence[Table]) -> list[str]:
+def _notes(tables: Sequence[AnyTable]) -> list[str]:
     """Each kind of note once. One that tells of a line says of which file."""
     notes: dict[str, str] = {}
     for table in tables:
@@ -128,7 +136,9 @@ def _notes(tables: Sequence[Table]) -> list[str]:
     return list(notes.values())
 
 
-def _variables(title: str, tables: Sequence[Table], wanted: Sequence[str] | None, notes: list[str]) -> list[list[str]]:
+def _variables(
+    title: str, tables: Sequence[AnyTable], wanted: Sequence[str] | None, notes: list[str]
+) -> list[list[str]]:
     """The spellings of each variable."""
     spellings: dict[str, dict[str, None]] = {}
     given = set()
@@ -153,7 +163,7 @@ def _variables(title: str, tables: Sequence[Table], wanted: Sequence[str] | None
     return [list(names) for key, names in spellings.items() if key in given]
 
 
-def _units(tables: Sequence[Table], names: list[str]) -> dict[str, str]:
+def _units(tables: Sequence[AnyTable], names: list[str]) -> dict[str, str]:
     stated = {table.units[name]: table.name for table in tables for name in names if name in table.units}
     first, *others = stated or [""]
     for other in others:
@@ -167,7 +177,9 @@ def _units(tables: Sequence[Table], names: list[str]) -> dict[str, str]:
 class _ArrayFiller:
     """A writer of the tables' spooled numbers into one dense array for each variable."""
 
-    def __init__(self, tables: Sequence[Table], moments: Sequence[Array], network: MergedSites, spool: Spool) -> None:
+    def __init__(
+        self, tables: Sequence[AnyTable], moments: Sequence[Array], network: MergedSites, spool: Spool
+    ) -> None:
         self._tables, self._network, self._spool = tables, network, spool
         self._size = math.prod(network.sizes.values())
         self.times = np.unique(np.concatenate(moments))
@@ -272,7 +284,7 @@ class _ArrayFiller:
         return f"{cure}; if they are two stations, add a column headed station, or {by_file}"
 
 
-def merge_sites(tables: Sequence[Table], sites: SiteTable | None, notes: list[str]) -> MergedSites:
+def merge_sites(tables: Sequence[AnyTable], sites: SiteTable | None, notes: list[str]) -> MergedSites:
     """Merge the tables' stations by id or by place, with what `sites` says of them."""
     kinds = {bool(each.id) + 2 * bool(not each.id and each.properties): each for t in tables for each in t.sites.found}
     if len(kinds) > 1:
@@ -320,7 +332,7 @@ def merge_sites(tables: Sequence[Table], sites: SiteTable | None, notes: list[st
     return MergedSites({"station": len(stations)}, coordinates, places, True)
 
 
-def _lengths(tables: Sequence[Table], sites: SiteTable | None) -> dict[str, dict[str, str]]:
+def _lengths(tables: Sequence[AnyTable], sites: SiteTable | None) -> dict[str, dict[str, str]]:
     """The units of x, y and elevation, in which the tables that state any must agree."""
     overruled = sites.attrs if sites else {}
     first: dict[str, tuple[str, str]] = {}

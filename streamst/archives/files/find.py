@@ -5,7 +5,7 @@ import gzip
 import os
 import re
 import zipfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import BinaryIO, Literal, TypeAlias
@@ -20,6 +20,7 @@ from streamst.errors import InputError
 
 AnyPath: TypeAlias = Path | RemotePath
 Found: TypeAlias = str | RemotePath  # a local file keeps its name as it was typed
+Known: TypeAlias = Callable[[AnyPath], bool]
 
 CLASSIC_MAGIC = (b"CDF\x01", b"CDF\x02", b"CDF\x05")
 _HDF5 = b"\x89HDF\r\n\x1a\n"
@@ -121,8 +122,13 @@ def netcdf_or_zarr(path: AnyPath) -> Literal["netcdf", "zarr"]:
     return "netcdf"
 
 
-def list_sources(given: Sequence[object], options: ReadOptions, notes: list[str]) -> list[object]:
-    """The sources to open: each data file once, as text or a RemotePath, and each object."""
+def list_sources(
+    given: Sequence[object], options: ReadOptions, notes: list[str], known: Known = lambda _: False
+) -> list[object]:
+    """The sources to open: each data file once, as text or a RemotePath, and each object.
+
+    In a folder, a file with no usual suffix is data if it is `known`.
+    """
     if not given:
         raise InputError("no archive was given; name at least one file or folder")
     items: dict[object, object] = {}
@@ -138,7 +144,7 @@ def list_sources(given: Sequence[object], options: ReadOptions, notes: list[str]
         if len(given) > 1 and os.path.isfile(name) and (_is_sidecar(name) or name == options.sites):  # noqa: PTH113
             notes.append(f"passed over {name}, as not data")
             continue
-        for each in _expand(source, options.sites, notes):
+        for each in _expand(source, options.sites, notes, known):
             items.setdefault(_identity(each), each)
     if not items:
         raise InputError(f"{name_of(given[0])} and the other files hold no data; give NetCDF, Zarr, GRIB or CSV files")
@@ -169,7 +175,7 @@ def _is_folder(path: AnyPath) -> bool:
     return (path.is_dir() if isinstance(path, RemotePath) else os.path.isdir(path)) and not is_zarr(path)  # noqa: PTH112
 
 
-def _expand(source: Found, sites: str | None, notes: list[str]) -> list[Found]:
+def _expand(source: Found, sites: str | None, notes: list[str], known: Known) -> list[Found]:
     """The files that a name stands for. In a folder or a glob, whatever is not data is passed over with a note."""
     with reading(name := name_of(source)):
         found = _matches(source)
@@ -178,7 +184,7 @@ def _expand(source: Found, sites: str | None, notes: list[str]) -> list[Found]:
         if found == []:
             raise InputError("no file matches this pattern; check the path")
         found = found or _listing(source)
-    files, skipped = _sift(found, sites)
+    files, skipped = _sift(found, sites, known)
     if skipped:
         shown = ", ".join(path_of(each).name for each in skipped[:5])
         more = f" and {len(skipped) - 5:,} more" if len(skipped) > 5 else ""
@@ -204,7 +210,7 @@ def _listing(folder: Found) -> Sequence[Found]:
         raise InputError(f"cannot be listed ({error.strerror}); check the folder's owner and mode") from error
 
 
-def _sift(sources: Sequence[Found], sites: str | None) -> tuple[list[Found], list[Found]]:
+def _sift(sources: Sequence[Found], sites: str | None, known: Known) -> tuple[list[Found], list[Found]]:
     """The data among `sources` and in the folders beneath them, and the rest."""
     files, skipped, waiting = list[Found](), list[Found](), list(sources)[::-1]
     seen = {_identity(sites)} if sites else set()
@@ -224,7 +230,7 @@ def _sift(sources: Sequence[Found], sites: str | None) -> tuple[list[Found], lis
             else:
                 # A file with the suffix of data counts whatever it holds, so that no failed download is passed over.
                 suffix = Path(path.name.lower().removesuffix(".gz")).suffix
-                data = suffix in _TABLES | _FIELDS or kind_of(path) in ("netcdf", "zarr", "grib")
+                data = suffix in _TABLES | _FIELDS or kind_of(path) in ("netcdf", "zarr", "grib") or known(path)
                 (files if data else skipped).append(source)
     return files, skipped
 

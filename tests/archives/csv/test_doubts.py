@@ -7,9 +7,9 @@ import pytest
 
 import streamst
 from streamst.archives import open_archive
-from streamst.archives.csv.to_dataset import read_tables
 from streamst.archives.options import ReadOptions
 from streamst.errors import InputError
+from tests.archives.csv.tables_read import read_tables
 
 NAN = np.nan
 DAYS = "date,t\n" + "".join(f"2019-01-{day:02},{day}\n" for day in range(1, 21))

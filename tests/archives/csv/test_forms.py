@@ -12,8 +12,8 @@ import xarray as xr
 import streamst
 from streamst.archives import open_archive
 from streamst.archives.csv import spool
-from streamst.archives.csv.to_dataset import read_tables
 from streamst.archives.options import ReadOptions
+from tests.archives.csv.tables_read import read_tables
 
 IDS = ["03804", "03810", "13811"]
 

@@ -30,6 +30,7 @@ def impatient(proxy, monkeypatch):
     monkeypatch.setattr("streamst.buckets.RETRY_SECONDS", 0)
 
 
+@pytest.mark.slow
 def test_a_lost_reply_to_any_one_put_loses_and_doubles_nothing(store, proxy, impatient):
     build(store / "first", 1)  # which tries the server's conditions, as later writers do not
 

@@ -77,10 +77,12 @@ class ProviderFile:
     def open(self) -> Iterator[IO[bytes]]:
         with ExitStack() as stack:
             with decoding():
-                stream = stack.enter_context(self._path.open("rb"))
+                stream: Any = stack.enter_context(self._path.open("rb"))
                 packed = stream.read(len(GZIP_MAGIC)) == GZIP_MAGIC
                 stream.seek(0)
-            yield stack.enter_context(gzip.GzipFile(fileobj=stream)) if packed else stream
+            if packed:
+                stream = stack.enter_context(gzip.GzipFile(fileobj=stream))
+            yield stream
 
     def members(self) -> list["ProviderFile"]:
         """The files in a zip. Any other file has none."""

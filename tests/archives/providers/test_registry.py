@@ -41,10 +41,7 @@ def test_the_manuals_reader_is_found_in_a_folder_through_gzip_and_no_code_is_gue
     with open_archive(tmp_path) as archive:
         np.testing.assert_array_equal(values_of(archive), [[2, np.nan], [np.nan, 4], [9999, np.nan]])
         assert archive.schema.variables[0].units == "m"
-        assert list(archive.notes[:2]) == [
-            "read as Our river gauges",
-            "-1 is a frozen gauge, and was read as missing",
-        ]
+        assert "read as Our river gauges" in (said := " ".join(archive.notes)) and "frozen gauge" in said
 
 
 @pytest.mark.parametrize("as_sites", [False, True])

@@ -16,7 +16,7 @@ from streamst.online.member import Context, ForecastRequest, Observation
 from tests.cli.commands import run
 
 # Parameters before the star may be given by position. One that ends in "=" may be left out.
-READING = "select= aggregate= sites= dates= decimal="
+READING = "select= aggregate= sites= dates= decimal= missing= columns="
 OUTSIDE = "forecasts= predictors= dating="
 OUTLOOK = "over= terciles= normal= above= below="
 CALLS = {
@@ -58,7 +58,7 @@ CALLS = {
     "Network.save": "self path *",
 }
 
-FLAGS = "--select --aggregate --sites --dates --decimal"
+FLAGS = "--select --aggregate --sites --dates --decimal --missing --columns"
 OUT = "-o --output"
 CHANCES = "--over --terciles --normal --above --below"
 COMMANDS = {

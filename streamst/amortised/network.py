@@ -9,7 +9,7 @@ import logging
 import os
 import tempfile
 import zipfile
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -18,7 +18,7 @@ import numpy as np
 from streamst.amortised import gru
 from streamst.amortised.features import inputs_of
 from streamst.amortised.teacher import Teacher, Window
-from streamst.archives import Archive, ReadOptions, Sources, open_archive
+from streamst.archives import Archive, Codes, ReadOptions, Sources, open_archive
 from streamst.archives.cf.select import check_level
 from streamst.archives.combine.match_sites import describe, match_sites
 from streamst.archives.options import with_selection_of
@@ -71,10 +71,12 @@ class Network:
         sites: "str | os.PathLike[str] | pd.DataFrame | None" = None,
         dates: str | None = None,
         decimal: str | None = None,
+        missing: Codes | None = None,
+        columns: str | Sequence[str] | None = None,
         until: "PeriodLike | None" = None,
     ) -> "xr.Dataset":
         """`V_quantile` and `V_latent_quantile` for the period after the last, from the latest window."""
-        teacher, options = self._teacher, ReadOptions.of(select, aggregate, sites, dates, decimal)
+        teacher, options = self._teacher, ReadOptions.of(select, aggregate, sites, dates, decimal, missing, columns)
         window, schema, order = _latest_window(teacher, self._length, archives, until, options)
         names, period = teacher.model.spec.variables, window.first + self._length
         found = np.full((len(names), 2, len(self._levels), 1, len(teacher.covered)), np.nan)

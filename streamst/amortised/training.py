@@ -13,7 +13,7 @@ from streamst.amortised import gru
 from streamst.amortised.features import Examples, Inputs, inputs_of
 from streamst.amortised.network import Network, periods_until
 from streamst.amortised.teacher import Teacher, Window, checked, spelled_out
-from streamst.archives import ReadOptions, Sources, open_archive
+from streamst.archives import Codes, ReadOptions, Sources, open_archive
 from streamst.batch.protocol import Record
 from streamst.engine import arguments
 from streamst.engine.config import ConfigLike
@@ -43,6 +43,8 @@ def amortise(
     sites: str | os.PathLike[str] | None = None,
     dates: str | None = None,
     decimal: str | None = None,
+    missing: Codes | None = None,
+    columns: str | Sequence[str] | None = None,
     until: "PeriodLike | None" = None,
     config: ConfigLike = None,
     window: int = 10,
@@ -61,7 +63,7 @@ def amortise(
     simulations = arguments.whole_number("simulations", simulations, 10)
     rng, given = arguments.generator(arguments.whole_number("seed", seed, 0)), checked(config)
     check_memory(simulations * ROWS * (45 * length + 60), "ask for fewer simulations or a shorter window")
-    options = ReadOptions.of(select, aggregate, sites, dates, decimal)
+    options = ReadOptions.of(select, aggregate, sites, dates, decimal, missing, columns)
     with open_archive(archives, variables, frequency=given.frequency, options=options) as archive:
         name, schema, periods = archive.name, archive.schema, periods_until(archive, until, length)
         schema.domain.require_places("a network")

@@ -40,7 +40,9 @@ class FileSegment:
     def rows(self, chosen: Array, label: Callable[[int], str], add_note: Callable[[str], None]) -> Iterator[Array]:
         """Read the `chosen` ones of its periods, each as a row over the file's sites."""
         variable, dim = self.part.dataset.variables[self.variable], self.part.time.dim
-        reader = StepReader(variable, dim, self.part.domain.dims, FillValueMask(self.variable, variable, dim, add_note))
+        codes = self.part.variables[self.part.names.index(self.variable)].reading.get("missing", ())
+        mask = FillValueMask(self.variable, variable, dim, add_note, codes)
+        reader = StepReader(variable, dim, self.part.domain.dims, mask)
         with reading(self.part.name):
             for period, row in zip(self.periods[chosen], reader.read(self.steps[chosen]), strict=True):
                 if np.isinf(row).any():

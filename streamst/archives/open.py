@@ -19,7 +19,7 @@ from streamst.archives.combine.merge import merge_parts
 from streamst.archives.errors import reading, without_scratch
 from streamst.archives.files.find import AnyPath, kind_of, list_sources, name_of, path_of, unpacked
 from streamst.archives.files.netcdf import open_fields
-from streamst.archives.options import Match, ReadOptions, with_selection_of
+from streamst.archives.options import Match, ReadOptions, with_codes, with_selection_of
 from streamst.archives.remote import RemotePath
 from streamst.archives.scratch import ScratchFile
 from streamst.errors import InputError, option
@@ -45,7 +45,8 @@ def open_archive(
     """Open files, folders, globs, URLs, xarray objects or pandas tables as one Archive, without reading their fields.
 
     With `like`, a store's schema, the fields come in its order of sites and variables, and whatever cannot continue
-    it is refused. The archive's schema is then `like` itself, unless there are new stations, which go at the end.
+    it is refused. The archive's schema is then `like` itself, unless there are new stations, which go at the end,
+    or new missing-value codes.
     Unless `match` is "whole", the files may lack variables, and may hold only new stations.
     """
     asked = options or ReadOptions()
@@ -82,7 +83,8 @@ def open_archive(
         for part in found:
             # Shared, to save memory, and so that files of the same sites are known at once.
             same = (each.domain for each in (*parts[:1], *parts[-1:]) if each.domain == part.domain)
-            parts.append(replace(part, domain=next(same, part.domain)))
+            coded = with_codes(part.variables, options.missing)
+            parts.append(replace(part, domain=next(same, part.domain), variables=coded))
         for note in notes if found else ():
             remarks.setdefault(note, name)
 

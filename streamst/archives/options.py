@@ -1,14 +1,15 @@
 """Reading options: what a user says of an archive where its files leave a doubt, and what a store remembers."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from numbers import Real
 from typing import TYPE_CHECKING, Literal, NamedTuple
 
 from streamst.archives.errors import refuse_url
 from streamst.archives.frames import as_file, is_table
 from streamst.errors import InputError, option
-from streamst.fields import Schema
+from streamst.fields import Schema, Variable
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -17,6 +18,7 @@ METHODS = ("mean", "sum", "min", "max")
 # How much of a store's schema an archive must have: all its variables and a station; any variable, and stations that
 # are likely to be of its network; or any variable, at any stations.
 Match = Literal["whole", "part", "patch"]
+Codes = str | float | Sequence[str | float]  # one missing-value code, or several
 
 
 class Aggregation(NamedTuple):
@@ -39,6 +41,8 @@ class ReadOptions:
     sites: str | None = None  # a table of the stations' coordinates
     dates: str | None = None  # "dmy", "mdy" or "ymd"
     decimal: str | None = None  # "." or ","
+    missing: tuple[str, ...] = ()  # numbers and words that mark a gap
+    columns: tuple[str, ...] = ()  # the headings of a table that has no usable header
 
     def __post_init__(self) -> None:
         if self.dates not in (None, "dmy", "mdy", "ymd"):
@@ -47,6 +51,11 @@ class ReadOptions:
             )
         if self.decimal not in (None, ".", ","):
             raise InputError(f"{option('decimal')} is {self.decimal!r}; give the decimal mark as . or ,")
+        if self.columns and sum(map(bool, self.columns)) < 2:
+            raise InputError(
+                f"{option('columns')} is {','.join(self.columns)!r}; "
+                "name every column, with commas between them, as in year,month,value"
+            )
         _ = self.aggregation
 
     @classmethod
@@ -57,6 +66,8 @@ class ReadOptions:
         sites: "str | os.PathLike[str] | pd.DataFrame | None" = None,
         dates: str | None = None,
         decimal: str | None = None,
+        missing: Codes | None = None,
+        columns: str | Sequence[str] | None = None,
     ) -> "ReadOptions":
         """From the keywords of the Python interface."""
         if not isinstance(select, Mapping | None):
@@ -66,7 +77,10 @@ class ReadOptions:
         if not isinstance(sites, str | os.PathLike | None):
             raise InputError(f"sites is of type {type(sites).__name__}; give the path of a table, or a DataFrame")
         chosen = {str(dim).strip(): str(value).strip() for dim, value in (select or {}).items()}
-        return cls(chosen, aggregate, None if sites is None else os.fspath(sites), dates, decimal)
+        path = None if sites is None else os.fspath(sites)
+        codes = tuple(dict.fromkeys(filter(None, _words("missing", missing))))
+        headings = _words("columns", columns.split(",") if isinstance(columns, str) else columns)
+        return cls(chosen, aggregate, path, dates, decimal, codes, headings)
 
     @property
     def aggregation(self) -> Aggregation | None:
@@ -84,12 +98,31 @@ class ReadOptions:
         return Aggregation("daily" if frequency == "daily" else "monthly", methods.pop("", "mean"), methods)
 
 
+def _words(name: str, given: object) -> tuple[str, ...]:
+    """One number or word, or several, as text."""
+    if given is None:
+        return ()
+    items = list(given) if isinstance(given, Iterable) and not isinstance(given, str | bytes | Mapping) else [given]
+    if not all(isinstance(each, str | Real) and not isinstance(each, bool) for each in items):
+        raise InputError(f"{name} is {given!r}; give a list of words or numbers")
+    return tuple(str(each).strip() for each in items)
+
+
 def with_selection_of(like: Schema | None, options: ReadOptions) -> ReadOptions:
-    """Add to the options what was selected for a store, so that it need not be said again."""
+    """Add to the options what was selected for a store, and its missing-value codes, so that neither is said again."""
     variables = like.variables if like else ()
     known = {dim: value for each in variables for dim, value in each.reading.get("select", {}).items()}
     said = {dim.lower() for dim in options.select}
-    return replace(options, select={**{dim: known[dim] for dim in known if dim.lower() not in said}, **options.select})
+    select = {**{dim: known[dim] for dim in known if dim.lower() not in said}, **options.select}
+    codes = (code for each in variables for code in each.reading.get("missing", ()))
+    return replace(options, select=select, missing=tuple(dict.fromkeys([*codes, *options.missing])))
+
+
+def with_codes(variables: Sequence[Variable], codes: Sequence[str]) -> tuple[Variable, ...]:
+    """Variables that remember the option `missing`."""
+    return tuple(
+        replace(each, reading={**each.reading, "missing": list(codes)}) if codes else each for each in variables
+    )
 
 
 def aggregate_of(like: Schema) -> str | None:

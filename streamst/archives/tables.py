@@ -33,7 +33,8 @@ class Tables:
 
         What is given must be run to its end. It yields the Datasets that the file holds, each with its notes.
         """
-        if path.is_file() and (found := recognised(path, self._wanted)):
+        is_headed_by_user = kind == "text" and self._options.columns
+        if not is_headed_by_user and path.is_file() and (found := recognised(path, self._wanted)):
             return self._read(name, contents(*found), found[1].notes)
         if kind != "text":
             return None

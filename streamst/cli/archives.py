@@ -33,7 +33,8 @@ def inspect(
 
     hints = ReadOptions.of(**reading)
     sources = [as_source(each) for each in archives]
-    verdict = "yes" if dating else "no" if hints.select or hints.aggregate else holds_forecasts(sources, hints)
+    of_archives = hints.select or hints.aggregate or hints.columns
+    verdict = "yes" if dating else "no" if of_archives else holds_forecasts(sources, hints)
     summary, runs = None, None
     if verdict != "yes":
         with (
@@ -149,7 +150,8 @@ def _replay_of(archives: list[str], variables: list[str] | None, reading: option
     archives = [without_secrets(each) for each in archives]
     flags = [("--var", name) for name in variables or []]
     flags += [("--select", f"{dim}={value}") for dim, value in reading.get("select", {}).items()]
-    flags += [(f"--{key}", text) for key, text in reading.items() if key != "select" and text]
+    flags += [("--missing", code) for code in reading.get("missing") or []]
+    flags += [(f"--{key}", text) for key, text in reading.items() if key not in ("select", "missing") and text]
     first = Path(os.path.expanduser(archives[0])).absolute()
     stem = (first.stem if os.path.lexists(first) else re.split(r"[*?[]", first.stem)[0].strip("._-")) or "stream"
     return ["replay", *archives, *chain(*flags), "--store", f"{stem}.store"]

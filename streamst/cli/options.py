@@ -125,6 +125,14 @@ def _reading(
     sites: Annotated[str | None, Option(metavar="FILE", help="The coordinates of a table's stations.")] = None,
     dates: Annotated[str | None, Option(metavar="dmy|mdy|ymd", help="The order within a table's dates.")] = None,
     decimal: Annotated[str | None, Option(metavar=".|,", help="A table's decimal mark.")] = None,
+    missing: Annotated[
+        list[str] | None,
+        Option(metavar="CODE", help="A number or word that marks a gap, such as 8888; may be repeated."),
+    ] = None,
+    columns: Annotated[
+        str | None,
+        Option(metavar="NAME,NAME...", help="The headings of a table with no usable header: year,month,value."),
+    ] = None,
 ) -> Reading:
     """The flags of every command that reads an archive, which settle what its files leave in doubt."""
     chosen: dict[str, str] = {}
@@ -134,7 +142,15 @@ def _reading(
             raise InputError(f"--select is {each!r}; give a dimension and one of its values, such as plev=85000")
         if chosen.setdefault(dim, value) != value:
             raise InputError(f"--select gives '{dim}' two values; choose one, and use a store for each")
-    return {"select": chosen, "aggregate": aggregate, "sites": sites, "dates": dates, "decimal": decimal}
+    return {
+        "select": chosen,
+        "aggregate": aggregate,
+        "sites": sites,
+        "dates": dates,
+        "decimal": decimal,
+        "missing": missing,
+        "columns": columns,
+    }
 
 
 def with_reading_flags(command: Callable[..., None]) -> Callable[..., None]:

@@ -168,6 +168,7 @@ def _edit(
     verb: str, store: str, start: str, end: str | None, variables: list[str] | None, sites: list[str] | None
 ) -> None:
     from streamst.engine.stream import log_of
+    from streamst.fields.names import composed
 
     stream, dropping = streamst.open_stream(store), verb == "drop"
     before = log_of(stream)
@@ -179,7 +180,9 @@ def _edit(
     lasting = (
         end is None
         and sites is not None
-        and (dropping or any(log.schema.domain.identities[site] in sites for site, _ in retired))
+        and (
+            dropping or any(composed(log.schema.domain.identities[site]) in map(composed, sites) for site, _ in retired)
+        )
     )
     last = end or label(max(log.received))
     what = "".join(f" {word} {listed(names)}" for word, names in (("of", variables), ("at", sites)) if names)

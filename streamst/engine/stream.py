@@ -12,7 +12,7 @@ from copy import deepcopy
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Literal
 
-from streamst.archives import ReadOptions, Sources
+from streamst.archives import Codes, ReadOptions, Sources
 from streamst.archives.runs.dating import Dating
 from streamst.archives.runs.sources import NamedSources
 from streamst.engine import arguments, display
@@ -126,6 +126,8 @@ class Stream:
         sites: "str | os.PathLike[str] | pd.DataFrame | None" = None,
         dates: str | None = None,
         decimal: str | None = None,
+        missing: Codes | None = None,
+        columns: str | Sequence[str] | None = None,
         patch: bool = False,
     ) -> Intake:
         """Learn from more fields, as a Dataset or as files. Those already logged are skipped.
@@ -133,7 +135,7 @@ class Stream:
         A gap withdraws a logged value. With `patch` it does not: the fields correct only the values that they hold.
         `forecasts`, `predictors` and `dating` are as in `replay`, and may come without fields.
         """
-        options = ReadOptions.of(select, aggregate, sites, dates, decimal)
+        options = ReadOptions.of(select, aggregate, sites, dates, decimal, missing, columns)
         with self._session.writing({}) as writer:
             self._intake = take_in(writer, fields, OutsideSources(forecasts, predictors, dating), options, patch=patch)
         return self._intake
@@ -466,6 +468,8 @@ def replay(
     sites: "str | os.PathLike[str] | pd.DataFrame | None" = None,
     dates: str | None = None,
     decimal: str | None = None,
+    missing: Codes | None = None,
+    columns: str | Sequence[str] | None = None,
     until: "PeriodLike | None" = None,
     patch: bool = False,
     config: ConfigLike = None,
@@ -474,9 +478,10 @@ def replay(
 ) -> Stream:
     """Run an archive's fields through a stream, which is made if it does not exist.
 
-    `archives` is one or more files, folders or globs, or an xarray Dataset. `select`, `aggregate`, `sites`, `dates`
-    and `decimal` settle what the files leave in doubt, as the options of those names do. With no `store` the stream
-    lives in memory. With `patch` the archive corrects only the values that it holds, and its gaps withdraw none.
+    `archives` is one or more files, folders or globs, or an xarray Dataset. `select`, `aggregate`, `sites`, `dates`,
+    `decimal`, `missing` and `columns` settle what the files leave in doubt, as the options of those names do. With no
+    `store` the stream lives in memory.
+    With `patch` the archive corrects only the values that it holds, and its gaps withdraw none.
     `config` is a mapping with nested or dotted keys, a TOML file, or a `Config`. `progress` is called
     with the steps done and the steps in all. `cluster` is "local" or a Dask scheduler's address, for the tiles of a
     large domain.
@@ -486,7 +491,7 @@ def replay(
     `archives`. `dating` settles what a forecast's leads count from, where its file leaves that open.
     """
     stream, given = Stream(session := Session(store)), given_keys(config)
-    options = ReadOptions.of(select, aggregate, sites, dates, decimal)
+    options = ReadOptions.of(select, aggregate, sites, dates, decimal, missing, columns)
     chosen = [variables] if isinstance(variables, str) else variables
     outside = OutsideSources(forecasts, predictors, dating)
 

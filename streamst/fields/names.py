@@ -1,6 +1,8 @@
 """The names of axes, covariates and units, however a file, a table or a message spells them."""
 
 import re
+import unicodedata
+from collections.abc import Sequence
 
 from streamst.fields.domain import Domain
 
@@ -25,6 +27,16 @@ _UNIT_SPELLINGS = {
     "s": r"sec|seconds?",
 }
 _FACTOR = re.compile(r"(/?)\s*([^\s/*.^\d-]+)(?:\^|\*\*)?(-?\d+)?|(\d[\d.]*(?:e-?\d+)?)")
+
+
+def composed(name: str) -> str:
+    """A name in Unicode's composed form. An ü may also be written as u and two dots, as in macOS's file names."""
+    return unicodedata.normalize("NFC", name)
+
+
+def as_spelled_in(names: Sequence[str], name: str) -> str:
+    """The one of `names` that is `name` in either Unicode form, or else `name`."""
+    return name if name in names else next((each for each in names if composed(each) == composed(name)), name)
 
 
 def normalise_name(heading: str) -> str:

@@ -16,7 +16,7 @@ from streamst.errors import InputError, option
 from streamst.fields import Coordinate, Domain
 from streamst.fields.domain import kilometres_per
 from streamst.fields.limits import check_size
-from streamst.fields.names import USUAL_NAMES
+from streamst.fields.names import USUAL_NAMES, composed
 from streamst.maths.arrays import Array
 
 if TYPE_CHECKING:
@@ -159,9 +159,9 @@ def unplaced_dims(dataset: "xr.Dataset", time_dim: str | None, fields: Sequence[
 
 
 def normalise_id(identity: str) -> str:
-    """A station id without its leading zeros or case, which a spreadsheet or a person may have changed."""
+    """A station id without its leading zeros, case or Unicode form, which a program or a person may have changed."""
     found = re.fullmatch(r"0*([0-9]+)(\.0)?", identity)
-    return found[1] if found else identity.casefold()
+    return found[1] if found else composed(identity).casefold()
 
 
 def read_static_domain(dataset: "xr.Dataset", like: Domain) -> Domain:

@@ -1,13 +1,14 @@
 """Mask fill values that xarray does not match, undeclared missing-value codes, and values outside a valid range."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from streamst.archives.codes import Tally, among, far_code_note, may_hold_far_code, numbers_among
 from streamst.archives.errors import decoding
 from streamst.maths.arrays import Array
 
@@ -24,10 +25,18 @@ _RESERVED = 3  # so many integers at each end of a packing may be set aside for 
 
 
 class FillValueMask:
-    """A filter that turns missing values to NaN in one variable, as xarray unpacked it, and notes what it decides."""
+    """A filter that turns missing values to NaN in one variable, as xarray unpacked it, and notes what it decides.
+
+    `codes` are those that the user names.
+    """
 
     def __init__(
-        self, name: str, variable: "xr.Variable", time_dim: str | None, add_note: Callable[[str], None]
+        self,
+        name: str,
+        variable: "xr.Variable",
+        time_dim: str | None,
+        add_note: Callable[[str], None],
+        codes: Sequence[str] = (),
     ) -> None:
         self._name, self._variable, self._time_dim, self._add_note = name, variable, time_dim, add_note
         attrs = {**variable.encoding, **variable.attrs}
@@ -48,6 +57,7 @@ class FillValueMask:
         keys = [key for key in keys[:2] if isinstance(attrs.get(key), str)] if self._packed else keys
         fills = [each for key in keys for each in _numbers(attrs.get(key)) if each == each]
         self._fills = [each * self._scale + self._offset for each in fills]
+        self._codes = numbers_among(codes)
         self._unwritten = math.nan
         self._from_file = "dtype" in variable.encoding
         if self._from_file and not self._unsigned and not {"_FillValue", "missing_value"} & attrs.keys():
@@ -56,6 +66,7 @@ class FillValueMask:
                 self._fills.append(self._unwritten)
 
     def __call__(self, values: Array) -> Array:
+        values = self._without_named_codes(values)
         low, high = float(np.fmin.reduce(values, axis=None)), float(np.fmax.reduce(values, axis=None))
         values = self._without_fills(values, low, high)
         if self._ranges and (low < self._ranges[0][0] or high > self._ranges[0][1]):
@@ -65,6 +76,8 @@ class FillValueMask:
                 span = f"{self._ranges[0][0] + self._slack:.6g} to {self._ranges[0][1] - self._slack:.6g}"
                 self._add_note(f"values of '{self._name}' outside its valid range, {span}, count as missing")
                 values = np.where(outside, np.nan, values)
+        if self._from_file and low <= high and may_hold_far_code(values, low, high):
+            values = self._without_far_codes(values)
         return values
 
     def bounds(self) -> tuple[float, float] | None:
@@ -120,6 +133,32 @@ class FillValueMask:
                     )
                 values = np.where(hit, np.nan, values)
         return values
+
+    def _without_named_codes(self, values: Array) -> Array:
+        """A code may be a value as it is unpacked, or the integer that is stored."""
+        for code in self._codes:
+            hit = among(values, [code])
+            if self._packed and self._slack:
+                hit |= np.abs(values - code) < self._slack
+                hit |= np.abs(values - (code * self._scale + self._offset)) < self._slack * code.is_integer()
+            if hit.any():
+                self._add_note(f"{code:.7g} in {self._name} was read as missing, as asked")
+                values = np.where(hit, np.nan, values)
+        return values
+
+    def _without_far_codes(self, values: Array) -> Array:
+        tally = Tally.of(values)
+        if values.size < self._variable.size:
+            tally = tally.joined(self._sample_tally, overlapping=True)
+        for code in tally.far_codes():
+            if (hit := values == code).any():
+                self._add_note(far_code_note(code, self._name))
+                values = np.where(hit, np.nan, values)
+        return values
+
+    @cached_property
+    def _sample_tally(self) -> Tally:
+        return Tally.of(self._cheap_sample()).without([*self._fills, *self._codes, *_CODES])
 
     def _stated_ranges(self, attrs: dict[Any, Any]) -> list[tuple[float, float]]:
         """What the range may mean, the likelier first: CF wants it in packed units, but many give it unpacked."""
@@ -182,7 +221,8 @@ class FillValueMask:
         steps = variable.sizes.get(self._time_dim, 1)
         length = min(steps, max(1, _SAMPLE * steps // variable.size))
         starts = sorted({0, (steps - length) // 2, steps - length})
-        runs = [{self._time_dim: slice(at, at + length)} if self._time_dim else {} for at in starts]
+        ends = [min(at + length, after) for at, after in zip(starts, [*starts[1:], steps], strict=True)]
+        runs = [{self._time_dim: slice(*run)} if self._time_dim else {} for run in zip(starts, ends, strict=True)]
         with decoding():
             pieces = (variable.isel(run).values for run in runs)
             values = np.concatenate([piece.ravel()[:: 1 + piece.size // (2 * _SAMPLE)] for piece in pieces])

@@ -12,6 +12,7 @@ from streamst.archives.errors import reading
 from streamst.errors import InputError, option
 from streamst.fields import EARTH_RADIUS, Coordinate, Domain
 from streamst.fields.domain import kilometres_per
+from streamst.fields.names import composed
 from streamst.maths.arrays import Array
 
 _FLOAT32_ERROR = 2 * float(np.finfo(np.float32).eps)
@@ -179,10 +180,13 @@ def _find_ids(known: Sequence[str], found: Sequence[str]) -> Array:
     exact = {identity: site for site, identity in enumerate(known)}
     if all(identity in exact for identity in found):
         return np.array([exact[identity] for identity in found])
-    old, new = ([normalise_id(each) for each in ids] for ids in (known, found))
-    in_old, in_new = Counter(old), Counter(new)
-    alike = {key: site for site, key in enumerate(old) if in_old[key] == in_new[key] == 1}
-    return np.array([exact.get(identity, alike.get(key, -1)) for identity, key in zip(found, new, strict=True)])
+    sites = np.array([exact.get(identity, -1) for identity in found])
+    for plain in (composed, normalise_id):
+        old, new = ([plain(each) for each in ids] for ids in (known, found))
+        in_old, in_new = Counter(old), Counter(new)
+        alike = {key: site for site, key in enumerate(old) if in_old[key] == in_new[key] == 1}
+        sites = np.where(sites < 0, [alike.get(key, -1) for key in new], sites)
+    return sites
 
 
 def _match_unplaced(known: Domain, found: Domain, owner: str) -> Array:

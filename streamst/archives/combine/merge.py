@@ -12,10 +12,11 @@ from streamst.archives.cf.fill_values import FillValueMask
 from streamst.archives.cf.select import check_level
 from streamst.archives.cf.source import Part
 from streamst.archives.combine.match_sites import describe, match_all, match_sites
+from streamst.archives.combine.namesakes import note_on_namesakes
 from streamst.archives.combine.other_network import refuse_other_network
 from streamst.archives.combine.periods import DAY, ResampledArchive, SamplingInterval, assign_periods, by_variable
 from streamst.archives.errors import reading
-from streamst.archives.options import Aggregation, Match, ReadOptions
+from streamst.archives.options import Aggregation, Match, ReadOptions, with_codes
 from streamst.errors import InputError, option
 from streamst.fields import Calendar, Domain, Frequency, Schema, Variable
 from streamst.fields.limits import check_size
@@ -54,6 +55,8 @@ def merge_parts(
     check_size(name, 0, domain.size, len(variables))
     if like:
         schema = like if domain is like.domain else replace(like, domain=domain)
+        if any(each.reading.get("missing", []) != list(options.missing) for each in like.variables):
+            schema = replace(schema, variables=with_codes(like.variables, options.missing))
     else:
         holders = by_variable(parts)
         bounded = (_with_valid_range(variables[each], holders[each]) for each in wanted or variables)
@@ -119,6 +122,8 @@ def _join_sites(
             notes.append(f"{name}: lacks {known.size - shared} of the store's stations, which count as missing")
         if domain.size > known.size:
             notes.append(f"{name}: the store does not know {domain.size - known.size} of its stations")
+    if domain is not known:
+        notes += note_on_namesakes(domain)
     return domain, {part: matched[id(part.domain)] for part in parts}
 
 

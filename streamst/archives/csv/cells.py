@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from streamst.archives.codes import Tally, among, far_code_note
 from streamst.errors import InputError, option
 from streamst.maths.arrays import Array
 
@@ -118,43 +119,48 @@ class NumberReader:
 
 
 def is_fill(values: Array) -> Array:
-    return _among(values, _ALWAYS) | (np.abs(values) >= 1e20)
+    return among(values, _ALWAYS) | (np.abs(values) >= 1e20)
 
 
 def may_be_fill(values: Array) -> Array:
-    return _among(values, _SOMETIMES)
-
-
-def _among(values: Array, codes: Sequence[float]) -> Array:
-    """In single precision, by way of which -999.9 is often written as -999.90002."""
-    with np.errstate(over="ignore"):
-        return np.isin(values.astype(np.float32), np.array(codes, np.float32))
+    return among(values, _SOMETIMES)
 
 
 @dataclass
 class FillCodes:
-    """The range of one variable's values, and the rows of nines among them that may be missing-value codes."""
+    """A tally of one variable's values, and apart from it the rows of nines, which may be missing-value codes."""
 
-    low: float = math.inf
-    high: float = -math.inf
-    nines: set[float] = field(default_factory=set)
+    others: Tally = field(default_factory=Tally)
+    nines: Tally = field(default_factory=Tally)
+
+    @property
+    def is_constant(self) -> bool:
+        return self.others.values.size == 1
 
     def see(self, values: Array) -> None:
         suspect = may_be_fill(values)
-        self.nines.update(np.unique(values[suspect]).tolist())
-        self.low = min(self.low, values[~suspect].min(initial=math.inf))
-        self.high = max(self.high, values[~suspect].max(initial=-math.inf))
+        self.others = self.others.joined(Tally.of(values[~suspect]))
+        if suspect.any():
+            self.nines = self.nines.joined(Tally.of(values[suspect]))
+
+    def joined(self, other: "FillCodes") -> "FillCodes":
+        return FillCodes(self.others.joined(other.others), self.nines.joined(other.nines))
 
     def missing_codes(self, name: str, notes: list[str]) -> list[float]:
-        """The rows of nines that lie too far from the other values to be among them."""
-        width, missing = self.high - self.low, []
-        for nine in sorted(self.nines):
-            if self.low <= nine <= self.high:
+        """The repeated values and the rows of nines that lie too far from the other values to be among them."""
+        missing = sorted({*self.others.far_codes(), *self.others.joined(self.nines).far_codes()})
+        notes += [far_code_note(code, name) for code in missing]
+        values = self.others.without(missing).values
+        low, high = values.min(initial=math.inf), values.max(initial=-math.inf)
+        width = high - low
+        for nine in self.nines.without(missing).values.tolist():
+            if low <= nine <= high:
                 continue
-            below = nine < 0 and (self.low >= 0 or self.low - nine > width * (0.25 if nine < -10 else 2))
-            if below or nine > (3 if nine > 100 else 6) * max(self.high, width) > -math.inf:
+            below = nine < 0 and (low >= 0 or low - nine > width * (0.25 if nine < -10 else 2))
+            if below or nine > (3 if nine > 100 else 6) * max(high, width) > -math.inf:
                 missing.append(nine)
                 notes.append(f"{nine:g} in {name} was read as missing, being far from its other values")
             else:
-                notes.append(f"{nine:g} in {name} was read as a value; if it marks a gap, write NA in its place")
+                cure = option("missing", [f"{nine:g}"])
+                notes.append(f"{nine:g} in {name} was read as a value; if it marks a gap, give {cure}")
         return missing

@@ -12,7 +12,7 @@ from streamst.archives.csv.column_names import SITE_ROLES, month_of, role_of
 from streamst.archives.csv.dates import WrittenDate, date_from_columns, parse_date
 from streamst.archives.csv.site_tables import SiteTable
 from streamst.archives.csv.text import SEPARATORS, Row, non_blank, split
-from streamst.errors import InputError
+from streamst.errors import InputError, option
 from streamst.fields.names import normalise_name
 
 HEAD_LINES = 500
@@ -37,6 +37,7 @@ class Header:
     start: int  # the line on which the data begin
     sample: Sequence[list[str]] = ()  # the first rows of data
     across_role: str = ""  # "day" if the columns across are the days of a month
+    is_written: bool = True  # in the file, and not given by the user
 
     def first(self, index: int) -> str:
         """A column's first cell that is not blank."""
@@ -61,10 +62,15 @@ class Header:
         return [""] * width
 
 
-def find_header(head: Sequence[str]) -> Header:
-    """Find the header in a file's first lines: by the names of its date columns, or else by the dates under them."""
+def find_header(head: Sequence[str], columns: Sequence[str] = ()) -> Header:
+    """Find the header in a file's first lines: by the names of its date columns, or else by the dates under them.
+
+    `columns` stand in for it.
+    """
     if not any(line.strip() for line in head):
         raise InputError("the file is empty; give a table with a header, such as date,station,lat,lon,tmax")
+    if columns:
+        return _given_header(head, list(columns))
     if _GHCN.match(head[0]):  # GHCN-Daily's files by year and by station have no header
         headings = ["id", "date", "element", "value", "mflag", "qflag", "sflag", "obs_time"]
         return Header(",", 0, headings, {"date": 1}, {}, [], [], 1)
@@ -84,12 +90,40 @@ def find_header(head: Sequence[str]) -> Header:
                 number, row = top[index + 1]
                 raise InputError(
                     f"line {number} ({' '.join(row)[:50]!r}) has no month or day under the header on line {line}; "
-                    "give dates such as 1991-06 or 1991-06-15, columns year and month, or a column for each month"
+                    "give dates such as 1991-06 or 1991-06-15, columns year and month, or a column for each month, "
+                    f"or name the columns with {option('columns')}"
                 )
     raise InputError(
         "is not a table with a header and dates; give it a first line such as date,station,lat,lon,tmax, "
-        "or give a NetCDF, Zarr or GRIB file"
+        f"name its columns with {option('columns', 'year,month,value')}, or give a NetCDF, Zarr or GRIB file"
     )
+
+
+def _given_header(head: Sequence[str], headings: list[str]) -> Header:
+    """Headings that the user gives. The data begin at the first line that has a cell for each, and a date."""
+    for separator in (each for each in SEPARATORS if any(each in line for line in head)):
+        rows = list(_rows(head, separator))
+        for index, (_, cells) in enumerate(rows):
+            if len(cells) >= len(headings) and not any(cells[len(headings) :]) and (dated := _dating(headings, cells)):
+                # Data with a faulty date or too few cells must be named, and not passed over.
+                while index and _is_like_data(rows[index - 1][1], len(headings), dated[0]):
+                    index -= 1
+                start, sample = rows[index][0], [cells for _, cells in rows[index:][:_SAMPLE_LINES]]
+                return Header(separator, start, headings, *dated, [], [], start, sample, is_written=False)
+    raise InputError(
+        f"none of its first lines has a date and {len(headings)} cells, as {option('columns')} says; name every "
+        "column, and call those of the dates date, or year and month, or year and Jan to Dec"
+    )
+
+
+def _is_like_data(cells: list[str], width: int, time: dict[str, int]) -> bool:
+    """Whether a row is neither a title, nor a span of years, nor a header that numbers the columns."""
+    is_span = len(cells) == 2 < width and all(re.fullmatch(r"\d{4}", cell) for cell in cells)
+    is_numbering = any(cells == [str(start + column) for column in range(width)] for start in (0, 1))
+    if is_span or is_numbering or cells[0].startswith("#"):
+        return False
+    is_dated = any(cell[:1].isdigit() for column, cell in enumerate(cells) if column in time.values())
+    return is_dated and (len(cells) == width or 2 * sum(map(is_number, cells)) >= len(cells) > 1)
 
 
 def _rows(head: Sequence[str], separator: str) -> Iterator[Row]:

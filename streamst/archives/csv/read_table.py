@@ -5,11 +5,13 @@ from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import chain, islice
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from streamst.archives.cf.select import same_label
+from streamst.archives.codes import among, numbers_among
 from streamst.archives.csv.cells import FillCodes, NumberReader, is_blank, is_fill, is_number, may_be_fill
 from streamst.archives.csv.column_names import is_precipitation, name_and_unit, variable_name
 from streamst.archives.csv.column_roles import assign_roles
@@ -48,13 +50,15 @@ class Table:
         self.units: dict[str, str] = {}
         self.selected: dict[str, str] = {}
         self._wanted, self._spool = wanted, spool
+        self._words, self._codes = {code.casefold() for code in options.missing}, numbers_among(options.missing)
         self._remarks: dict[str, str] = {}
         self._counts: Counter[tuple[str, bool]] = Counter()  # of a variable's cells, by whether they hold text
         self._traces: dict[str, int] = Counter()
         self._faults: dict[str, tuple[int, str]] = {}
         with open_lines(path) as lines:
             head = list(islice(lines, HEAD_LINES))
-            self._header = header = with_days_across(find_header(head), sites)
+            header = with_days_across(find_header(head, options.columns), sites)
+            self._header = header = replace(header, sample=[self._without_words(row) for row in header.sample])
             stem = re.sub(r"(\.(csv|tsv|txt|dat|gz|zip))+$", "", path.name, flags=re.IGNORECASE)
             self._asked = {
                 index: (dim, value)
@@ -95,7 +99,13 @@ class Table:
         block = cells[:, [*(each.index for each in layout.columns), *placing]]
         codes, distinct = pd.factorize(block.ravel())
         codes = codes.reshape(block.shape)
-        values, is_text = self._reader.read(distinct, lambda code: f"line {lines[(codes == code).any(1).argmax()]}")
+        values, is_text = self._reader.read(
+            self._without_words(distinct), lambda code: f"line {lines[(codes == code).any(1).argmax()]}"
+        )
+        named = among(values, self._codes)
+        for code in np.unique(values[named]):
+            self._note_code(f"{code:.7g}")
+        values[named] = np.nan
         sites = self.sites.of(lines, cells, self._reader)
         fills = is_fill(values)
         if fills.any():
@@ -119,6 +129,18 @@ class Table:
             self._counts.update({(name, False): numbers.size, (name, True): len(texts)})
             for first in texts[:1]:
                 self._faults.setdefault(name, (lines[rows[first[0]]], distinct[own[*first]]))
+
+    def _without_words(self, cells: Any) -> Any:
+        """The cells, with a blank for each word that the option `missing` names."""
+        if not self._words:
+            return cells
+        named = {cell for cell in cells if cell.strip().casefold() in self._words and not is_number(cell)}
+        for cell in sorted(named):
+            self._note_code(cell.strip())
+        return ["" if cell in named else cell for cell in cells]
+
+    def _note_code(self, code: str) -> None:
+        self._remarks.setdefault(f"code {code.casefold()}", f"{code} was read as missing, as asked")
 
     def _without_padding(self, lines: Array, codes: Array, times: Array, values: Array) -> Array:
         """Which cells have a date. The others may hold only a mark for a gap."""
@@ -165,6 +187,8 @@ class Table:
             numbers, texts = self._counts[name, False], self._counts[name, True]
             if self._layout.certain or numbers >= texts or is_number(cell):
                 cure = f", or check {option('decimal')}" if is_number(cell) else ", or NA"
+                if cell.strip() != "T" and not is_number(cell):
+                    cure += f"; if it marks a gap, name it with {option('missing')}"
                 if cell.strip() == "T":
                     cure += "; T is read as a trace only in a variable with a name such as precip"
                 raise InputError(not_a_number(f"line {line}", cell, name) + cure)
@@ -172,7 +196,7 @@ class Table:
             self.notes.append(f"ignored {name}: it holds text" + (f", first on line {line}" if numbers else ""))
         for name in list(self.batches):
             seen, traces = self.fills[name], self._traces[name]
-            is_level = name.lower() in _LEVELS and seen.low == seen.high and len(self.batches) > 1
+            is_level = name.lower() in _LEVELS and seen.is_constant and len(self.batches) > 1
             if not self._layout.certain and (is_level or 0 < traces == self._counts[name, False]):
                 del self.batches[name]
                 self.notes.append(f"ignored {name}: it holds only one label")
@@ -180,7 +204,9 @@ class Table:
                 self.notes.append(f"T in {name} is a trace, and was read as 0")
         marks = ", with decimal commas" if self._reader.marks == {","} else ""
         self.notes.insert(0, f"read as a table parted by {SEPARATORS[self._header.separator]}{marks}")
-        if self._header.above or self._header.under:
+        if not self._header.is_written:
+            self.notes.append(f"its columns are named as asked, and the data begin on line {self._header.start}")
+        elif self._header.above or self._header.under:
             self.notes.append(f"the header is on line {self._header.line}, and the data begin on {self._header.start}")
         if self._reader.starred:
             self.notes.append("numbers marked * or # were read as they stand")

@@ -18,7 +18,15 @@ from streamst.archives.output import unescape_formula
 from streamst.errors import InputError
 from streamst.fields import Coordinate, Domain
 from streamst.fields.domain import kilometres_per
-from streamst.fields.names import HEIGHTS, axis_of, covariate_named, normalise_name, stated_unit, writable_name
+from streamst.fields.names import (
+    HEIGHTS,
+    axis_of,
+    composed,
+    covariate_named,
+    normalise_name,
+    stated_unit,
+    writable_name,
+)
 from streamst.maths.arrays import Array
 
 _LINES_BEFORE_HEADER = 50
@@ -133,7 +141,7 @@ class SiteTable:
         self.name, self.attrs, self.id_heading = name, attrs, id_heading
         self._exact: dict[str, Station] = {}
         for station in stations:
-            if (other := self._exact.setdefault(station.id, station)).properties != station.properties:
+            if (other := self._exact.setdefault(composed(station.id), station)).properties != station.properties:
                 raise InputError(f"{other.where} and {station.where} differ on {station.id}; keep one of them")
         self._loose: dict[str, list[Station]] = {}
         for station in self._exact.values():
@@ -146,11 +154,11 @@ class SiteTable:
         # R puts an X before a heading that starts with a digit.
         bare = re.sub(r"^X(?=\d)", "", identity)
         alike = self._loose.get(normalise_id(identity)) or self._loose.get(normalise_id(bare), [])
-        return (self._exact.get(identity) or (alike[0] if len(alike) == 1 else None)) if identity else None
+        return (self._exact.get(composed(identity)) or (alike[0] if len(alike) == 1 else None)) if identity else None
 
     def named_in(self, stem: str) -> str:
         """The id of the one station that a file's name tells of."""
-        whole = self.find(stem)
+        whole = self.find(stem := composed(stem))
         named = {whole.id} if whole else {each.id for word in re.split(r"[\W_]+", stem) if (each := self.find(word))}
         return named.pop() if len(named) == 1 else ""
 

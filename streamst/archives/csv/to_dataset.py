@@ -4,6 +4,7 @@ import logging
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -25,7 +26,7 @@ from streamst.fields import Calendar
 from streamst.fields.calendar import day_numbers, months_and_days
 from streamst.fields.domain import kilometres_per
 from streamst.fields.limits import check_size
-from streamst.fields.names import same_units
+from streamst.fields.names import composed, same_units
 from streamst.maths.arrays import Array
 
 AnyTable = Table | ProvidedTable
@@ -223,8 +224,7 @@ class _ArrayFiller:
     def fill(self, names: Sequence[str], notes: list[str]) -> Any:
         """One variable, which has `names` in the tables, along time and the network's dimensions."""
         seen = [table.fills[name] for table in self._tables for name in names if name in table.batches]
-        low, high = min(each.low for each in seen), max(each.high for each in seen)
-        missing = FillCodes(low, high, {nine for each in seen for nine in each.nines}).missing_codes(names[0], notes)
+        missing = reduce(FillCodes.joined, seen).missing_codes(names[0], notes)
         dense = self._spool.dense((self.times.size * self._size,), np.nan)
         # The start of the table that each value came from: only one that starts later may revise it.
         since = self._spool.dense(dense.shape, 0, "i4") if len(set(self._starts)) > 1 else None
@@ -298,8 +298,8 @@ def merge_sites(tables: Sequence[AnyTable], sites: SiteTable | None, notes: list
             )
         return MergedSites({}, {}, [np.zeros(1, np.int64)] * len(tables), False)
 
-    # Ids that differ only in zeros or case are one station, unless a table uses both.
-    spelled = [{each.id for each in table.sites.found} for table in tables]
+    # Ids that differ only in zeros or case are one station, unless a table uses both. Unicode forms always are.
+    spelled = [{composed(each.id) for each in table.sites.found} for table in tables]
     exact = any(len({normalise_id(each) for each in ids}) < len(ids) for ids in spelled)
     merged: dict[Any, Station] = {}
     keys: list[list[Any]] = []
@@ -311,7 +311,7 @@ def merge_sites(tables: Sequence[AnyTable], sites: SiteTable | None, notes: list
                 fuller = station.id.isdigit() and station.id.lstrip("0") == listing.id
                 identity = station.id if fuller else listing.id
                 station = Station(identity, station.where, station.properties | listing.properties)
-            key = listing.id if listing else (station.id if exact else normalise_id(station.id)) or _place(station)
+            key = listing.id if listing else (composed if exact else normalise_id)(station.id) or _place(station)
             _merge(merged.setdefault(key, station), station, notes)
             keys[-1].append(key)
     order = sorted(
@@ -352,7 +352,7 @@ def _place(station: Station) -> tuple[Any, ...]:
 
 
 def _merge(known: Station, other: Station, notes: list[str]) -> None:
-    known.id = max(known.id, other.id, key=lambda each: (not each.endswith(".0"), len(each)))
+    known.id = max(known.id, other.id, key=lambda each: (not each.endswith(".0"), each == composed(each), len(each)))
     for name, value in other.properties.items():
         before = known.properties.setdefault(name, value)
         if isinstance(before, str) or isinstance(value, str) or math.isclose(before, value, rel_tol=1e-5):

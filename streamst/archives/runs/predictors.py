@@ -1,7 +1,8 @@
 """Files of predictors as a few series: indices as they are, and a field as its area means."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -52,7 +53,12 @@ def read_predictors(
 
 def _open(sources: Sequence[object], calendar: Calendar, options: ReadOptions) -> Archive:
     """A lone period may not show how long it is, and is then taken to be as long as the stream's."""
-    tables = ReadOptions(dates=options.dates, decimal=options.decimal)
+    tables = ReadOptions(dates=options.dates, decimal=options.decimal, missing=options.missing)
+    if options.columns:
+        # The headings may be meant for the archive, so predictors that can be read without them are.
+        with suppress(InputError):
+            return _open(sources, calendar, tables)
+        tables = replace(tables, columns=options.columns)
     try:
         return open_archive(sources, options=tables)
     except InputError as error:

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from streamst.archives import PlacesLike, ReadOptions, Sources, open_archive, read_places
+from streamst.archives import Codes, PlacesLike, ReadOptions, Sources, open_archive, read_places
 from streamst.batch.chains import Checkpoints, run_chains
 from streamst.batch.protocol import Job, Record, Request
 from streamst.batch.results import results
@@ -48,6 +48,8 @@ def fit(
     sites: "str | os.PathLike[str] | pd.DataFrame | None" = None,
     dates: str | None = None,
     decimal: str | None = None,
+    missing: Codes | None = None,
+    columns: str | Sequence[str] | None = None,
     start: "PeriodLike | None" = None,
     until: "PeriodLike | None" = None,
     config: ConfigLike = None,
@@ -69,7 +71,7 @@ def fit(
     given, levels = given_keys(config), arguments.levels(quantiles)
     workers = None if workers is None else arguments.whole_number("workers", workers, 1)
     chosen = [variables] if isinstance(variables, str) else variables
-    options = ReadOptions.of(select, aggregate, sites, dates, decimal)
+    options = ReadOptions.of(select, aggregate, sites, dates, decimal, missing, columns)
     record = _read(archives, chosen, start, until, resolve(given), options)
     domain, furthest = record.schema.domain, round(arguments.FURTHEST_YEARS * record.schema.calendar.per_year)
     if model != "harmonics" or domain.size > 1:

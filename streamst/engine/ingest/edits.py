@@ -12,6 +12,7 @@ from streamst.engine.state.edit_requests import EditRequest
 from streamst.engine.state.log import StreamLog
 from streamst.errors import InputError, dialect, option
 from streamst.fields.calendar import PeriodLike, period_text
+from streamst.fields.names import as_spelled_in
 from streamst.maths.arrays import Array
 from streamst.online.quality.flags import Edit
 from streamst.store import Location
@@ -129,6 +130,7 @@ def _named(kind: str, chosen: Sequence[str] | None, names: Sequence[str]) -> Arr
         return np.ones(len(names), bool)
     if not chosen:
         raise InputError(f"no {kind} was named; name one, or leave the list out for all")
+    chosen = [as_spelled_in(names, each) for each in chosen]
     if unknown := sorted(set(chosen) - set(names)):
         near = get_close_matches(unknown[0], names[:10_000], 3) or names[:5]
         raise InputError(

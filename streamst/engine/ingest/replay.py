@@ -147,6 +147,8 @@ def _ingest(
     if writer.runner and changed:
         writer.runner.incoming = effects.size
         writer.runner.check_resumes(changed[0] - 1)
+    if writer.log:
+        writer.log.remember_reading(archive.schema.variables)
     for period, revision in effects.confirmed.items():
         writer.add(period, revision, archive.schema, archive.covers)
 

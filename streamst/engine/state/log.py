@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from copy import copy
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from functools import cached_property
 from heapq import merge
 from typing import Any, Literal
@@ -14,7 +14,7 @@ from streamst.engine.state import format_1, snapshots
 from streamst.engine.state.alert_records import Alert
 from streamst.engine.state.snapshots import Checkpoint, SnapshotCache, pack
 from streamst.errors import StoreError
-from streamst.fields import Field, Schema
+from streamst.fields import Field, Schema, Variable
 from streamst.maths.arrays import Array
 from streamst.online.members import member_versions
 from streamst.online.members.outside import NotInstalled
@@ -189,6 +189,11 @@ class StreamLog:
         superseded = {period for period, _ in recent}
         saved = (row for row in self.commit.rows(kind, start, stop) if row.period not in superseded)
         return merge(((row.period, row.arrays["values"]) for row in saved), recent, key=lambda row: row[0])
+
+    def remember_reading(self, variables: tuple[Variable, ...]) -> None:
+        """Keep how the stream's variables are to be read from files. Nothing that is learned depends on a change."""
+        if [each.reading for each in variables] != [each.reading for each in self.schema.variables]:
+            self.schema, self.unsaved = replace(self.schema, variables=variables), True
 
     def add_field(self, field: Field, schema: Schema) -> None:
         """Log a field, new or revised. `schema` is the stream's, or that with more stations."""

@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from streamst.engine.state.issued import BASELINES
 from streamst.errors import InputError
 from streamst.fields import Domain
+from streamst.fields.names import as_spelled_in
 from streamst.maths.arrays import Array
 from streamst.views.figures import BLUE, NO_DATA, PALETTE, key, label_time, shown, tidy
 from streamst.views.findings import HORIZON, Caption, Findings, Site, Subject
@@ -93,7 +94,8 @@ def _typical(found: Findings, name: str) -> int:
 
 def _chosen(domain: Domain, site: Site, known: Array) -> int:
     if not isinstance(site, Mapping):
-        if str(site) not in domain.identities or not known[index := domain.identities.index(str(site))]:
+        name = as_spelled_in(domain.identities, str(site))
+        if name not in domain.identities or not known[index := domain.identities.index(name)]:
             example = domain.identities[known.argmax()]
             raise InputError(f"no site {site!r} has had this variable; give an id such as {example!r}, or a place")
         return index

@@ -52,7 +52,7 @@ _ROLES = {
     "value": r"value|values|val|data_?value|obs_value|wert|valeur|valor",
     "units": r"units?|einheit",
     "flag": r"(\w+_)?(attributes?|[a-z]?flags?|qc|qa|quality|qualitaet|qualitatsniveau|status|cd)(_?\d+)?"
-    r"|(q|qn|qc|flag|quality)_\w+|qn|eor",
+    r"|(q|qn|qc|flag|quality)_\w+|qn",
     "other": r"|index|row|unnamed_\d+|decimal_(date|year)|mess_datum_ende|end_date|obs_time|souid|week(day)?|minute"
     r"|system_index|object_?id|fid|row_?(id|names?|number)|level_0|spatial_ref|crs|nv|(\w+_)?(n?bnds|bounds)"
     r"|notes?|comments?|remarks?|bemerkung(en)?",

@@ -6,6 +6,11 @@ from functools import cache
 from typing import TYPE_CHECKING, Any
 
 from streamst.archives.files.find import AnyPath
+from streamst.archives.providers.canada import Canada
+from streamst.archives.providers.dwd import Dwd
+from streamst.archives.providers.ecad import Ecad
+from streamst.archives.providers.knmi import Knmi
+from streamst.archives.providers.open_meteo import OpenMeteo
 from streamst.archives.providers.protocol import Provider, ProviderFile
 from streamst.errors import InputError, StreamstError
 
@@ -18,6 +23,11 @@ ENTRY_POINTS = "streamst.providers"
 BUILT_IN: list[Provider] = [
     # NOAA and Berkeley Earth
     # National services
+    Dwd(),
+    Ecad(),
+    Knmi(),
+    Canada(),
+    OpenMeteo(),
     # Formats
 ]
 

@@ -103,6 +103,8 @@ def _given_header(head: Sequence[str], headings: list[str]) -> Header:
     """Headings that the user gives. The data begin at the first line that has a cell for each, and a date."""
     for separator in (each for each in SEPARATORS if any(each in line for line in head)):
         rows = list(_rows(head, separator))
+        if rows and rows[0][1] == [str(column) for column in range(len(headings))]:
+            del rows[0]  # pandas numbers the columns that have no names
         for index, (_, cells) in enumerate(rows):
             if len(cells) >= len(headings) and not any(cells[len(headings) :]) and (dated := _dating(headings, cells)):
                 # Data with a faulty date or too few cells must be named, and not passed over.
@@ -117,10 +119,9 @@ def _given_header(head: Sequence[str], headings: list[str]) -> Header:
 
 
 def _is_like_data(cells: list[str], width: int, time: dict[str, int]) -> bool:
-    """Whether a row is neither a title, nor a span of years, nor a header that numbers the columns."""
+    """Whether a row is of data, and neither a title nor a span of years."""
     is_span = len(cells) == 2 < width and all(re.fullmatch(r"\d{4}", cell) for cell in cells)
-    is_numbering = any(cells == [str(start + column) for column in range(width)] for start in (0, 1))
-    if is_span or is_numbering or cells[0].startswith("#"):
+    if is_span or cells[0].startswith("#"):
         return False
     is_dated = any(cell[:1].isdigit() for column, cell in enumerate(cells) if column in time.values())
     return is_dated and (len(cells) == width or 2 * sum(map(is_number, cells)) >= len(cells) > 1)

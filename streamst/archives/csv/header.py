@@ -19,7 +19,6 @@ HEAD_LINES = 500
 _ROWS_UNDER = 8  # between the header and the data
 _SAMPLE_LINES = 50
 _LABELS = ("lat", "lon", "x", "y", "elevation", *SITE_ROLES)  # of rows that describe the sites across
-_GHCN = re.compile(r"[A-Z]{2}[A-Z0-9-]{9},\d{8},[A-Z0-9]{4},-?\d+,.*")
 _NUMBERED = re.compile(r"(?!site|station|stn|cell|point)(\D*?)0?([1-9]\d?)(\.|st|nd|rd|th|日)?")
 
 
@@ -71,9 +70,6 @@ def find_header(head: Sequence[str], columns: Sequence[str] = ()) -> Header:
         raise InputError("the file is empty; give a table with a header, such as date,station,lat,lon,tmax")
     if columns:
         return _given_header(head, list(columns))
-    if _GHCN.match(head[0]):  # GHCN-Daily's files by year and by station have no header
-        headings = ["id", "date", "element", "value", "mflag", "qflag", "sflag", "obs_time"]
-        return Header(",", 0, headings, {"date": 1}, {}, [], [], 1)
     separators = [each for each in SEPARATORS if any(each in line for line in head)]
     for search in (_by_name, _by_content):
         for separator in separators:

@@ -6,6 +6,7 @@ from functools import cache
 from typing import TYPE_CHECKING, Any
 
 from streamst.archives.files.find import AnyPath
+from streamst.archives.providers import berkeley, cpc, ghcn, gml, gsod, psl
 from streamst.archives.providers.canada import Canada
 from streamst.archives.providers.dwd import Dwd
 from streamst.archives.providers.ecad import Ecad
@@ -22,6 +23,22 @@ ENTRY_POINTS = "streamst.providers"
 # To add one, write its file and list it here.
 BUILT_IN: list[Provider] = [
     # NOAA and Berkeley Earth
+    ghcn.GHCN_DAILY,
+    ghcn.GHCN_MONTHLY,
+    ghcn.GhcnLongCsv(),
+    gsod.Gsod(),
+    ghcn.GhcnWideCsv(),
+    ghcn.GhcnStations(),
+    psl.PslStandard(),
+    psl.PslCsv(),
+    cpc.CpcSeasons(),
+    cpc.CpcRegions(),
+    cpc.CpcPatterns(),
+    cpc.CpcBlocks(),
+    cpc.CpcYears(),
+    cpc.CpcSeries(),
+    gml.GmlTrends(),
+    berkeley.BerkeleyEarth(),
     # National services
     Dwd(),
     Ecad(),

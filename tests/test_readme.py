@@ -3,7 +3,6 @@
 import re
 import shlex
 import subprocess
-import zipfile
 from pathlib import Path
 
 import pandas as pd
@@ -12,6 +11,7 @@ import xarray as xr
 
 import streamst
 from streamst.store import Writer
+from tests.archives.workbooks import write_workbook
 from tests.cli.commands import attempt, run
 
 ROOT = Path(__file__).parents[1]
@@ -96,8 +96,7 @@ def test_getting_started_quotes_the_refusals_as_they_are_worded():
         return outcome.err
 
     archive = streamst.simulate(sites=2, periods=3)
-    with zipfile.ZipFile("book.xlsx", "w") as book:
-        book.writestr("xl/workbook.xml", "")
+    write_workbook("book.xlsx", north=[[1]], south=[[2]])
     messages = [
         refusal("book.xlsx"),
         refusal(table("01/02/2000,1", "01/03/2000,2")),

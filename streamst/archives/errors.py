@@ -4,6 +4,7 @@ import re
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
+from importlib.util import find_spec
 
 from streamst.errors import InputError, StreamstError, WriteError, option
 
@@ -31,6 +32,14 @@ def refuse_url(given: object, name: str) -> None:
     """Refuse a URL, perhaps after `NAME=`, as the value of an option that takes only local files."""
     if isinstance(given, str) and re.match(r"(?i)([^=]*=)?\s*(https?|s3)://", given):
         raise InputError(f"{option(name)} takes no URL; fetch the file, and give its path")
+
+
+def require_extra(kind: str, extra: str, *modules: str) -> None:
+    """Refuse a `kind` of file whose libraries are not installed."""
+    if not all(map(find_spec, modules)):
+        raise InputError(
+            f"is {kind}, which needs the extra '{extra}'; in streamst's clone, run: pip install '.[{extra}]'"
+        )
 
 
 @contextmanager

@@ -37,7 +37,7 @@ def as_file(table: Any, dated: bool = True) -> TableFile:
         table = table.to_frame("value" if table.name is None else table.name)
     if table.empty:
         raise InputError("the table is empty; give one that holds data")
-    flat = _flat(table, dated)
+    flat = flat_table(table, dated)
     with scratch_space("write a table"):
         folder = tempfile.mkdtemp(prefix=f"{SCRATCH_TABLE}{next(_numbers):09d}-")
         path = TableFile(Path(folder) / "table.csv")
@@ -46,7 +46,7 @@ def as_file(table: Any, dated: bool = True) -> TableFile:
     return path
 
 
-def _flat(table: "pd.DataFrame", dated: bool) -> "pd.DataFrame":
+def flat_table(table: "pd.DataFrame", dated: bool) -> "pd.DataFrame":
     """A table with one row of headings, and all that its index says in columns."""
     import pandas as pd
 
@@ -57,7 +57,7 @@ def _flat(table: "pd.DataFrame", dated: bool) -> "pd.DataFrame":
         table = table.stack([at for at in range(len(names)) if at != kept], future_stack=True)
         table = table.to_frame("value") if isinstance(table, pd.Series) else table
     elif dated and table.columns.inferred_type in _DATES:
-        return _flat(table.T, dated)
+        return flat_table(table.T, dated)
     columns = [(str(name), table.iloc[:, at]) for at, name in enumerate(table.columns)]
     has_dates = any(pd.api.types.infer_dtype(values) in _DATES for _, values in columns)
     leading = []

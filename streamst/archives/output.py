@@ -1,4 +1,4 @@
-"""Write a Dataset (NetCDF, Zarr or CSV) or a page, so that the path holds the old result or the whole new one."""
+"""Write a Dataset (NetCDF, Zarr, CSV or CPT) or a page, so that the path holds the old result or the whole new one."""
 
 import csv
 import math
@@ -15,6 +15,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from streamst.archives.cpt_output import write_cpt
 from streamst.archives.files.find import is_zarr
 from streamst.errors import InputError, WriteError
 from streamst.fields.cf import ORIGIN_COORDINATES
@@ -39,7 +40,7 @@ def check_output(path: str | os.PathLike[str]) -> None:
     path = Path(os.path.expanduser(path))
     suffix = path.suffix.lower()
     if suffix not in _WRITERS:
-        raise InputError(f"{path}: the suffix does not name a format; end it with .nc, .zarr or .csv")
+        raise InputError(f"{path}: the suffix does not name a format; end it with .nc, .zarr, .csv or, for CPT, .tsv")
     _check_place(path, suffix)
 
 
@@ -69,7 +70,7 @@ def _check_place(path: Path, suffix: str) -> None:
 
 
 def write_dataset(dataset: "xr.Dataset | xr.DataTree", path: str | os.PathLike[str]) -> None:
-    """Write a result in the format that its suffix names. Of a tree, CSV takes the root alone."""
+    """Write a result in the format that its suffix names. Of a tree, CSV and CPT take the root alone."""
     import xarray as xr
 
     check_output(path)
@@ -239,4 +240,5 @@ _WRITERS: dict[str, Callable[["xr.Dataset", Path, str | None], None]] = {
     ".nc": _write_netcdf,
     ".zarr": _write_zarr,
     ".csv": _write_csv,
+    ".tsv": write_cpt,
 }

@@ -43,9 +43,9 @@ Store = Annotated[
 Stores = Annotated[
     str, Option("--stores", metavar="ROOT", help="The folder, or s3://bucket/prefix, with one store for each stream.")
 ]
-Output = Annotated[str, Option("--output", "-o", metavar="OUT", help="The file to write: .nc, .zarr or .csv.")]
+Output = Annotated[str, Option("--output", "-o", metavar="OUT", help="The file to write: .nc, .zarr, .csv or .tsv.")]
 OptionalOutput = Annotated[
-    str | None, Option("--output", "-o", metavar="OUT", help="The file to write: .nc, .zarr or .csv.")
+    str | None, Option("--output", "-o", metavar="OUT", help="The file to write: .nc, .zarr, .csv or .tsv.")
 ]
 Page = Annotated[str, Option("--output", "-o", metavar="REPORT.html", help="The page to write.")]
 Json = Annotated[bool, Option("--json", help="Print JSON.")]

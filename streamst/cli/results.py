@@ -44,7 +44,7 @@ def write_result(dataset: "xr.Dataset | xr.DataTree", output: str, time_first: b
     from streamst.fields.cf import with_time_first
 
     # A table's rows are already in order of time.
-    if time_first and isinstance(dataset, xr.Dataset) and not output.lower().endswith(".csv"):
+    if time_first and isinstance(dataset, xr.Dataset) and not output.lower().endswith((".csv", ".tsv")):
         dataset = with_time_first(dataset)
     write_dataset(dataset, output)
     times = dataset.indexes["time"]

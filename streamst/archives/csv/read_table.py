@@ -20,7 +20,7 @@ from streamst.archives.csv.header import HEAD_LINES, find_header, with_days_acro
 from streamst.archives.csv.rows import PADDING, RowChunks, RowDates, RowSites, distinct_rows
 from streamst.archives.csv.site_tables import PLACING, SiteTable, not_a_number
 from streamst.archives.csv.spool import Spool, SpoolBatch
-from streamst.archives.csv.text import SEPARATORS, open_lines
+from streamst.archives.csv.text import SEPARATORS, open_table
 from streamst.archives.files.find import AnyPath
 from streamst.archives.options import ReadOptions
 from streamst.errors import InputError, option
@@ -55,11 +55,12 @@ class Table:
         self._counts: Counter[tuple[str, bool]] = Counter()  # of a variable's cells, by whether they hold text
         self._traces: dict[str, int] = Counter()
         self._faults: dict[str, tuple[int, str]] = {}
-        with open_lines(path) as lines:
+        with open_table(path, options.select) as text:
+            lines, self._origin = text.lines, text.origin
             head = list(islice(lines, HEAD_LINES))
             header = with_days_across(find_header(head, options.columns), sites)
             self._header = header = replace(header, sample=[self._without_words(row) for row in header.sample])
-            stem = re.sub(r"(\.(csv|tsv|txt|dat|gz|zip))+$", "", path.name, flags=re.IGNORECASE)
+            stem = re.sub(r"(\.(csv|tsv|txt|dat|gz|zip|xls[xm]?|parquet))+$", "", path.name, flags=re.IGNORECASE)
             self._asked = {
                 index: (dim, value)
                 for index, heading in enumerate(header.headings)
@@ -77,6 +78,7 @@ class Table:
         for dim, value in self._asked.values():
             if not self.selected:
                 raise InputError(f"no row has {dim}={value}; check {option('select')}")
+        self.selected |= text.selected
         if not dates.found:
             raise InputError("there are no rows under the header; give a table that holds data")
         self.dates = read_dates(self.name, dates.found, options.dates, calendar, self.notes)
@@ -203,7 +205,8 @@ class Table:
             elif traces:
                 self.notes.append(f"T in {name} is a trace, and was read as 0")
         marks = ", with decimal commas" if self._reader.marks == {","} else ""
-        self.notes.insert(0, f"read as a table parted by {SEPARATORS[self._header.separator]}{marks}")
+        origin = self._origin or f"a table parted by {SEPARATORS[self._header.separator]}"
+        self.notes.insert(0, f"read as {origin}{marks}")
         if not self._header.is_written:
             self.notes.append(f"its columns are named as asked, and the data begin on line {self._header.start}")
         elif self._header.above or self._header.under:

@@ -13,7 +13,7 @@ import numpy as np
 from streamst.archives.cf.domain import ID_NAMES, check_direction, in_radians, normalise_id
 from streamst.archives.csv.cells import NumberReader, is_fill, is_number, signed_degrees, unquoted
 from streamst.archives.csv.column_names import SITE_ROLES, role_of
-from streamst.archives.csv.text import Row, non_blank, open_lines, split
+from streamst.archives.csv.text import Row, non_blank, open_table, split
 from streamst.archives.output import unescape_formula
 from streamst.errors import InputError
 from streamst.fields import Coordinate, Domain
@@ -87,8 +87,8 @@ def stated_length(heading: str) -> dict[str, str]:
 
 def _read_small_table(path: Path, axis: Callable[[str], str | None], decimal: str | None = None) -> SmallTable:
     """The table under the first line that names two axes, or else under the first line. Blank rows are passed over."""
-    with open_lines(path) as stream:
-        lines = list(stream)
+    with open_table(path) as text:
+        lines = list(text.lines)
     if not any(line.strip() for line in lines):
         raise InputError("the file is empty; write a header, such as lat,lon, and then a line for each place")
     heads: list[tuple[str, Row]] = []

@@ -1,4 +1,7 @@
-"""A text file as rows of cells: plain, gzipped or zipped, in any usual encoding, with any line end."""
+"""A text file as rows of cells: plain, gzipped or zipped, in any usual encoding, with any line end.
+
+A workbook or a Parquet file is given as the same lines as its CSV would be.
+"""
 
 import codecs
 import csv
@@ -7,12 +10,15 @@ import io
 import re
 import zipfile
 import zlib
-from collections.abc import Iterable, Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import ExitStack, closing, contextmanager
+from dataclasses import dataclass, field
 from typing import IO, Any, TypeAlias
 
+from streamst.archives.csv.typed_tables import parquet_lines, sheet_lines
 from streamst.archives.errors import decoding
-from streamst.archives.files.find import GZIP_MAGIC, ZIP_MAGIC, AnyPath, zipped_table
+from streamst.archives.files.find import GZIP_MAGIC, ZIP_MAGIC, AnyPath, first_bytes, typed_table, zipped_table
+from streamst.archives.scratch import LimitedGzip
 from streamst.errors import InputError
 
 Row: TypeAlias = tuple[int, list[str]]  # a line's number, and its cells
@@ -33,13 +39,39 @@ _NOT_UTF8 = re.compile("[\udc80-\udcff]")  # a byte that surrogateescape has kep
 _FOREIGN = re.compile(r"(?<![A-Za-z])[^\x00-\x7f](?![A-Za-z])")
 
 
+@dataclass(frozen=True)
+class TableText:
+    """A table's lines. If they were made from another format, `origin` says which, and `selected` names any sheet."""
+
+    lines: Iterator[str]
+    origin: str = ""
+    selected: dict[str, str] = field(default_factory=dict)
+
+
+@contextmanager
+def open_table(path: AnyPath, select: Mapping[str, str] | None = None) -> Iterator[TableText]:
+    """A table in any format. `select` may name a workbook's sheet, and is None where no option could."""
+    with decoding():
+        kind = typed_table(path, first_bytes(path)) if path.is_file() else None
+    if kind == "workbook":
+        sheet, rows = sheet_lines(path, select)
+        selected = {key: sheet for key in select or () if key.lower() == "sheet"}
+        yield TableText(rows, f"the sheet '{sheet}' of a workbook", selected)
+    elif kind == "parquet":
+        with closing(parquet_lines(path)) as rows:
+            yield TableText(rows, "Parquet")
+    else:
+        with open_lines(path) as lines:
+            yield TableText(lines)
+
+
 @contextmanager
 def open_lines(path: AnyPath) -> Iterator[Iterator[str]]:
     try:
         with ExitStack() as stack:
             stream: Any = stack.enter_context(path.open("rb", buffering=_START))
             if stream.peek(2)[:2] == GZIP_MAGIC:
-                stream = stack.enter_context(gzip.GzipFile(fileobj=stream))
+                stream = stack.enter_context(LimitedGzip(stream))
             elif stream.peek(2)[:2] == b"PK" and path.is_file() and (member := zipped_table(path)):
                 with decoding():
                     inner: Any = stack.enter_context(zipfile.ZipFile(stream)).open(member)

@@ -1,7 +1,6 @@
 """Find data files in folders and globs, and inside gzip (CRU) or zip (Copernicus), and tell their format by content."""
 
 import glob
-import gzip
 import os
 import re
 import zipfile
@@ -15,7 +14,7 @@ from streamst.archives.frames import as_file, is_table
 from streamst.archives.options import ReadOptions
 from streamst.archives.remote import RemotePath, is_url
 from streamst.archives.remote.paths import ZARR_MARKERS
-from streamst.archives.scratch import ScratchFile, blocks_of
+from streamst.archives.scratch import LimitedGzip, ScratchFile, ScratchFolder, blocks_of, open_zip
 from streamst.errors import InputError
 
 AnyPath: TypeAlias = Path | RemotePath
@@ -28,6 +27,9 @@ _HDF5_OFFSETS = (0, 512, 1024, 2048, 4096)
 _HEAD = _HDF5_OFFSETS[-1] + len(_HDF5)
 ZIP_MAGIC = b"PK\x03\x04"
 GZIP_MAGIC = b"\x1f\x8b"
+TIFF_MAGIC = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
+_XLS_MAGIC = b"\xd0\xcf\x11\xe0"
+_PARQUET_MAGIC = b"PAR1\x15"  # with the first byte of a page's header, as a CSV may begin with PAR1
 _GRIB = re.compile(rb"GRIB...[\x01\x02]", re.DOTALL)  # a bulletin's heading may come first
 _OTHER_FORMATS = {
     b"GRIB": "is GRIB; convert it to NetCDF, as with `cdo -f nc copy`",
@@ -35,12 +37,15 @@ _OTHER_FORMATS = {
     b"BZh": "is compressed with bzip2; unpack it with `bunzip2`",
     b"\xfd7zXZ": "is compressed with xz; unpack it with `unxz`",
     ZIP_MAGIC: "is a zip file or a workbook; unpack it and give the folder, or save the sheet as CSV",
-    b"\xd0\xcf\x11\xe0": "is an Excel workbook; save the sheet as CSV",
+    _XLS_MAGIC: "is an Excel workbook; save the sheet as CSV",
+    **dict.fromkeys(TIFF_MAGIC, "is a TIFF, which is read only as an archive's field; convert it to NetCDF"),
     b"\x0e\x03\x13\x01": "is HDF4; convert it to NetCDF",
     b"version https://git-lfs": "is a Git LFS pointer; fetch the data with `git lfs pull`",
 }
 _TABLES = {".csv", ".tsv", ".txt", ".dat", ".tab"}
 _FIELDS = {".nc", ".nc3", ".nc4", ".cdf", ".grib", ".grib1", ".grib2", ".grb", ".grb1", ".grb2", ".zip"}
+# These often lie beside data, as a description, a copy or a picture. In a folder they count if nothing else does.
+_SECONDARY = {".xlsx", ".xlsm", ".xls", ".parquet", ".parq", ".pq", ".tif", ".tiff"}
 _PROSE = re.compile(r"(read_?me|licen[cs]e|citation|changelog|md5sums?|sha\d+sums?|checksums?)(\b|_)", re.IGNORECASE)
 
 
@@ -60,14 +65,20 @@ def is_zarr(path: AnyPath) -> bool:
 
 
 def kind_of(path: AnyPath) -> Literal["netcdf", "zarr", "grib", "zip", "text", "other"]:
-    """A file's format, by its content and through gzip. A pipe is taken for text, as it is read only once."""
+    """A file's format, by its content and through gzip. A workbook and Parquet count as text, being tables.
+
+    So does a pipe, as it is read only once. A zip or a gzip that is seen to unpack past the limit is refused.
+    """
     with decoding():
         if not path.is_file():
             return "zarr" if is_zarr(path) else "text" if path.is_fifo() else "other"
         head = first_bytes(path)
         if head.startswith(GZIP_MAGIC):
-            with path.open("rb") as packed, gzip.open(packed) as file:
+            with path.open("rb") as packed, LimitedGzip(packed) as file:
                 head = file.read(_HEAD)
+                file.check_start()
+        elif typed_table(path, head):
+            return "text"
     if _is_tar(head):
         return "other"
     if _is_netcdf(head):
@@ -81,13 +92,23 @@ def kind_of(path: AnyPath) -> Literal["netcdf", "zarr", "grib", "zip", "text", "
     return "other" if not head or page or named or head.startswith(tuple(_OTHER_FORMATS)) else "text"
 
 
+def typed_table(path: AnyPath, head: bytes) -> Literal["workbook", "parquet"] | None:
+    """Which of these a file that starts with `head` is, if either."""
+    if head.startswith(_XLS_MAGIC) or (head.startswith(ZIP_MAGIC) and "xl/workbook.xml" in _zipped_names(path)):
+        return "workbook"
+    return "parquet" if head.startswith(_PARQUET_MAGIC) else None
+
+
 def zipped_table(path: AnyPath) -> str | None:
     """The name of the CSV that is all a zip file holds, as from pandas or a Copernicus time series."""
-    with suppress(zipfile.BadZipFile), path.open("rb") as file, zipfile.ZipFile(file) as bundle:
-        names = [name for name in bundle.namelist() if not name.endswith("/") and not name.startswith("__MACOSX")]
-        if len(names) == 1 and names[0].lower().endswith((".csv", ".tsv", ".txt")):
-            return names[0]
-    return None
+    names = _zipped_names(path)
+    return names[0] if len(names) == 1 and names[0].lower().endswith((".csv", ".tsv", ".txt")) else None
+
+
+def _zipped_names(path: AnyPath) -> list[str]:
+    with decoding(), suppress(zipfile.BadZipFile), path.open("rb") as file, open_zip(file) as bundle:
+        return [name for name in bundle.namelist() if not name.endswith("/") and not name.startswith("__MACOSX")]
+    return []
 
 
 def _is_netcdf(head: bytes) -> bool:
@@ -186,19 +207,30 @@ def _expand(source: Found, sites: str | None, notes: list[str], known: Known) ->
         found = found or _listing(source)
     files, skipped = _sift(found, sites, known)
     if skipped:
-        shown = ", ".join(path_of(each).name for each in skipped[:5])
-        more = f" and {len(skipped) - 5:,} more" if len(skipped) > 5 else ""
-        notes.append(f"{name}: passed over {shown}{more}, as not data")
+        notes.append(f"{name}: passed over {_first_names(skipped)}, as not data")
+    secondary = [each for each in files if _suffix(each) in _SECONDARY]
+    if 0 < len(secondary) < len(files):
+        notes.append(f"{name}: passed over {_first_names(secondary)}, which among other data are read only if named")
+        files = [each for each in files if _suffix(each) not in _SECONDARY]
     if not files:
         raise InputError(f"{name}: holds no NetCDF, Zarr, GRIB or CSV file; check the path")
     return files
+
+
+def _first_names(sources: Sequence[Found]) -> str:
+    more = f" and {len(sources) - 5:,} more" if len(sources) > 5 else ""
+    return ", ".join(path_of(each).name for each in sources[:5]) + more
+
+
+def _suffix(source: Found) -> str:
+    return Path(path_of(source).name.lower().removesuffix(".gz")).suffix
 
 
 def _is_sidecar(name: str) -> bool:
     """Whether a file is of the kind that lies beside data: hidden, an index, or words for people."""
     base = Path(name).name
     hidden = base.startswith((".", "~$", "__MACOSX")) and base != ".."
-    return hidden or base.lower().endswith((".idx", ".md")) or bool(_PROSE.match(base))
+    return hidden or base.lower().endswith((".idx", ".md", ".ovr", ".tfw", ".aux.xml")) or bool(_PROSE.match(base))
 
 
 def _listing(folder: Found) -> Sequence[Found]:
@@ -229,8 +261,8 @@ def _sift(sources: Sequence[Found], sites: str | None, known: Known) -> tuple[li
                 waiting += _listing(source)[::-1]
             else:
                 # A file with the suffix of data counts whatever it holds, so that no failed download is passed over.
-                suffix = Path(path.name.lower().removesuffix(".gz")).suffix
-                data = suffix in _TABLES | _FIELDS or kind_of(path) in ("netcdf", "zarr", "grib") or known(path)
+                named = _suffix(source) in _TABLES | _FIELDS | _SECONDARY
+                data = named or kind_of(path) in ("netcdf", "zarr", "grib") or known(path)
                 (files if data else skipped).append(source)
     return files, skipped
 
@@ -240,7 +272,7 @@ def unpacked(name: str, path: AnyPath, notes: list[str]) -> Iterator[tuple[str, 
     with decoding():
         magic = first_bytes(path) if path.is_file() else b""
     if magic.startswith(GZIP_MAGIC):
-        with path.open("rb") as packed, gzip.open(packed) as stream:
+        with path.open("rb") as packed, LimitedGzip(packed) as stream:
             scratch = ScratchFile(blocks_of(stream))
         yield name, scratch.path, scratch
     elif magic.startswith(ZIP_MAGIC):
@@ -255,12 +287,15 @@ def unpacked(name: str, path: AnyPath, notes: list[str]) -> Iterator[tuple[str, 
 
 
 def _members(name: str, packed: BinaryIO, notes: list[str]) -> list[tuple[str, Path, ScratchFile]]:
-    found = []
+    found: list[tuple[str, Path, ScratchFile]] = []
     with decoding():
-        bundle = zipfile.ZipFile(packed)
+        bundle = open_zip(packed)
     with bundle:
+        if roots := _zarr_roots(bundle.namelist()):
+            folders = {f"{name}/{root}".rstrip("/"): ScratchFolder(bundle, root) for root in roots}
+            found += [(inner, folder.path, folder) for inner, folder in folders.items()]
         for member in bundle.infolist():
-            if member.is_dir() or _is_sidecar(member.filename):
+            if member.is_dir() or _is_sidecar(member.filename) or member.filename.startswith(roots):
                 continue
             if Path(member.filename).suffix.lower().startswith((".nc", ".grib", ".grb")):
                 with decoding():
@@ -273,5 +308,15 @@ def _members(name: str, packed: BinaryIO, notes: list[str]) -> list[tuple[str, P
             else:
                 notes.append(f"{name}: passed over {member.filename}, which is not NetCDF or GRIB")
     if not found:
-        raise InputError("is a workbook, or a zip file with no NetCDF or GRIB; save the sheet as CSV, or unpack it")
+        raise InputError("is a zip file with no NetCDF, Zarr or GRIB; unpack it, or save a spreadsheet as CSV")
     return found
+
+
+def _zarr_roots(names: Sequence[str]) -> tuple[str, ...]:
+    """The outermost folders of a zip that are Zarrs. Each ends with a slash, or is empty for the zip itself."""
+    parts = (name.rpartition("/") for name in names if not name.startswith("__MACOSX"))
+    roots: list[str] = []
+    for folder in sorted({folder + slash for folder, slash, base in parts if base in ZARR_MARKERS}):
+        if not (roots and folder.startswith(roots[-1])):
+            roots.append(folder)
+    return tuple(roots)

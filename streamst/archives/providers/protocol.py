@@ -1,6 +1,5 @@
 """What a provider's reader is, and the file that it is shown."""
 
-import gzip
 import io
 import weakref
 import zipfile
@@ -13,6 +12,7 @@ from typing import IO, TYPE_CHECKING, Any, Protocol
 from streamst.archives.csv.text import open_lines
 from streamst.archives.errors import decoding
 from streamst.archives.files.find import GZIP_MAGIC, ZIP_MAGIC, AnyPath
+from streamst.archives.scratch import LimitedGzip
 from streamst.errors import InputError
 
 if TYPE_CHECKING:
@@ -81,7 +81,7 @@ class ProviderFile:
                 packed = stream.read(len(GZIP_MAGIC)) == GZIP_MAGIC
                 stream.seek(0)
             if packed:
-                stream = stack.enter_context(gzip.GzipFile(fileobj=stream))
+                stream = stack.enter_context(LimitedGzip(stream))
             yield stream
 
     def members(self) -> list["ProviderFile"]:

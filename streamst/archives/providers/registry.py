@@ -8,8 +8,10 @@ from typing import TYPE_CHECKING, Any
 from streamst.archives.files.find import AnyPath
 from streamst.archives.providers import berkeley, cpc, ghcn, gml, gsod, psl
 from streamst.archives.providers.canada import Canada
+from streamst.archives.providers.cpt import Cpt
 from streamst.archives.providers.dwd import Dwd
 from streamst.archives.providers.ecad import Ecad
+from streamst.archives.providers.geotiff import GeoTiff
 from streamst.archives.providers.knmi import Knmi
 from streamst.archives.providers.open_meteo import OpenMeteo
 from streamst.archives.providers.protocol import Provider, ProviderFile
@@ -46,6 +48,8 @@ BUILT_IN: list[Provider] = [
     Canada(),
     OpenMeteo(),
     # Formats
+    Cpt(),
+    GeoTiff(),
 ]
 
 _registered: dict[str, Provider] = {}

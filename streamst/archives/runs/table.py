@@ -10,8 +10,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from streamst.archives.csv.text import open_table
 from streamst.archives.errors import decoding
-from streamst.archives.files.find import GZIP_MAGIC, ZIP_MAGIC, AnyPath, first_bytes
+from streamst.archives.files.find import GZIP_MAGIC, AnyPath, first_bytes
 from streamst.archives.options import ReadOptions
 from streamst.archives.runs.dating import Dating
 from streamst.archives.runs.tracks import DAY
@@ -98,10 +99,8 @@ def _roles(headings: Iterable[str]) -> dict[str, str | None]:
 
 def _frame(path: AnyPath) -> pd.DataFrame:
     with decoding():
-        raw = path.read_bytes()
-        if raw.startswith(ZIP_MAGIC):
-            raise InputError("is a zip file; unpack it and give the table")
-        text = (gzip.decompress(raw) if raw.startswith(GZIP_MAGIC) else raw).decode("utf-8-sig", "replace")
+        with open_table(path) as table:
+            text = "".join(table.lines)
         text = re.sub(r"\A(\s*#.*\n)*\s*", "", text)
         mark = max(",;\t|", key=text.partition("\n")[0].count)
         try:

@@ -6,7 +6,7 @@ import tempfile
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from itertools import groupby, product
+from itertools import groupby, product, repeat
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -44,13 +44,26 @@ class FileSegment:
         mask = FillValueMask(self.variable, variable, dim, add_note, codes)
         reader = StepReader(variable, dim, self.part.domain.dims, mask)
         with reading(self.part.name):
-            for period, row in zip(self.periods[chosen], reader.read(self.steps[chosen]), strict=True):
+            rows = reader.read(self.steps[chosen])
+            for flag in self.part.flags.get(self.variable, ()):
+                rows = map(np.where, self._rejected(flag, self.steps[chosen]), repeat(np.nan), rows)
+            for period, row in zip(self.periods[chosen], rows, strict=True):
                 if np.isinf(row).any():
                     raise InputError(
                         f"'{self.variable}' is infinite in {label(period)} at site "
                         f"{self.part.domain.identities[np.isinf(row).argmax()]}; mark such values as missing (NaN)"
                     )
                 yield row
+
+    def _rejected(self, flag: str, steps: Array) -> Iterator[Array]:
+        """For each step, a mask of the sites that a flag rejects. A flag may lack some of the field's dimensions."""
+        variable, domain = self.part.dataset.variables[flag], self.part.domain
+        dim = self.part.time.dim if self.part.time.dim in variable.dims else None
+        reader = StepReader(variable, dim, tuple(each for each in domain.dims if each in variable.dims), np.asarray)
+        shape = [variable.sizes.get(each, 1) for each in domain.dims]
+        for row in reader.read(steps if dim else np.zeros_like(steps)):
+            rejected = np.any([each.holds(row) for each in self.part.flags[self.variable][flag]], axis=0)
+            yield np.broadcast_to(rejected.reshape(shape), domain.shape).ravel()
 
 
 class Archive:

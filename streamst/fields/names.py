@@ -5,6 +5,7 @@ import unicodedata
 from collections.abc import Sequence
 
 from streamst.fields.domain import Domain
+from streamst.fields.units import parse_units
 
 USUAL_NAMES = {
     "lat": {"lat", "lats", "latitude", "nav_lat", "xlat", "station_lat", "station_latitude"},
@@ -14,19 +15,6 @@ USUAL_NAMES = {
 }
 HEIGHTS = {"elevation", "elev", "altitude", "alt", "height", "orog", "surface_altitude"}
 _UNIT = re.compile(r"\s*[(\[](.*)[)\]]$|[ _](m|km|ft|deg|degrees|dd)$")
-_UNIT_SPELLINGS = {
-    "degC": r"℃|(deg(ree)?s?[_ .]*|[°ºo] ?)?(c|celsius|centigrade)(_scale)?",
-    "degF": r"℉|(deg(ree)?s?[_ .]*|[°ºo] ?)?(f|fahrenheit)",
-    "K": r"(deg(ree)?s?[_ ]?|°)?(k|kelvins?)(_scale)?",
-    "mm": r"millimet(er|re)s?",
-    "m": r"met(er|re)s?",
-    "in": r"inch(es)?",
-    "hPa": r"hpa|mb|mbar|millibars?",
-    "%": r"percent",
-    "day": r"d|days?",
-    "s": r"sec|seconds?",
-}
-_FACTOR = re.compile(r"(/?)\s*([^\s/*.^\d-]+)(?:\^|\*\*)?(-?\d+)?|(\d[\d.]*(?:e-?\d+)?)")
 
 
 def composed(name: str) -> str:
@@ -71,15 +59,4 @@ def covariate_named(heading: str, domain: Domain) -> str | None:
 
 def same_units(first: str, second: str) -> bool:
     """Whether two spellings are of one unit, as "m/s" and "m s**-1" are. Nothing is ever converted."""
-    return _factors(first) == _factors(second)
-
-
-def _standard_unit(unit: str) -> str:
-    return next((name for name, pattern in _UNIT_SPELLINGS.items() if re.fullmatch(pattern, unit, re.IGNORECASE)), unit)
-
-
-def _factors(units: str) -> list[tuple[str, int]]:
-    return sorted(
-        (_standard_unit(unit or number), int(power or 1) * (-1 if divided else 1))
-        for divided, unit, power, number in _FACTOR.findall(_standard_unit(units.strip()))
-    )
+    return first == second or parse_units(first).equals(parse_units(second))

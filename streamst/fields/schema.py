@@ -32,7 +32,7 @@ class Field:
 class Variable:
     """A measured quantity, with whichever of `units`, `long_name` and `standard_name` the input gave.
 
-    `reading` holds any of "select", "levels", "missing", "aggregate" and "steps": how it was taken from its files.
+    `reading` holds any of "select", "levels", "missing", "aggregate", "steps" and "window": how it was read.
     `valid_range` is the least and the most that it can be, of which one may be infinite.
     """
 

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 _HUGE = 1e30  # NetCDF's own fill for floats is 9.97e36, and GrADS, Ferret and CDO have others as large
 _CODES = (1e20, -9.99e8, -99999.0, -32768.0, -32767.0, -9999.0, -9999.9, -999.0, -999.9)
-_UNWRITTEN = {"int16": -32767, "uint16": 65535, "int32": -2147483647, "uint32": 4294967295}
+UNWRITTEN = {"int16": -32767, "uint16": 65535, "int32": -2147483647, "uint32": 4294967295}
 _SAMPLE = 100_000  # values from each of the start, middle and end of a file
 _MOST_OUTSIDE = 0.01  # a range that shuts out a larger share of the values, other than a few codes, is not believed
 _MOST_UNPACKED = 8_000_000  # values that may be decompressed for a sample, when a file is only being opened
@@ -39,7 +39,10 @@ class FillValueMask:
         codes: Sequence[str] = (),
     ) -> None:
         self._name, self._variable, self._time_dim, self._add_note = name, variable, time_dim, add_note
-        attrs = {**variable.encoding, **variable.attrs}
+        encoding = dict(variable.encoding)
+        # Zarr 3 must have a fill value, and so one of 0 says nothing of what is missing.
+        chosen_fill = [each for each in _numbers(encoding.pop("fill_value", None)) if each and each == each]
+        attrs = {**encoding, **variable.attrs}
         self._stored = np.dtype(attrs.get("dtype", variable.dtype))
         self._scale = (*_numbers(attrs.get("scale_factor")), 1.0)[0]
         self._offset = (*_numbers(attrs.get("add_offset")), 0.0)[0]
@@ -56,13 +59,13 @@ class FillValueMask:
         # For packed data only CF's own are known to be in packed units, and xarray has matched all but text.
         keys = [key for key in keys[:2] if isinstance(attrs.get(key), str)] if self._packed else keys
         fills = [each for key in keys for each in _numbers(attrs.get(key)) if each == each]
-        self._fills = [each * self._scale + self._offset for each in fills]
+        self._fills = [each * self._scale + self._offset for each in fills + chosen_fill]
         self._codes = numbers_among(codes)
         self._unwritten = math.nan
         self._from_file = "dtype" in variable.encoding
         if self._from_file and not self._unsigned and not {"_FillValue", "missing_value"} & attrs.keys():
             with suppress(KeyError):
-                self._unwritten = _UNWRITTEN[self._stored.name] * self._scale + self._offset
+                self._unwritten = UNWRITTEN[self._stored.name] * self._scale + self._offset
                 self._fills.append(self._unwritten)
 
     def __call__(self, values: Array) -> Array:

@@ -7,12 +7,13 @@ variables may be stamped at different hours.
 import logging
 from bisect import bisect_left
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from streamst.archives.cf.domain import find_axes, has_axes, read_domain, site_dims, unplaced_dims
+from streamst.archives.cf.flags import Rejection, rejections
 from streamst.archives.cf.normalise import with_static_coordinates
 from streamst.archives.cf.select import choices, choose_one, labels, levels_of
 from streamst.archives.cf.time_axis import TimeAxis, find_time
@@ -45,6 +46,7 @@ class Part:
     domain: Domain
     variables: tuple[Variable, ...]
     preliminary: bool = False
+    flags: Mapping[str, Mapping[str, Sequence[Rejection]]] = field(default_factory=dict)  # by variable, then by flag
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -57,7 +59,7 @@ def _field_names(dataset: "xr.Dataset", time: TimeAxis, wanted: Collection[str] 
     names = []
     for key, variable in dataset.data_vars.items():
         name = str(key)
-        if name in (time.name, EXPVER) or name in bounds or name.endswith(("_bnds", "_bounds")):
+        if name in (time.name, time.lead, EXPVER) or name in bounds or name.endswith(("_bnds", "_bounds")):
             continue
         if time.dim is None:
             called = {name.lower(), variable.attrs.get("standard_name")}
@@ -111,6 +113,9 @@ def parse_source(
     # The height of a lone station is a property of the site, and not a level.
     own = {time.dim, *dims, *(dataset.coords if domain.size == 1 and not domain.is_grid else ())}
     variables = tuple(_read_variable(each, dataset, selected, levels_of(dataset, each, own), notes) for each in chosen)
+    flags = {each: rejections(dataset, each, notes) for each in chosen}
+    if time.lead:
+        notes.append(f"its fields are dated by when they are valid: '{time.name}' plus '{time.lead}'")
     _warn_of_end_stamps(name, dataset, time)
     groups = [(dataset, time, variables)]
     if own_hours := _staggered_steps(dataset, time, chosen):
@@ -120,7 +125,7 @@ def parse_source(
             for each, steps in zip(variables, own_hours.values(), strict=True)
         ]
     return [
-        Part(name, data, release, axis, domain, held, early)
+        Part(name, data, release, axis, domain, held, early, flags)
         for whole, times, held in groups
         for data, axis, early in _by_version(whole, times, held[0].name, notes)
     ]
@@ -181,6 +186,9 @@ def _read_variable(
     attrs, encoding = dataset.variables[name].attrs, dataset.variables[name].encoding
     if np.array_equal(encoding.get("_FillValue", 1), 0) and "scale_factor" not in encoding:
         notes.append(f"'{name}' declares 0 as its fill value, so zeros count as missing")
+    elif (fill := encoding.get("fill_value")) is not None and fill == fill:
+        meaning = "counts as missing" if fill else "is a value, as in a dry spell"
+        notes.append(f"a chunk of '{name}' that the Zarr lacks reads as {fill}, which {meaning}")
     reading = {"select": dict(selected), "levels": {**levels, **selected}}
     given = {key: str(attrs.get(key, "")).strip() for key in ("units", "long_name", "standard_name")}
     return Variable(

@@ -19,6 +19,9 @@ if TYPE_CHECKING:
 
 _USUAL_NAMES = {"time", "times", "t", "valid_time", "time_counter", "datetime"}
 _USUAL_NAMES |= {"date", "dates", "yyyymm", "yyyymmdd", "year", "month", "day"}
+_STARTS = ("forecast_reference_time", "reference_time", "reftime", "init_time", "init")
+_LEADS = ("forecast_period", "lead_time", "leadtime", "step", "lead")
+_LONGEST_LEAD = 1e6  # days
 _SINCE = re.compile(r"\s*([a-z]+?)s?\s+since\s+(.+)", re.IGNORECASE)
 _ZONE = re.compile(r"(:\d+(?:\.\d*)?|-\d+(?=\s))\s*(?:UTC|GMT)?\s*[+-]\d{1,2}(?::?\d\d)?$")
 _EPOCH = "days since 1970-01-01"
@@ -46,6 +49,7 @@ class TimeAxis:
     days: Array  # a moment within each step, in the file's order
     bounded: Frequency | None  # the length of a step, where bounds or the spelling give it
     width: float | None = None  # the same in days, if it is less than one
+    lead: str | None = None  # the forecast period that was added, where `name` holds the starts of forecasts
 
 
 def find_time(dataset: "xr.Dataset") -> TimeAxis:
@@ -59,6 +63,10 @@ def find_time(dataset: "xr.Dataset") -> TimeAxis:
     bounded: Frequency | None = "monthly" if months else None
     width = None
     edges = None if months else _bounds(dataset, name, days)
+    dims = time.dims
+    if lead := _lead_name(dataset, name):
+        days, edges = _valid_times(dataset, lead, days, edges, calendar)
+        dims = dataset.variables[lead].dims if days.size > time.size else dims
     if edges is not None:
         # A model's first step may be short, or have no length at all.
         widths = edges[:, 1] - edges[:, 0]
@@ -73,9 +81,54 @@ def find_time(dataset: "xr.Dataset") -> TimeAxis:
         if bounded:
             # Just short of the middle, so that a day from noon to noon belongs to the date on which it starts.
             days = edges.mean(axis=1) - 1 / _DAY
-    elif name == "valid_time" and _ends_a_day(dataset):
+    elif (name == "valid_time" or lead) and _ends_a_day(dataset):
         days = days - 0.5
-    return TimeAxis(name, str(time.dims[0]) if time.dims else None, calendar, days, bounded, width)
+    return TimeAxis(name, str(dims[0]) if dims else None, calendar, days, bounded, width, lead)
+
+
+def _lead_name(dataset: "xr.Dataset", name: str) -> str | None:
+    """The forecast period that goes with a time axis, if that holds the starts of forecasts, and it is not all 0."""
+    time = dataset.variables[name]
+    if time.attrs.get("standard_name", name) not in _STARTS:
+        return None
+    for key, each in dataset.variables.items():
+        is_lead = each.attrs.get("standard_name", key) in _LEADS and each.dtype.kind in "fium"
+        if is_lead and each.ndim <= 1 and (each.dims == time.dims or 1 in (each.size, time.size)):
+            with decoding():
+                return str(key) if each.values.any() else None
+    return None
+
+
+def _valid_times(
+    dataset: "xr.Dataset", name: str, starts: Array, edges: Array | None, calendar: str
+) -> tuple[Array, Array | None]:
+    """The times at which forecasts are valid, and their bounds if the starts or the forecast period have any."""
+    lead = dataset.variables[name]
+    units = str(lead.attrs.get("units", "")).strip().lower()
+    unit = units.removesuffix("s") or units
+
+    def after(days: Array, span: "xr.Variable", columns: int) -> Array:
+        with decoding():
+            counts = span.values.reshape(-1, columns)
+        if counts.dtype.kind == "m":
+            counts, length = counts / np.timedelta64(1, "s"), 1.0
+        else:
+            length = _SECONDS.get(unit, 0.0)
+        if not np.all(np.abs(counts) * (length / _DAY or 31) < _LONGEST_LEAD):
+            raise InputError(f"the forecast period '{name}' has missing or impossible values; drop those steps")
+        if length:
+            return days + counts * length / _DAY
+        if unit != "month" or np.any(counts % 1):
+            raise InputError(f"the forecast period '{name}' is in '{units}'; give it in hours, days or whole months")
+        months, day = months_and_days(calendar, np.floor(days).astype(np.int64))
+        return day_numbers(calendar, months + counts.astype(np.int64)) + np.minimum(day, 28) - 1.0
+
+    bounds = dataset.variables.get(lead.attrs.get("bounds") or lead.encoding.get("bounds"))
+    if bounds is not None and bounds.size == 2 * lead.size:
+        edges = np.sort(after(starts[:, None], bounds.transpose(*lead.dims, ...), 2))
+    elif edges is not None:
+        edges = after(edges, lead, 1)
+    return after(starts[:, None], lead, 1).ravel(), edges
 
 
 def _ends_a_day(dataset: "xr.Dataset") -> bool:

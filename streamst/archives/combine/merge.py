@@ -1,7 +1,6 @@
 """Merge the parts of an archive under one schema, which may be a store's, and resolve their overlaps."""
 
 import logging
-import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 
@@ -15,6 +14,8 @@ from streamst.archives.combine.match_sites import describe, match_all, match_sit
 from streamst.archives.combine.namesakes import note_on_namesakes
 from streamst.archives.combine.other_network import refuse_other_network
 from streamst.archives.combine.periods import DAY, ResampledArchive, SamplingInterval, assign_periods, by_variable
+from streamst.archives.combine.summed_units import is_sum_of, summed_units
+from streamst.archives.combine.windows import WINDOW, find_windows
 from streamst.archives.errors import reading
 from streamst.archives.options import Aggregation, Match, ReadOptions, with_codes
 from streamst.errors import InputError, option
@@ -23,7 +24,6 @@ from streamst.fields.limits import check_size
 from streamst.fields.names import same_units
 from streamst.maths.arrays import Array
 
-_PER_DAY = re.compile(r"(.+?)\s*(/\s*d(ay)?|[ .]d(ay)?(\^|\*\*)?-1|per day)")
 _ROUNDING = 1e-12  # by so much, the mean of values that are all at a bound may pass it
 
 logger = logging.getLogger("streamst")
@@ -45,13 +45,22 @@ def merge_parts(
     calendar, periods, how, intervals = assign_periods(name, parts, like, frequency, options, notes)
     parts.sort(key=lambda part: (periods[part, part.names[0]].min(), periods[part, part.names[0]].max(), part.name))
 
-    domain, sites = _join_sites(parts, like.domain if like else None, name, notes, match)
+    whole, windows = find_windows(parts, like)
+    domain, sites = _join_sites([part for part in parts if part not in windows], whole, bool(like), name, notes, match)
+    sites |= windows
+    narrow = {each: cells.size for part, cells in windows.items() for each in part.names if cells.size < domain.size}
+    notes += [
+        f"'{each}' covers a window of {size:,} of the {domain.size:,} cells, and counts as missing outside it"
+        for each, size in narrow.items()
+    ]
     described = [
-        (part.name, _combined(each, how, intervals[each.name]) if how else each)
+        (part.name, _combined(each, how, intervals[each.name], like, notes) if how else each)
         for part in parts
         for each in part.variables
     ]
     variables = _join_variables(described, like, notes)
+    for each in {each for part in windows for each in part.names}:
+        variables[each] = replace(variables[each], reading={**variables[each].reading, WINDOW: True})
     check_size(name, 0, domain.size, len(variables))
     if like:
         schema = like if domain is like.domain else replace(like, domain=domain)
@@ -87,7 +96,7 @@ def join_schema(known: Schema, found: Schema, patch: bool = False) -> tuple[Sche
     for variable in found.variables:
         if (kept := units.get(variable.name)) is None:
             raise InputError(f"the stream has no '{variable.name}', only {', '.join(units)}; use a stream of its own")
-        if kept and variable.units and not same_units(kept, variable.units):
+        if kept and variable.units and not (same_units(kept, variable.units) or is_sum_of(variable.units, kept)):
             raise InputError(f"'{variable.name}' is in {variable.units}, but in {kept} in the stream; convert it")
     domain, sites = match_sites(known.domain, found.domain, "the stream")
     if not patch:
@@ -97,9 +106,12 @@ def join_schema(known: Schema, found: Schema, patch: bool = False) -> tuple[Sche
 
 
 def _join_sites(
-    parts: Sequence[Part], known: Domain | None, name: str, notes: list[str], match: Match
+    parts: Sequence[Part], domain: Domain, stored: bool, name: str, notes: list[str], match: Match
 ) -> tuple[Domain, dict[Part, Array]]:
-    domain, owner = (known, "the store") if known else (parts[0].domain, parts[0].name)
+    if not parts:
+        return domain, {}
+    known = domain if stored else None
+    owner = "the store" if stored else next(part.name for part in parts if part.domain is domain)
     matched: dict[int, Array] = {} if known else {id(domain): np.arange(domain.size)}
     others = {id(part.domain): (part.name, part.domain) for part in parts if id(part.domain) not in matched}
     domain, places = match_all(domain, list(others.values()), owner)
@@ -127,12 +139,20 @@ def _join_sites(
     return domain, {part: matched[id(part.domain)] for part in parts}
 
 
-def _combined(variable: Variable, how: Aggregation, interval: SamplingInterval) -> Variable:
+def _combined(
+    variable: Variable, how: Aggregation, interval: SamplingInterval, like: Schema | None, notes: list[str]
+) -> Variable:
+    """A variable as its steps are combined. A store that labels its sums with the units of a step keeps that label."""
     method, attrs = how.method(variable.name), dict(variable.attrs)
-    sums_days = method == "sum" and how.frequency == "monthly" and interval.per_day == 1
-    if sums_days and (rate := _PER_DAY.fullmatch(variable.units)):
-        attrs["units"] = rate[1]
+    kept = next((each for each in like.variables if each.name == variable.name), None) if like else None
+    labelled = kept and kept.reading.get("aggregate") == "sum" and same_units(kept.units, variable.units)
+    several = interval.per_day > (how.frequency == "daily")
+    units = summed_units(variable.units, interval.per_day) if method == "sum" and several else variable.units
+    if units != variable.units and not labelled:
+        attrs["units"] = units
         attrs.pop("standard_name", None)
+        if (note := f"'{variable.name}' is a rate in {variable.units}, so its sums are in {units}") not in notes:
+            notes.append(note)
     return Variable(variable.name, attrs, {**variable.reading, "aggregate": method, "steps": interval.words})
 
 

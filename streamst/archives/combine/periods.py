@@ -256,6 +256,8 @@ def sampling_interval(variable: str, parts: Sequence[Part], target: Frequency, s
 
 
 def _within_days(variable: str, parts: Sequence[Part], summed: bool) -> SamplingInterval:
+    if summed:
+        _refuse_growing_spans(variable, parts)
     # To the minute, since times in float32 are no better.
     ticks = {part: np.round(part.time.days * 1440).astype(np.int64) * 60 for part in parts}
     own = {part: _per_day(each) for part, each in ticks.items() if each.size > 2}
@@ -275,6 +277,19 @@ def _within_days(variable: str, parts: Sequence[Part], summed: bool) -> Sampling
     if (width := parts[0].time.width) and (summed or per_day == 1):
         per_day = max(per_day, round(1 / width))
     return SamplingInterval(ticks, per_day, bool(backward))
+
+
+def _refuse_growing_spans(variable: str, parts: Sequence[Part]) -> None:
+    """Refuse totals from one start to several ends, as when each step of a forecast has its own file."""
+    widths: dict[tuple[int, int], float] = {}
+    for part in parts:
+        if width := part.time.width or float(part.time.bounded == "daily"):
+            start = round((part.time.days.min() - width / 2) * 1440)
+            if abs(widths.setdefault((id(part.domain), start), width) - width) > 1 / 1440:
+                raise InputError(
+                    f"{part.name}: '{variable}' covers the same hours as in another file, so it is a running total; "
+                    "give only the files of the step that ends each day"
+                )
 
 
 def _per_day(ticks: Array) -> int:

@@ -1,6 +1,7 @@
 """Open GRIB as lazy Datasets, one for each variable, so that none is lost for not fitting the others' axes."""
 
 import os
+import re
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -23,8 +24,10 @@ from streamst.maths.arrays import Array
 
 _STEP_SECONDS = {0: 60, 1: 3600, 2: 86400, 3: 30 * 86400, 10: 3 * 3600, 11: 6 * 3600, 12: 12 * 3600, 13: 1, 254: 1}
 _MONTHLY_STREAMS = {"moda", "edmo", "wamd", "ewmo"}  # ECMWF's monthly means of daily means
+_IMPLIED = {"accum": "a total up to its step", "max": "a maximum up to its step", "min": "a minimum up to its step"}
 _STDERR = Lock()
 _MISSING = float(np.finfo(np.float32).max)
+_HOUR = 3600
 _DAY = 86400
 _TIME = {"standard_name": "time", "units": "seconds since 1970-01-01", "bounds": "time_bnds"}
 
@@ -47,6 +50,7 @@ class GribMessage(NamedTuple):
     issued: int  # when its forecast started
     indexed: int  # the nominal start of a lagged ensemble, or else the same
     maker: str
+    implied: bool = False  # whether its statistic follows from its parameter, against what the message says
 
 
 class GribGrid(NamedTuple):
@@ -70,6 +74,8 @@ def open_grib(path: Path, wanted: Sequence[str] | None, options: ReadOptions) ->
         marks = [mark for at, mark in ((1, surface), (2, statistic)) if len({kind[at] for kind in namesakes}) > 1]
         name, notes = "_".join([name, *marks]), list[str]()
         if wanted is None or name in wanted:
+            if group[0].implied:
+                notes.append(f"'{name}' is marked as an instant, but ECMWF defines it as {_IMPLIED[statistic]}")
             group = _one_lead(name, group, options.select.get("step"))
             if group[0].end > group[0].start:
                 notes.append(f"'{name}' is dated by the time that it covers")
@@ -148,24 +154,61 @@ class _Fields(xr.backends.BackendArray):
 
 
 def scan(path: Path) -> tuple[list[GribMessage], dict[str, GribGrid]]:
-    messages, grids, described = [], {}, dict[str, dict[str, str]]()
+    """The messages of a file, and its grids by their digests."""
+    messages, grids, described = [], {}, dict[tuple[str, ...], dict[str, str]]()
+    implied: dict[int, tuple[str, int | None]] = {}
     stream = _library().FileStream(str(path), errors="raise")
     with decoding(), _quiet():
         for offset, raw in stream.items():
             if (grid := raw["md5GridSection"]) not in grids:
                 grids[grid] = _grid(raw)
-            if (name := _name(raw)) not in described:
+            kind = (_name(raw), raw.get("typeOfLevel", "level"), raw["stepType"], grid)
+            if kind not in described:
                 keys = {"units": "units", "long_name": "name", "standard_name": "cfName", "GRIB_stepType": "stepType"}
-                described[name] = {ours: str(raw.get(theirs, "")) for ours, theirs in keys.items()}
-            kind = (name, raw.get("typeOfLevel", "level"), raw["stepType"], grid)
+                described[kind] = {ours: str(raw.get(theirs, "")) for ours, theirs in keys.items()}
+            if found := _implied_statistic(raw):
+                implied[len(messages)] = found
             which = (raw.get("level:float", 0.0), raw.get("number:int", 0), raw.get("expver:str", "0001"))
-            messages.append(GribMessage(offset, *kind, *_times(raw), *which, described[name], *_run(raw)))
+            messages.append(GribMessage(offset, *kind, *_times(raw), *which, described[kind], *_run(raw)))
     # The library passes over a last message that is cut within its first bytes.
     with path.open("rb") as file:
         file.seek(max(0, path.stat().st_size - 4096))
         if not messages or b"GRIB" in file.read().rpartition(b"7777")[2]:
             raise InputError("its last message is not whole; it may be cut off or damaged, so fetch it again")
-    return messages, grids
+    return _with_implied(messages, implied), grids
+
+
+def _implied_statistic(raw: Any) -> tuple[str, int | None] | None:
+    """The statistic of a total or extreme that ECMWF's GRIB 1 marks as an instant, and its hours if they are fixed."""
+    if raw["edition"] != 1 or raw["stepType"] != "instant" or raw["timeRangeIndicator:int"] not in (0, 1, 10):
+        return None
+    if (statistic := raw.get("stepTypeForConversion:str")) not in _IMPLIED or _month(raw):
+        return None
+    if raw.get("class:str") == "ea":  # ERA5 starts afresh at each step
+        return statistic, 3 if raw.get("stream:str") == "enda" else 1
+    hours = re.fullmatch(r"(?:m[xn]2t|10fg)(\d+)", raw["shortName"])
+    return statistic, int(hours[1]) if hours else None
+
+
+def _with_implied(messages: list[GribMessage], implied: dict[int, tuple[str, int | None]]) -> list[GribMessage]:
+    """Give such messages their spans: a total's is from the start of its forecast, an extreme's from the step before.
+
+    Step 0 covers no time, and is dropped. A variable with no other step was dated anew by some tool, and is left so.
+    """
+    leads = defaultdict(set)
+    for at in implied:
+        leads[messages[at].name].add(messages[at].lead)
+    gaps = {name: min((b - a for a, b in pairwise(sorted(each))), default=1) for name, each in leads.items()}
+    result = []
+    for at, each in enumerate(messages):
+        if at not in implied or leads[each.name] == {0}:
+            result.append(each)
+        elif each.lead:
+            statistic, hours = implied[at]
+            span = min(each.lead, hours or (each.lead if statistic == "accum" else gaps[each.name]))
+            start, attrs = each.end - round(span * _HOUR), each.attrs | {"GRIB_stepType": statistic}
+            result.append(each._replace(statistic=statistic, start=start, attrs=attrs, implied=True))
+    return result
 
 
 def read_values(file: BinaryIO, offset: Any) -> Array:
@@ -211,11 +254,16 @@ def _seconds(date: int, clock: int = 0) -> int:
     return int(datetime(date // 10000, date // 100 % 100, date % 100, *divmod(clock, 100), tzinfo=UTC).timestamp())
 
 
+def _month(raw: Any) -> int | None:
+    """The month, as 199106, of a message that is a monthly mean."""
+    month = raw["dataDate"] // 100 if raw.get("stream:str") in _MONTHLY_STREAMS else raw.get("verifyingMonth:int")
+    return int(month) if month else None
+
+
 def _times(raw: Any) -> tuple[int, int, float]:
     """The start and end of the time that a message covers, and its lead."""
     issued = _seconds(raw["dataDate"], raw["dataTime"])
-    month = raw["dataDate"] // 100 if raw.get("stream:str") in _MONTHLY_STREAMS else raw.get("verifyingMonth:int")
-    if month:
+    if month := _month(raw):
         start, end = _seconds(month * 100 + 1), _seconds((month + (89 if month % 100 == 12 else 1)) * 100 + 1)
         return start, end, 0.0 if issued >= start else (end - issued) / 3600
     if raw["edition"] == 1 and raw["timeRangeIndicator:int"] >= 113:

@@ -78,6 +78,7 @@ def _zarr_opener(path: AnyPath) -> tuple[Callable[..., "xr.Dataset"], Callable[[
     import xarray as xr
     import zarr
 
+    from streamst.archives.files.absent_chunks import with_gaps
     from streamst.archives.remote.zarr_store import RemoteZarr
 
     store: Any = RemoteZarr(path) if isinstance(path, RemotePath) else path.absolute()
@@ -88,6 +89,7 @@ def _zarr_opener(path: AnyPath) -> tuple[Callable[..., "xr.Dataset"], Callable[[
         group = _only_group(inner)
     for name, array in arrays.items():
         check_length_of(name, max(array.shape, default=0))
+    store = with_gaps(group.store, arrays.values())
     where: Any = {"group": group.path or None, "zarr_format": version, "consolidated": False}
 
     def opener(**options: Any) -> xr.Dataset:

@@ -71,4 +71,6 @@ def _water(units: str, frequency: Frequency) -> tuple[float, int] | None:
         for time, count in _PER_DAY.items():
             if same_units(units, f"{depth}/{time}"):
                 return size * count, 1
+            if same_units(units, f"{depth}/{time} day"):
+                return size * count, 0
     return None

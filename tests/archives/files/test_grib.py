@@ -89,3 +89,39 @@ def test_a_cut_file_and_a_missing_extra_are_named(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "cfgrib", None)
     with pytest.raises(InputError, match=r"a\.grib: .*streamst\[grib\]"):
         read(tmp_path / "a.grib")
+
+
+def marked_as_instant(parameter, date, step):
+    return {"paramId": parameter, "dataDate": date, "step": step}
+
+
+def test_a_total_that_grib_1_marks_as_an_instant_belongs_to_the_day_that_it_covers(tmp_path):
+    messages = [(step, marked_as_instant(228, date, step)) for date in (20240101, 20240102) for step in range(25)]
+    path = write(tmp_path / "a.grib", messages, 1)
+    with pytest.raises(InputError, match=r"select=\{'step': 24\}"):
+        read(path, aggregate="daily:sum")
+    labels, found = read(path, select={"step": 24})
+    assert labels == ["2024-01-01", "2024-01-02"]
+    np.testing.assert_allclose(found["tp"], [BASE + 24] * 2, atol=1e-3)
+
+
+def test_running_totals_in_a_file_for_each_step_are_refused(tmp_path):
+    paths = [write(tmp_path / f"{at}.grib", [(at, marked_as_instant(228, 20240101, at))], 1) for at in (6, 12, 18, 24)]
+    with pytest.raises(InputError, match="running total"):
+        read(paths, aggregate="daily:sum")
+
+
+@pytest.mark.parametrize("parameter", [121, 201])
+def test_a_maximum_that_grib_1_marks_as_an_instant_ends_at_its_step(tmp_path, parameter):
+    messages = [(step, marked_as_instant(parameter, 20240101, step)) for step in range(0, 49, 6)]
+    labels, found = read(write(tmp_path / "a.grib", messages, 1), aggregate="daily:max")
+    assert labels == ["2024-01-01", "2024-01-02"]
+    np.testing.assert_allclose(*found.values(), [BASE + 24, BASE + 48], atol=1e-3)
+
+
+def test_an_instant_beside_a_mean_of_the_same_name_stays_an_instant(tmp_path):
+    means = [(0, {"paramId": 130, "dataDate": 20240101, "stepType": "avg", "stepRange": "0-24"})]
+    instants = [(hour, {"paramId": 130, "dataDate": 20240101, "dataTime": 100 * hour}) for hour in (0, 6, 12, 18)]
+    labels, found = read(write(tmp_path / "a.grib", means + instants, 1), aggregate="daily")
+    assert labels == ["2024-01-01"]
+    np.testing.assert_allclose(found["t_instant"], [BASE + 9], atol=1e-3)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -27,7 +26,6 @@ _VALUE = r"(?: {4}\d| {3}[-\d]\d| {2}[-\d]\d\d| [-\d]\d{3}|[-\d]\d{4})"
 _LONG_ROW = re.compile(rf"[A-Z]{{2}}[A-Za-z0-9_-]{{9}},\d{{8}},{_ELEMENT},-?\d+,.*")
 _LONG_HEADINGS = ["ID", "DATE", "ELEMENT", "DATA_VALUE", "M_FLAG", "Q_FLAG", "S_FLAG", "OBS_TIME"]
 _STATION = re.compile(rf"({_ID}) ([ \d-]{{2}}\d\.\d{{4}}) ([ \d-]{{3}}\d\.\d{{4}}) ([ \d-]{{3}}\d\.\d)(?= |$)")
-_NO_ELEVATION = (-999.9, -999.0, 9999.0)
 _DAILY_UNITS = (
     "values are as written: temperatures in tenths of °C, PRCP in tenths of mm, SNOW and SNWD in mm, "
     "and winds in tenths of m/s; a trace is 0"
@@ -143,7 +141,7 @@ class GhcnLongCsv:
         padded = ((line, cells + [""] * (width - len(cells)) * (len(cells) > 4)) for line, cells in rows.csv_rows(file))
         for table in rows.tables(padded, _LONG_HEADINGS):
             values = _accepted(file, rows.numbers(table["DATA_VALUE"]), table["Q_FLAG"])
-            labels = rows.labels(table.rename(columns={"ID": "STATION"}), "%Y%m%d")
+            labels = rows.labels(file, table.rename(columns={"ID": "STATION"}), "%Y%m%d")
             yield labels.assign(variable=table["ELEMENT"], value=values)
 
 
@@ -167,7 +165,7 @@ class GhcnWideCsv:
         headings = list(rows.first_row(file))
         elements = [heading for heading in headings if heading not in rows.LABELS and "_" not in heading]
         for table in rows.tables(rows.csv_rows(file), headings):
-            labels = rows.labels(table)
+            labels = rows.labels(file, table)
             for name in rows.asked_among(file, elements):
                 flags = table.get(f"{name}_ATTRIBUTES", table[name].map(lambda _: ""))
                 quality = flags.map({each: f"{each},".split(",")[1] for each in flags.unique()})
@@ -205,9 +203,6 @@ class GhcnStations:
             place = numbers_in(" ".join(found.groups()[1:])) if found else None
             if not found or not place or len(place) != 3:
                 raise InputError(f"line {line} is not an id, a latitude, a longitude and an elevation: {text[:40]!r}")
-            lat, lon, elevation = place
-            if elevation in _NO_ELEVATION:
-                file.note(f"an elevation of {elevation} was read as missing")
-                elevation = math.nan
-            stations.append((found[1], lat, lon, elevation, text[name].strip()))
-        yield pd.DataFrame(stations, columns=["station", "lat", "lon", "elevation", "name"])
+            stations.append((found[1], *place, text[name].strip()))
+        frame = pd.DataFrame(stations, columns=["station", "lat", "lon", "elevation", "name"])
+        yield frame.assign(elevation=rows.elevations(file, frame["elevation"]))

@@ -1,4 +1,4 @@
-"""The monthly and daily trends in greenhouse gases of NOAA's Global Monitoring Laboratory."""
+"""The monthly and daily means of greenhouse gases from NOAA's Global Monitoring Laboratory."""
 
 from __future__ import annotations
 
@@ -18,6 +18,8 @@ _MEASURES = {"average", "interpolated", "deseasonalized", "trend", "smoothed", "
 _OTHERS = {"decimal", "ndays", "sdev", "unc", "average_unc", "trend_unc"}
 _SMOOTHED = ("interpolated", "deseasonalized", "trend", "smoothed", "cycle")
 _DAILY = ["year", "month", "day", "decimal", rows.UNNAMED]
+_FLASK_HEADER = ["#", "data_fields:", "site", "year", "month", "value"]
+_FLASK_CODE = -999.99
 # Where the headings lie in two comment lines: the first of them, and the columns after the year and month.
 _SPLIT_HEADERS = {
     "decimal average interpolated trend #days": "decimal average interpolated trend ndays",
@@ -46,6 +48,22 @@ class GmlTrends:
         file.note("values are mole fractions: ppm of CO2, ppb of CH4 and N2O, and ppt of SF6")
         codes = {reading.value for readings in columns.values() for reading in readings if reading.value < 0}
         yield rows.series_frame(file, columns, codes, monthly=dating == 2)
+
+
+class GmlFlasks:
+    """The monthly means of a site's flasks: its code, the year, the month and a value, which may be negative."""
+
+    name = "NOAA GML's monthly flask means"
+
+    def recognises(self, file: ProviderFile) -> bool:
+        return any(text.split() == _FLASK_HEADER for text in file.first_lines)
+
+    def read(self, file: ProviderFile) -> Iterator[pd.DataFrame]:
+        lines = {line: text for line, text in rows.filled_lines(file) if not text.startswith("#")}
+        sites = {line: text.split()[0] for line, text in lines.items()}
+        dated = ((line, text.removeprefix(sites[line])) for line, text in lines.items())
+        frame = rows.series_frame(file, rows.named_columns(dated, 2, [file.series_name(rows.UNNAMED)]), [_FLASK_CODE])
+        yield frame.assign(station=frame["line"].map(sites))
 
 
 def _headings(file: ProviderFile) -> list[str]:

@@ -72,7 +72,7 @@ class Gsod:
         else:
             tables, form = rows.tables(rows.csv_rows(file), list(rows.first_row(file))), "%Y-%m-%d"
         for table in tables:
-            labels = rows.labels(table, form)
+            labels = rows.labels(file, table, form)
             names = rows.asked_among(file, [heading for heading in table if heading in _ELEMENTS])
             file.note("units: " + "; ".join(f"{name} {_ELEMENTS[name][1]}" for name in names))
             file.note(_codes_note(names))

@@ -40,6 +40,7 @@ BUILT_IN: list[Provider] = [
     cpc.CpcYears(),
     cpc.CpcSeries(),
     gml.GmlTrends(),
+    gml.GmlFlasks(),
     berkeley.BerkeleyEarth(),
     # National services
     Dwd(),

@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 CHUNK_CELLS = 400_000
 PLACE = {"LATITUDE": "lat", "LONGITUDE": "lon", "ELEVATION": "elevation"}
 LABELS = ("STATION", "DATE", "NAME", *PLACE)
+_NO_ELEVATION = (-999.9, -999.0, 9999.0)
 
 
 def first_row(file: ProviderFile) -> dict[str, str]:
@@ -76,14 +77,25 @@ def refuse_any(cells: pd.Series, wrong: pd.Series, expected: str) -> None:
         raise InputError(f"line {line} has {cells[line][:40]!r} as its {cells.name}, which is not {expected}")
 
 
-def labels(table: pd.DataFrame, form: str = "%Y-%m-%d") -> pd.DataFrame:
+def labels(file: ProviderFile, table: pd.DataFrame, form: str = "%Y-%m-%d") -> pd.DataFrame:
     """The line, day, station and place of each row."""
     import pandas as pd
 
     frame = pd.DataFrame({"line": table.index, "time": days(table["DATE"], form), "station": table["STATION"]})
     if "NAME" in table:
         frame["name"] = table["NAME"]
-    return frame.assign(**{name: numbers(table[heading]) for heading, name in PLACE.items() if heading in table})
+    frame = frame.assign(**{name: numbers(table[heading]) for heading, name in PLACE.items() if heading in table})
+    if "elevation" in frame:
+        frame["elevation"] = elevations(file, frame["elevation"])
+    return frame
+
+
+def elevations(file: ProviderFile, metres: pd.Series) -> pd.Series:
+    """Elevations with their codes as gaps."""
+    coded = metres.isin(_NO_ELEVATION)
+    for code in metres[coded].unique():
+        file.note(f"an elevation of {code:g} was read as missing")
+    return metres.mask(coded)
 
 
 def asked_among(file: ProviderFile, names: Sequence[str]) -> list[str]:

@@ -107,6 +107,11 @@ FILES = {
         "1974-05-19",
         {"value": [333.46, 333.64]},
     ),
+    "gml flasks": (
+        "# data_fields: site year month value\nBRW 2020 1 -8.5\nBRW 2020 2 -999.99\nBRW 2020 3 -8.7\n",
+        "2020-01",
+        {"value": [-8.5, NAN, -8.7]},
+    ),
     "berkeley": (BERKELEY, "1850-01", {"Anomaly": [-0.7, -0.2]}),
     "berkeley daily": (
         "% Date Number, Year, Month, Day, Day of Year, Anomaly\n1880.001 1880 1 1 1 -0.6\n1880.004 1880 1 2 2 -0.5\n",

@@ -1,7 +1,7 @@
 """Missing-value codes in any format: those that the user names, and those that show by lying far from all else."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from itertools import product
@@ -64,16 +64,21 @@ class Tally:
         kept = ~among(self.values, codes)
         return Tally(self.values[kept], self.counts[kept])
 
-    def far_codes(self) -> list[float]:
-        """The values that repeat, each alone, hundreds of sds from all the others."""
+    def far_codes(self, repeats_elsewhere: Callable[[float], bool] = lambda _: False) -> list[float]:
+        """The values that repeat, each alone, hundreds of sds from all the others.
+
+        If the tally is of only some of the cells, `repeats_elsewhere` is asked about a far value that it has once.
+        """
         size = self.values.size
         for below, above in sorted(product(range(_MOST_CODES + 1), repeat=2), key=sum, reverse=True):
-            if size - below - above >= _FEWEST and self._are_codes(below, size - above):
-                return [*self.values[:below].tolist(), *self.values[size - above :].tolist()]
+            if size - below - above >= _FEWEST and self._are_far(below, size - above):
+                ends = [*range(below), *range(size - above, size)]
+                if all(self.counts[at] > 1 or repeats_elsewhere(float(self.values[at])) for at in ends):
+                    return [float(self.values[at]) for at in ends]
         return []
 
-    def _are_codes(self, start: int, stop: int) -> bool:
-        """Whether all that lies outside a run of the values is a code.
+    def _are_far(self, start: int, stop: int) -> bool:
+        """Whether all that lies outside a run of the values is far from it, and from each other.
 
         The sd leaves out the commonest value, so that a run of dry days does not make a storm seem far.
         """
@@ -81,10 +86,9 @@ class Tally:
         weights[weights.argmax()] = 0
         sd = math.sqrt(np.average((inner - np.average(inner, weights=weights)) ** 2, weights=weights))
         outer = np.concatenate([self.values[:start], self.values[stop:]])
-        counts = np.concatenate([self.counts[:start], self.counts[stop:]])
         gaps = np.maximum(inner[0] - outer, outer - inner[-1])
         far = gaps > max(_FAR * sd, _APART * np.ptp(inner))
-        return bool(np.all(far & (counts > 1)) and np.all(np.diff(outer) > _APART * sd))
+        return bool(np.all(far) and np.all(np.diff(outer) > _APART * sd))
 
     def _bounded(self) -> "Tally":
         """With neighbours pooled if there are many. Those at the ends stay as they are."""

@@ -72,6 +72,15 @@ def test_a_code_is_found_among_more_values_than_are_tallied():
     assert tally.far_codes() == [8888]
 
 
+def test_a_rare_code_is_found_in_a_field_that_is_read_alone(tmp_path):
+    rain = np.random.default_rng(0).gamma(0.5, 10, (20, 200, 200)).astype("f4")
+    rain[[5, 14], 3, 3] = 8888
+    axes = {"time": pd.date_range("2019", periods=20), "lat": np.arange(200) / 10, "lon": np.arange(200) / 10}
+    xr.DataArray(rain, axes, name="rain").to_netcdf(tmp_path / "a.nc")
+    with open_archive(tmp_path / "a.nc") as archive:
+        assert np.isnan(next(archive.fields(archive.periods[[5]])).values).sum() == 1
+
+
 def test_a_lone_value_does_not_repeat_by_being_sampled_too(tmp_path):
     with open_archive(series(tmp_path / "a.nc", [*RAIN, 8888, *RAIN])) as archive:
         assert next(archive.fields(archive.periods[[len(RAIN)]])).values.item() == 8888

@@ -1,9 +1,10 @@
 """Mask fill values that xarray does not match, undeclared missing-value codes, and values outside a valid range."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from functools import cached_property
+from itertools import accumulate
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -21,6 +22,7 @@ UNWRITTEN = {"int16": -32767, "uint16": 65535, "int32": -2147483647, "uint32": 4
 _SAMPLE = 100_000  # values from each of the start, middle and end of a file
 _MOST_OUTSIDE = 0.01  # a range that shuts out a larger share of the values, other than a few codes, is not believed
 _MOST_UNPACKED = 8_000_000  # values that may be decompressed for a sample, when a file is only being opened
+_MOST_SEARCHES = 3  # of a whole variable, for a second instance of a far value
 _RESERVED = 3  # so many integers at each end of a packing may be set aside for codes
 
 
@@ -61,6 +63,7 @@ class FillValueMask:
         fills = [each for key in keys for each in _numbers(attrs.get(key)) if each == each]
         self._fills = [each * self._scale + self._offset for each in fills + chosen_fill]
         self._codes = numbers_among(codes)
+        self._searched: dict[float, bool] = {}  # for a far value, whether the variable has it twice
         self._unwritten = math.nan
         self._from_file = "dtype" in variable.encoding
         if self._from_file and not self._unsigned and not {"_FillValue", "missing_value"} & attrs.keys():
@@ -152,12 +155,33 @@ class FillValueMask:
     def _without_far_codes(self, values: Array) -> Array:
         tally = Tally.of(values)
         if values.size < self._variable.size:
-            tally = tally.joined(self._sample_tally, overlapping=True)
-        for code in tally.far_codes():
+            codes = tally.joined(self._sample_tally, overlapping=True).far_codes(self._repeats)
+        else:
+            codes = tally.far_codes()
+        for code in codes:
             if (hit := values == code).any():
                 self._add_note(far_code_note(code, self._name))
                 values = np.where(hit, np.nan, values)
         return values
+
+    def _repeats(self, value: float) -> bool:
+        if value not in self._searched and len(self._searched) < _MOST_SEARCHES:
+            counts = (np.count_nonzero(among(block, [value])) for block in self._blocks())
+            self._searched[value] = any(total > 1 for total in accumulate(counts))
+        return self._searched.get(value, False)
+
+    def _blocks(self) -> Iterator[Array]:
+        """The whole variable, some steps at a time; nothing if its chunks are too long in time for that."""
+        variable, dim = self._variable, self._time_dim
+        steps = variable.sizes.get(dim, 1)
+        depth = min(steps, (variable.encoding.get("preferred_chunks") or {}).get(dim, 1))
+        chunk_row = depth * (variable.size // steps)
+        if dim and chunk_row <= _MOST_UNPACKED:
+            length = depth * max(1, _SAMPLE // chunk_row)
+            for start in range(0, steps, length):
+                with decoding():
+                    block = variable.isel({dim: slice(start, start + length)}).values
+                yield block
 
     @cached_property
     def _sample_tally(self) -> Tally:

@@ -21,7 +21,7 @@ def note_on_namesakes(domain: Domain) -> list[str]:
     if not (domain.id_name and domain.placed) or domain.is_grid:
         return []
     ids = domain.identities
-    labels = [domain.per_site(name) for name in ("station_name", "name") if name in domain.coordinates]
+    labels = [tuple(domain.per_site(name).tolist()) for name in ("station_name", "name") if name in domain.coordinates]
     pairs = [
         sorted((ids[first], ids[second]))
         for first, second in islice(_at_one_place(domain), _MOST_PAIRS)

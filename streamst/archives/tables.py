@@ -48,6 +48,9 @@ class Tables:
                 return None
             with reading(self._options.sites or ""):
                 sites = self._sites()
+            if sites:
+                for table in self._provided:
+                    table.name_by_file(sites)
             given = (self._wanted, self._options, sites, self._spool, calendar)
             return read_tables(self._plain, self._provided, *given)
 
@@ -66,9 +69,12 @@ class Tables:
             elif not isinstance(item, pd.DataFrame):
                 raise InputError(f"its reader gave a {type(item).__name__}, and not a DataFrame or a Dataset")
             elif "time" in item:
-                table.take(item)
+                table.take(table.select(item, self._options.select))
             else:
                 self._lists.append((name, item))
+        if table.selected and not table.offered:
+            asked = ", ".join(f"{heading}={value}" for heading, value in table.selected.items())
+            raise InputError(f"no row has {asked}; check {option('select')}")
         if table.offered:
             self._provided.append(table)
 

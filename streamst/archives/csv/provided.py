@@ -1,14 +1,17 @@
 """The tables that providers' readers give, spooled as those of the general reader are, so that all are merged alike."""
 
+import re
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from pathlib import PurePath
 
 import numpy as np
 import pandas as pd
 
+from streamst.archives.cf.select import same_label
 from streamst.archives.csv.cells import FillCodes
-from streamst.archives.csv.column_names import variable_name
+from streamst.archives.csv.column_names import role_of, variable_name
 from streamst.archives.csv.dates import GREGORIAN, DateColumn
 from streamst.archives.csv.site_tables import SiteTable, Station, check_axis, clean_id
 from streamst.archives.csv.spool import Spool, SpoolBatch
@@ -70,6 +73,20 @@ class ProvidedTable:
                 self._state_units(name, frame["units"][own].dropna().unique() if "units" in frame else ())
                 own &= np.isfinite(values)
                 self.batches[name].append(self._spool.write(times[own], sites[own], lines[own], values[own]))
+
+    def select(self, frame: pd.DataFrame, asked: Mapping[str, str]) -> pd.DataFrame:
+        """The rows of a station that is chosen by its provider's heading, as in STN=260."""
+        for heading, value in asked.items():
+            if "station" in frame and heading != "station" and role_of(heading) in ("id", "station"):
+                ids = [each for each in frame["station"].unique() if same_label(str(each), value)]
+                frame, self.selected[heading] = frame[frame["station"].isin(ids)], value
+        return frame
+
+    def name_by_file(self, sites: SiteTable) -> None:
+        """Give a lone series that has no id the one in its file's name, if `sites` lists it."""
+        if len(self.sites.found) == 1 and not self.sites.found[0].id:
+            stem = re.sub(r"(\.[A-Za-z]+)+$", "", PurePath(self.name).name)
+            self.sites.found[0].id = sites.named_in(stem)
 
     def _state_units(self, name: str, units: Sequence[str]) -> None:
         for unit in filter(None, units):

@@ -184,6 +184,19 @@ def test_a_zip_of_sources_places_each_station_by_its_source(tmp_path):
     assert (found.station.item(), found.lat.item()) == ("18", 51.51)
 
 
+def test_a_file_without_ids_is_the_station_that_it_is_named_after(tmp_path):
+    data, sites = written(tmp_path, {"seoul.csv": OPEN_METEO, "sites.csv": "station,lat,lon\nseoul,37.6,127\n"})
+    found = read([data], sites=sites)
+    assert (found.station.item(), found.lat.item()) == ("seoul", 37.6)
+
+
+def test_a_station_is_selected_by_its_providers_heading(tmp_path):
+    paths = written(tmp_path, {"data.txt": KNMI + "  902,20190101,    5,    5\n"})
+    assert read(paths, select={"STN": "901"}).station.values.tolist() == ["901"]
+    with pytest.raises(InputError, match="no row has STN=903"):
+        read(paths, select={"STN": "903"})
+
+
 def test_the_variable_chooses_among_the_tables_of_open_meteo(tmp_path):
     found = read(written(tmp_path, {"data.csv": OPEN_METEO}), ["rain"])
     np.testing.assert_equal(found.rain.values.ravel(), [0.5, 0, NAN])

@@ -92,7 +92,7 @@ def _stations(
     lat: "xr.DataArray | None",
     lon: "xr.DataArray | None",
 ) -> Iterator[str]:
-    """A block for each layer, with a row for each period. Sites with no place, such as regions, are CPT's indices."""
+    """A block for each layer, with a row for each period. Sites with no place are CPT's indices."""
     periods, starts, ids = _periods(dataset), _starts(dataset), _ids(dataset, dim)
     places = {"X": lon, "Y": lat} if lat is not None and lon is not None and lat.dims == lon.dims == (dim,) else {}
     shape: Tags = {"nrow": len(periods), "ncol": len(ids), "row": "T", "col": "station" if places else "index"}
@@ -101,6 +101,8 @@ def _stations(
         yield _tag_line(tags | start | shape)
         yield "\t".join(["", *ids])
         yield from (_row(f"cpt:{axis}", each.values) for axis, each in places.items())
+        if places and "station_name" in dataset.coords:
+            yield "\t".join(["cpt:Name", *map(_cell, dataset["station_name"].values.astype(str))])
         yield from map(_row, periods, array.transpose("time", dim).values)
 
 
@@ -113,8 +115,13 @@ def _ids(dataset: "xr.Dataset", dim: str) -> list[str]:
 
 
 def _word(text: str) -> str:
-    """A name with nothing that parts cells or tags, and which a spreadsheet will not run."""
-    return re.sub(r"^(?=[=+@-])", "'", re.sub(r'[\s,;"]', "_", text)) or "_"
+    """A name with nothing that parts cells or tags."""
+    return _cell(re.sub(r'[\s,;"]', "_", text)) or "_"
+
+
+def _cell(text: str) -> str:
+    """Text that stays in its cell, and which a spreadsheet will not run."""
+    return re.sub(r"^(?=[=+@-])", "'", re.sub(r'[\s"]+', " ", text).strip())
 
 
 def _periods(dataset: "xr.Dataset") -> list[str]:

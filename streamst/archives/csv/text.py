@@ -17,7 +17,7 @@ from typing import IO, Any, TypeAlias
 
 from streamst.archives.csv.typed_tables import parquet_lines, sheet_lines
 from streamst.archives.errors import decoding
-from streamst.archives.files.find import GZIP_MAGIC, ZIP_MAGIC, AnyPath, first_bytes, typed_table, zipped_table
+from streamst.archives.files.find import GZIP_MAGIC, ZIP_MAGIC, AnyPath, first_bytes, kind_of, typed_table, zipped_table
 from streamst.archives.scratch import LimitedGzip
 from streamst.errors import InputError
 
@@ -52,7 +52,8 @@ class TableText:
 def open_table(path: AnyPath, select: Mapping[str, str] | None = None) -> Iterator[TableText]:
     """A table in any format. `select` may name a workbook's sheet, and is None where no option could."""
     with decoding():
-        kind = typed_table(path, first_bytes(path)) if path.is_file() else None
+        # `kind_of` refuses what unpacks past the limit, before any line is held.
+        kind = typed_table(path, first_bytes(path)) if path.is_file() and kind_of(path) == "text" else None
     if kind == "workbook":
         sheet, rows = sheet_lines(path, select)
         selected = {key: sheet for key in select or () if key.lower() == "sheet"}

@@ -126,7 +126,7 @@ def parquet_lines(path: AnyPath) -> Generator[str, None, None]:
     require_extra("Parquet", "parquet", "pyarrow")
     import pyarrow as pa
 
-    partitions = dict(found.groups() for part in str(path).split("/")[:-1] if (found := _PARTITION.fullmatch(part)))
+    partitions = {found[1]: found[2] for part in str(path).split("/")[:-1] if (found := _PARTITION.fullmatch(part))}
     header = None
     with decoding(), path.open("rb") as file:
         for batch in _batches(file):

@@ -26,6 +26,13 @@ _DATES = (
 _PART_OF_MONTH = re.compile(r"[._-]?(?:dk?|pt?)\d|[._-]\d\d?(?![\da-z])", re.IGNORECASE)
 _OTHER_PERIOD = re.compile(r"pentad|de[ck]ad|week", re.IGNORECASE)
 _CHIRPS = re.compile(r"chirps?-v\d\.\d\.(?:(?:sat|rnl|prelim)\.)?\d{4}\.", re.IGNORECASE)
+# The words by which CHIRTS, CHELSA, PRISM and WorldClim tell their series apart.
+_QUANTITIES = {
+    **dict.fromkeys(("precip", "prec", "prcp", "ppt", "pr", "rain"), "precipitation"),
+    **dict.fromkeys(("tmax", "tasmax"), "highest temperature"),
+    **dict.fromkeys(("tmin", "tasmin"), "lowest temperature"),
+    **dict.fromkeys(("tmean", "tavg", "tas"), "mean temperature"),
+}
 
 
 class GeoTiff:
@@ -86,10 +93,16 @@ def period_in(name: str) -> np.datetime64:
 
 
 def _variable(file: ProviderFile) -> str:
-    """The variable that was asked for: of several, the one in the file's name."""
+    """The variable that was asked for: of several, the one in the file's name. A file of tmin never becomes tmax."""
     named = [
         each
         for each in file.variables or ()
         if re.search(rf"(?<![a-z]){re.escape(each)}(?![a-z])", file.name, re.IGNORECASE)
     ]
-    return named[0] if len(named) == 1 else file.series_name("precip" if _CHIRPS.match(file.name) else "value")
+    if len(named) == 1:
+        return named[0]
+    words = re.findall("[a-z]+", file.name.lower())
+    own = "precip" if _CHIRPS.match(file.name) else next((word for word in words if word in _QUANTITIES), "value")
+    asked = file.series_name(own)
+    quantities = {_QUANTITIES.get(name.lower()) for name in (own, asked)} - {None}
+    return own if len(quantities) > 1 else asked

@@ -12,7 +12,7 @@ from typing import IO, TYPE_CHECKING, Any, Protocol
 from streamst.archives.csv.text import open_lines
 from streamst.archives.errors import decoding
 from streamst.archives.files.find import GZIP_MAGIC, ZIP_MAGIC, AnyPath
-from streamst.archives.scratch import LimitedGzip
+from streamst.archives.scratch import LimitedGzip, open_zip
 from streamst.errors import InputError
 
 if TYPE_CHECKING:
@@ -109,7 +109,7 @@ class ProviderFile:
         """It stays open while a member lives, since reading the list of many members again for each would be slow."""
         stream = self._path.open("rb")
         weakref.finalize(self, stream.close)
-        return zipfile.ZipFile(stream)
+        return open_zip(stream)
 
 
 @dataclass(frozen=True)

@@ -6,13 +6,13 @@ import json
 import logging
 import re
 import warnings
-import zipfile
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
 from typing import Any
 
 from streamst.archives.errors import decoding
+from streamst.archives.scratch import open_zip
 from streamst.archives.targets.features import Feature, listed
 from streamst.errors import InputError
 
@@ -96,7 +96,7 @@ def from_file(path: Path, choices: Sequence[str]) -> Outlines:
         if path.suffix.lower() != ".zip":
             beside = [each.name for each in path.parent.iterdir()] if path.suffix.lower() == ".shp" else [path.name]
             return _read(path.name, beside, lambda name: (path.parent / name).read_bytes(), choices)
-        with zipfile.ZipFile(path) as bundle:
+        with path.open("rb") as packed, open_zip(packed) as bundle:
             names = [name for name in bundle.namelist() if not name.startswith("__MACOSX")]
             found = [name for name in names if name.lower().endswith(".shp")]
             found = found or [name for name in names if name.lower().endswith((".geojson", ".json"))]

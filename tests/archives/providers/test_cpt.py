@@ -112,7 +112,7 @@ def test_written_means_are_read_back_under_the_names_of_results(saved, tmp_path,
     back = read(tmp_path / "out.tsv", [f"{name}_mean" for name in means])
     assert back.periods == given.periods
     assert [each.units for each in back.schema.variables] == [each.units for each in given.schema.variables]
-    assert all(back.coordinates.get(key) == given.coordinates.get(key) for key in ("station", "lat", "lon"))
+    assert back.coordinates == given.coordinates
     np.testing.assert_array_equal(back.values, given.values)
 
 

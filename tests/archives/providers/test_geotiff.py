@@ -48,6 +48,13 @@ def test_zipped_days_take_their_nodata_and_scale_and_may_be_points(tmp_path):
     np.testing.assert_array_equal(found.values[0, :, 0], [1, np.nan, 2, 0])
 
 
+def test_a_file_that_is_named_for_one_quantity_is_not_read_as_another(tmp_path):
+    write(tmp_path / "tmax_2015_01.tif")
+    write(tmp_path / "tmin_2015_01.tif", RAIN - 1)
+    assert read(tmp_path).schema.names == ("tmax", "tmin")
+    assert read(tmp_path, ["tasmax"]).values[0, 0, 0] == 1
+
+
 def test_pixels_are_not_held_until_their_field_is_read(tmp_path):
     with open_archive(write(tmp_path / "rain.2015.01.tif")) as archive:
         write(tmp_path / "rain.2015.01.tif", RAIN + 1)
@@ -81,4 +88,4 @@ def test_a_missing_extra_is_named(tmp_path, monkeypatch):
 
 
 def test_a_damaged_file_is_read_or_refused(tmp_path):
-    read_damaged(write(tmp_path / "rain.2015.01.tif"), 40)
+    read_damaged(write(tmp_path / "rain.2015.01.tif"), 30)

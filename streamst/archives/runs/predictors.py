@@ -10,6 +10,7 @@ from streamst.archives.archive import Archive
 from streamst.archives.errors import reading
 from streamst.archives.open import open_archive
 from streamst.archives.options import ReadOptions
+from streamst.archives.providers.index_rows import UNNAMED
 from streamst.archives.runs.periods import start_of
 from streamst.archives.runs.sources import NamedSources, as_name, named_sources
 from streamst.archives.runs.tracks import DAY
@@ -37,7 +38,7 @@ def read_predictors(
     given: "NamedSources | None", calendar: Calendar, options: ReadOptions, notes: list[str]
 ) -> list[Predictors]:
     """Read each set whole. One with no name is called after its variables, since a file's name may hold a date."""
-    found = []
+    found: list[Predictors] = []
     for name, sources in named_sources(given).items():
         for each in [sources] if name else [[source] for source in sources]:
             with _open(each, calendar, options) as archive:
@@ -47,8 +48,26 @@ def read_predictors(
             names = sorted(archive.schema.names)
             own = name or as_name("+".join(names[:3])) or "indices"
             found.append(Predictors(own, archive.name, series, periods, values))
+            if not name:
+                _check_namesakes(found, notes)
             notes.append(f"{archive.name}: the predictors '{own}' are {len(series)} series")
     return found
+
+
+def _check_namesakes(found: Sequence[Predictors], notes: list[str]) -> None:
+    """Two indices may have one heading, or none. The last set read must not pass for a revision of another."""
+    last = found[-1]
+    for other in (each for each in found[:-1] if (each.name, each.series) == (last.name, last.series)):
+        _, ours, theirs = np.intersect1d(last.periods, other.periods, return_indices=True)
+        if (np.abs(last.values[ours] - other.values[theirs]) > 0).any():
+            doubt = (
+                f"{other.file} and {last.file} differ, but both are the predictors '{last.name}'; "
+                "if they are two indices, give each as NAME=PATH"
+            )
+            if last.name == UNNAMED:
+                raise InputError(doubt)
+            notes.append(doubt)
+            return
 
 
 def _open(sources: Sequence[object], calendar: Calendar, options: ReadOptions) -> Archive:

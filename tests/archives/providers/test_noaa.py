@@ -6,10 +6,12 @@ import random
 import numpy as np
 import pytest
 
-from streamst.archives import open_archive
+from streamst.archives import ReadOptions, open_archive
 from streamst.archives.providers.protocol import ProviderFile
 from streamst.archives.providers.registry import recognised
+from streamst.archives.runs.predictors import read_predictors
 from streamst.errors import InputError
+from streamst.fields import Calendar
 
 NAN = np.nan
 YEAR = list(range(1, 13))
@@ -159,6 +161,21 @@ def test_gsod_is_read_from_its_fixed_columns(tmp_path):
 
 def test_a_series_with_no_name_takes_the_one_asked_for(tmp_path):
     assert list(read(tmp_path, PSL, "nino34")[1]) == ["nino34"]
+
+
+def test_two_indices_with_no_names_are_predictors_only_under_names_of_their_own(tmp_path):
+    first, second = saved(tmp_path, PSL, "a"), saved(tmp_path, PSL.replace("0.50", "0.70"), "b")
+    given = (Calendar("monthly", "standard"), ReadOptions(), [])
+    sets = read_predictors({"pdo": first, "amo": second}, *given)
+    assert [(each.name, each.values[-1, 0]) for each in sets] == [("pdo", 0.5), ("amo", 0.7)]
+    with pytest.raises(InputError, match="NAME=PATH"):
+        read_predictors([first, second], *given)
+
+
+def test_a_station_is_selected_by_its_id(tmp_path):
+    text = FILES["by station"][0] + "USC00000002,20190101,TMAX,5,,,7,\nUSC00000002,20190102,TMAX,6,,,7,\n"
+    with open_archive(saved(tmp_path, text), options=ReadOptions(select={"id": "USC00000002"})) as archive:
+        assert [field.values.item() for field in archive.fields()] == [5, 6]
 
 
 def test_the_second_series_of_berkeley_earth_is_read_when_asked_for(tmp_path):

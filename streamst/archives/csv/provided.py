@@ -77,7 +77,7 @@ class ProvidedTable:
     def select(self, frame: pd.DataFrame, asked: Mapping[str, str]) -> pd.DataFrame:
         """The rows of a station that is chosen by its provider's heading, as in STN=260."""
         for heading, value in asked.items():
-            if "station" in frame and heading != "station" and role_of(heading) in ("id", "station"):
+            if "station" in frame and heading != "station" and role_of(heading) in ("id", "station", "key"):
                 ids = [each for each in frame["station"].unique() if same_label(str(each), value)]
                 frame, self.selected[heading] = frame[frame["station"].isin(ids)], value
         return frame

@@ -79,7 +79,8 @@ class CpcPatterns:
         start = next(index for index, (_, text) in enumerate(lines) if _PATTERNS_HEADER.match(text))
         names = re.sub(r"Expl\.\s*Var\.?", "explained_variance", lines[start][1]).split()[2:]
         columns = rows.named_columns(lines[start + 1 :], 2, names)
-        if not rows.is_asked_for(file, "explained_variance") and columns.pop("explained_variance", None):
+        if "explained_variance" in columns and not rows.is_asked_for(file, "explained_variance"):
+            del columns["explained_variance"]
             file.note("ignored explained_variance, which is no index; --var reads it")
         yield rows.series_frame(file, columns, rows.USUAL_CODES)
 

@@ -33,7 +33,7 @@ _DAILY_UNITS = (
 _FAILED = "values with a quality flag failed one of NOAA's checks, and were read as missing"
 
 
-@dataclass(frozen=True)
+@dataclass
 class GhcnFixedWidth:
     """Lines of an id, a date and an element, and then a value and three flags for each day or month."""
 

@@ -43,6 +43,7 @@ class ReadOptions:
     decimal: str | None = None  # "." or ","
     missing: tuple[str, ...] = ()  # numbers and words that mark a gap
     columns: tuple[str, ...] = ()  # the headings of a table that has no usable header
+    as_predictors: bool = False  # whether a value must be dated no earlier than it could be known
 
     def __post_init__(self) -> None:
         if self.dates not in (None, "dmy", "mdy", "ymd"):

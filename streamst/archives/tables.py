@@ -27,6 +27,7 @@ class Tables:
         self._plain: list[AnyPath] = []
         self._provided: list[ProvidedTable] = []
         self._lists: list[tuple[str, pd.DataFrame]] = []
+        self._notes_on_lists: list[str] = []
 
     def take(self, name: str, path: AnyPath, kind: str) -> Iterator[tuple[xr.Dataset, list[str]]] | None:
         """Take a file if it is a table or a provider's, and otherwise give None.
@@ -35,6 +36,7 @@ class Tables:
         """
         is_headed_by_user = kind == "text" and self._options.columns
         if not is_headed_by_user and path.is_file() and (found := recognised(path, self._wanted)):
+            found[1].as_predictors = self._options.as_predictors
             return self._read(name, contents(*found), found[1].notes)
         if kind != "text":
             return None
@@ -52,7 +54,9 @@ class Tables:
                 for table in self._provided:
                     table.name_by_file(sites)
             given = (self._wanted, self._options, sites, self._spool, calendar)
-            return read_tables(self._plain, self._provided, *given)
+            name, dataset = read_tables(self._plain, self._provided, *given)
+        dataset.attrs["notes"] += dict.fromkeys(self._notes_on_lists)
+        return name, dataset
 
     @property
     def lists(self) -> list[str]:
@@ -77,6 +81,8 @@ class Tables:
             raise InputError(f"no row has {asked}; check {option('select')}")
         if table.offered:
             self._provided.append(table)
+        elif self._lists and self._lists[-1][0] == name:
+            self._notes_on_lists += [f"the list of stations: {note}" for note in notes]
 
     def _sites(self) -> SiteTable | None:
         """The list that was asked for, or else those that lay among the files."""
@@ -88,4 +94,5 @@ class Tables:
         lists = [(name, each) for each in contents(*found) if isinstance(each, pd.DataFrame) and "time" not in each]
         if not lists:
             raise InputError(f"holds values of {found[0].name}, and no list of stations; check {option('sites')}")
+        self._notes_on_lists = [f"the list of stations: {note}" for note in found[1].notes]
         return listed_sites(lists)

@@ -50,6 +50,7 @@ class ProviderFile:
         self.name: str = path.name.removesuffix(".gz")
         self.variables = variables
         self.notes = [] if notes is None else notes
+        self.as_predictors = False  # whether a value must be dated no earlier than it could be known
 
     @cached_property
     def head(self) -> bytes:

@@ -72,7 +72,7 @@ def _check_namesakes(found: Sequence[Predictors], notes: list[str]) -> None:
 
 def _open(sources: Sequence[object], calendar: Calendar, options: ReadOptions) -> Archive:
     """A lone period may not show how long it is, and is then taken to be as long as the stream's."""
-    tables = ReadOptions(dates=options.dates, decimal=options.decimal, missing=options.missing)
+    tables = ReadOptions(dates=options.dates, decimal=options.decimal, missing=options.missing, as_predictors=True)
     if options.columns:
         # The headings may be meant for the archive, so predictors that can be read without them are.
         with suppress(InputError):

@@ -233,3 +233,10 @@ def test_a_mutated_file_is_read_or_refused(tmp_path, text):
         if provider.recognises(file):
             with contextlib.suppress(InputError):
                 list(provider.read(file))
+
+
+def test_a_running_season_is_a_predictor_only_once_its_last_month_has_come(tmp_path):
+    (path := tmp_path / "oni.ascii.txt").write_text("SEAS YR TOTAL ANOM\nOND 2015 29.1 2.5\nNDJ 2015 29.2 2.6\n")
+    for as_predictors, months in ((False, ["2015-11", "2015-12"]), (True, ["2015-12", "2016-01"])):
+        with open_archive(path, options=ReadOptions(as_predictors=as_predictors)) as archive:
+            assert [archive.schema.calendar.label(period) for period in archive.periods] == months

@@ -51,6 +51,7 @@ def test_a_list_of_stations_places_them_and_adds_none(tmp_path, as_sites):
     (stations := tmp_path / "all.list").write_text("x")
     with open_archive(tmp_path, options=ReadOptions(sites=str(stations) if as_sites else None)) as archive:
         assert archive.schema.domain.axes["lat"].tolist() == [3, 2]
+        assert "the list of stations: read as .list" in " ".join(archive.notes)
     with pytest.raises(streamst.InputError, match="no file holds their values"):
         open_archive(stations)
 

@@ -101,6 +101,7 @@ def test_getting_started_quotes_the_refusals_as_they_are_worded():
         refusal("book.xlsx"),
         refusal(table("01/02/2000,1", "01/03/2000,2")),
         refusal(table('2000-01,"1,234"', '2000-02,"1,500"')),
+        refusal(table("4,8", "7,2", heading="3,5")),
         refusal(table("2000-01,1", "2000-02,T", "2000-03,2", "2000-04,2")),
         refusal(saved(archive.expand_dims(plev=[85000, 50000]))),
         refusal(saved(archive.assign_coords(time=pd.date_range("2000", periods=3, freq="h")))),

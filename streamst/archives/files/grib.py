@@ -155,7 +155,8 @@ class _Fields(xr.backends.BackendArray):
 
 def scan(path: Path) -> tuple[list[GribMessage], dict[str, GribGrid]]:
     """The messages of a file, and its grids by their digests."""
-    messages, grids, described = [], {}, dict[tuple[str, ...], dict[str, str]]()
+    messages: list[GribMessage] = []
+    grids, described = {}, dict[tuple[str, ...], dict[str, str]]()
     implied: dict[int, tuple[str, int | None]] = {}
     stream = _library().FileStream(str(path), errors="raise")
     with decoding(), _quiet():

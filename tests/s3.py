@@ -110,8 +110,9 @@ class Proxy(ThreadingHTTPServer):
         - "lost reply": carried out, and then the connection is closed.
         - "503 after": carried out, and then answered with 503.
         - "no conditions": carried out without If-Match and If-None-Match.
+        - "409": answered as S3 does while an earlier try is under way, and carried out when `land()` is called.
         """
-        assert kind in ("503", "timeout", "lost reply", "503 after", "no conditions")
+        assert kind in ("503", "timeout", "lost reply", "503 after", "no conditions", "409")
         self.faults.append(Fault(kind, method, path, times, after))
 
     def record(self, method, path):
@@ -142,6 +143,9 @@ class _Handler(BaseHTTPRequestHandler):
     def relay(self):
         body = self.rfile.read(int(self.headers.get("content-length", 0)))
         request = self.server.record(self.command, self.path)
+        if request.fault == "409":
+            self.server.land = lambda: self.hand_on(body, conditions=True)
+            return self.answer(409, {"connection": "close"}, b"<Error><Code>ConditionalRequestConflict</Code></Error>")
         if request.fault == "timeout":
             self.rfile.read()
         elif request.fault != "503":

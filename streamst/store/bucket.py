@@ -124,10 +124,14 @@ class Bucket(Location):
         try:
             return str(self._request(lambda client: client.put(self._key(name), content, mode=mode))["e_tag"])
         except (Conflict, FileNotFoundError):
+            standing = None
             with suppress(FileNotFoundError):
-                found, version, _ = self.read_version(name)
+                found, standing, _ = self.read_version(name)
                 if found == content:
-                    return version
+                    return standing
+            if standing == version:
+                # No put has won yet. The one that is under way may be an earlier try of this, and may still land.
+                raise Unreachable(f"{self} cannot be used: a put of {name} is still under way; run again") from None
             raise Conflict from None
 
     def discard(self, names: Iterable[str]) -> None:

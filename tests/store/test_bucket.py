@@ -74,6 +74,15 @@ def test_an_outage_from_the_manifests_put_on_leaves_a_whole_commit(store, proxy,
     assert whole_count(store) == periods + 1 and not strays(store)
 
 
+@pytest.mark.parametrize("count", [0, 2])
+def test_a_manifest_that_lands_after_a_conflict_with_itself_finds_its_files(store, proxy, impatient, count):
+    with Writer(build(store, count)) as writer, pytest.raises(Unreachable, match="under way"):
+        proxy.fail("409", "PUT", "manifest.json$")
+        commit_period(writer, count)
+    proxy.land()
+    assert whole_count(store) == count + 1
+
+
 @pytest.mark.parametrize("heeded", [0, 1, 2], ids=["all", "after the lease", "If-Match"])
 def test_a_server_that_ignores_conditions_is_refused(store, proxy, monkeypatch, heeded):
     before = contents(build(store, 1))

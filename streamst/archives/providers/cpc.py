@@ -33,20 +33,17 @@ class CpcSeasons:
 
     def read(self, file: ProviderFile) -> Iterator[pd.DataFrame]:
         (_, header), *lines = rows.filled_lines(file)
-        if file.as_predictors:
-            file.note("each season is dated by its last month, as DJF is by February, when its value is first known")
-        else:
-            file.note("each season is dated by its middle month, as DJF is by January")
-        dated = ((line, _by_month(line, text, file.as_predictors)) for line, text in lines)
+        delay = rows.months_after_middle(file)
+        dated = ((line, _by_month(line, text, delay)) for line, text in lines)
         yield rows.series_frame(file, rows.named_columns(dated, 2, header.split()[2:]), rows.USUAL_CODES)
 
 
-def _by_month(line: int, text: str, last: bool) -> str:
-    """`DJF 1950 24.72` as `1950 1 24.72`, or by its `last` month as `1950 2 24.72`."""
+def _by_month(line: int, text: str, delay: int) -> str:
+    """`DJF 1950 24.72` as `1950 1 24.72`, or with a `delay` of a month as `1950 2 24.72`."""
     cells = text.split(maxsplit=2)
     if len(cells) < 3 or cells[0] not in _SEASONS or not re.fullmatch("[0-9]{4}", cells[1]):
         raise InputError(f"line {line} should hold a season such as DJF, a year and values, but is {text[:60]!r}")
-    year, month = divmod(12 * int(cells[1]) + _SEASONS.index(cells[0]) + last, 12)
+    year, month = divmod(12 * int(cells[1]) + _SEASONS.index(cells[0]) + delay, 12)
     return f"{year} {month + 1} {cells[2]}"
 
 

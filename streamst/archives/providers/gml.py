@@ -45,6 +45,8 @@ class GmlTrends:
             columns.pop("decimal", None)
         if smoothed := [name for name in _SMOOTHED if name in columns]:
             file.note(f"later values enter {', '.join(smoothed)}, so a hindcast that uses them looks ahead")
+        if any(reading.value < 0 for reading in columns.get("sdev", ())):
+            file.note("where sdev is missing, GML may have interpolated the average, which was read as it stands")
         file.note("values are mole fractions: ppm of CO2, ppb of CH4 and N2O, and ppt of SF6")
         codes = {reading.value for readings in columns.values() for reading in readings if reading.value < 0}
         yield rows.series_frame(file, columns, codes, monthly=dating == 2)

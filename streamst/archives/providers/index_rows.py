@@ -117,6 +117,15 @@ def series_frame(
     return frame
 
 
+def months_after_middle(file: ProviderFile) -> int:
+    """How many months after its middle a season of three is dated. A predictor must wait for the season's end."""
+    if file.as_predictors:
+        file.note("each season is dated by its last month, as DJF is by February, when its value is first known")
+        return 1
+    file.note("each season is dated by its middle month, as DJF is by January")
+    return 0
+
+
 def is_asked_for(file: ProviderFile, name: str) -> bool:
     """Whether the user or the store names this variable."""
     return name.casefold() in (asked.casefold() for asked in file.variables or ())

@@ -17,6 +17,8 @@ if TYPE_CHECKING:
 _SPAN = re.compile(r"\d{4}\s+\d{4}")
 _CSV_HEADER = re.compile(r"date\s*,([^,]*missing value\s+(-?\d{1,9}(?:\.\d+)?)[^,]*),?", re.IGNORECASE)
 _CSV_ROW = re.compile(r"(\d{4})-(\d\d)-(\d\d)\s*,(.*)")
+_SEASONAL = re.compile(r"R?ONI\b")  # the Oceanic Niño Index: means of three months, each under its middle month
+_SMOOTHED = re.compile(r"running mean|\bsmoothed", re.IGNORECASE)
 
 
 class PslStandard:
@@ -41,7 +43,8 @@ class PslStandard:
         if not code or len(rows.numbers_in(text) or ()) > 1:
             raise InputError(f"line {line} should hold a year or the code for missing values, but is {text[:60]!r}")
         series = {file.series_name(rows.UNNAMED): rows.months_of_years(lines[:end])}
-        yield rows.series_frame(file, series, (*code, *rows.USUAL_CODES))
+        description = " ".join(text for _, text in lines[end + 1 :])
+        yield _dated(file, rows.series_frame(file, series, (*code, *rows.USUAL_CODES)), description)
 
 
 class PslCsv:
@@ -59,4 +62,15 @@ class PslCsv:
         name = file.series_name(" ".join(heading.split()))
         series = rows.named_columns(((line, _CSV_ROW.sub(r"\1,\2,\3,\4", text)) for line, text in lines), 3, [name])
         monthly = all(reading.day.day == 1 for reading in series[name])
-        yield rows.series_frame(file, series, (float(code), *rows.USUAL_CODES), monthly=monthly)
+        yield _dated(file, rows.series_frame(file, series, (float(code), *rows.USUAL_CODES), monthly=monthly), heading)
+
+
+def _dated(file: ProviderFile, frame: pd.DataFrame, description: str) -> pd.DataFrame:
+    """The series, with running seasons dated as CPC's own are. Of any other smoothing, the window is not known."""
+    import pandas as pd
+
+    if _SEASONAL.match(description.strip()):
+        return frame.assign(time=frame["time"] + pd.DateOffset(months=rows.months_after_middle(file)))
+    if _SMOOTHED.search(description):
+        file.note("its description speaks of smoothing; if later values enter it, a hindcast that uses it looks ahead")
+    return frame

@@ -235,8 +235,32 @@ def test_a_mutated_file_is_read_or_refused(tmp_path, text):
                 list(provider.read(file))
 
 
-def test_a_running_season_is_a_predictor_only_once_its_last_month_has_come(tmp_path):
-    (path := tmp_path / "oni.ascii.txt").write_text("SEAS YR TOTAL ANOM\nOND 2015 29.1 2.5\nNDJ 2015 29.2 2.6\n")
+@pytest.mark.parametrize(
+    "text",
+    [
+        "SEAS YR TOTAL ANOM\nOND 2015 29.1 2.5\nNDJ 2015 29.2 2.6\n",
+        f"2015 2015\n2015{' -99.9' * 10} 2.5 2.6\n -99.9\n ONI from CPC\n 3 month running mean\n",
+        "Date,  ONI from CPC  missing value -99.9\n2015-11-01, 2.5\n2015-12-01, 2.6\n",
+    ],
+    ids=["cpc", "psl", "psl csv"],
+)
+def test_a_running_season_is_a_predictor_only_once_its_last_month_has_come(tmp_path, text):
+    path = saved(tmp_path, text)
     for as_predictors, months in ((False, ["2015-11", "2015-12"]), (True, ["2015-12", "2016-01"])):
         with open_archive(path, options=ReadOptions(as_predictors=as_predictors)) as archive:
-            assert [archive.schema.calendar.label(period) for period in archive.periods] == months
+            assert [archive.schema.calendar.label(period) for period in archive.periods][-2:] == months
+
+
+@pytest.mark.parametrize(
+    ("text", "warning", "is_given"),
+    [
+        (PSL + " AMO smoothed\n", "looks ahead", True),
+        (PSL + " AMO unsmoothed\n", "looks ahead", False),
+        (FILES["gml text"][0], "interpolated the average", True),
+        (FILES["gml text"][0].replace("-9.99", "0.4"), "interpolated the average", False),
+    ],
+)
+def test_values_that_later_ones_may_have_entered_are_noted(tmp_path, text, warning, is_given):
+    provider, file = recognised(saved(tmp_path, text))
+    list(provider.read(file))
+    assert any(warning in note for note in file.notes) == is_given

@@ -122,7 +122,9 @@ class Bucket(Location):
         """
         mode = "create" if version is None else {"e_tag": version}
         try:
-            return str(self._request(lambda client: client.put(self._key(name), content, mode=mode))["e_tag"])
+            return str(
+                self._request(lambda client: client.put(self._key(name), content, mode=mode), conditional=True)["e_tag"]
+            )
         except (Conflict, FileNotFoundError):
             standing = None
             with suppress(FileNotFoundError):
@@ -142,7 +144,7 @@ class Bucket(Location):
     def _key(self, name: str) -> str:
         return f"{self.prefix}/{name}" if self.prefix else name
 
-    def _request(self, request: Callable[[Any], T]) -> T:
+    def _request(self, request: Callable[[Any], T], conditional: bool = False) -> T:
         """What a request gives. obstore's errors are not passed on, since they name the endpoint."""
         client = buckets.client(self.bucket)
         from obstore import exceptions
@@ -151,7 +153,9 @@ class Bucket(Location):
             try:
                 return request(client)
             except (exceptions.PreconditionError, exceptions.AlreadyExistsError):
-                raise Conflict from None
+                if conditional:
+                    raise Conflict from None
+                why = "another put of the same file is under way"
             except (exceptions.BaseError, OSError) as error:
                 if isinstance(error, FileNotFoundError) and "NoSuchBucket" not in str(error):
                     raise FileNotFoundError(2, "there is no such file") from None

@@ -1,11 +1,9 @@
 """A copy of a store's last commit, from a folder or a bucket to either."""
 
-from contextlib import suppress
 
 from streamst.errors import StoreError
 from streamst.store.bucket import Where, locate
 from streamst.store.commit import Commit
-from streamst.store.files import EDIT
 from streamst.store.manifest import is_store
 from streamst.store.writer import Writer
 
@@ -17,9 +15,4 @@ def copy_store(source: Where, target: Where) -> int:
             raise StoreError(f"{locate(target)} holds a store already; choose a new or empty place for the copy")
         with Writer(target) as writer:
             writer.adopt(commit)
-            # These are the edits that wait for the store's writer. One that has gone meanwhile is in a later commit.
-            for name in commit.location.numbered():
-                if name.endswith(EDIT):
-                    with suppress(FileNotFoundError):
-                        writer.location.replace(name, commit.location.read(name))
         return commit.nbytes

@@ -12,6 +12,8 @@ from streamst.store.location import Location
 from streamst.store.manifest import DATA_FILE, MANIFEST, StoredFile, checksum_of
 
 PENDING = f"{MANIFEST}.pending"
+# The mark of a copy that has yet to get its manifest.
+COPYING = "copy.pending"
 LOCK = "writer.lock"
 HOLDER = "writer.json"
 # The suffix of a user's edit that waits for the store's writer.

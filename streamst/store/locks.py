@@ -222,4 +222,4 @@ class Lease:
         _trusted.add(self._bucket.bucket)
 
     def _lost(self) -> Fenced:
-        return Fenced(f"{self._bucket} has been taken over by another writer; this one has committed nothing since")
+        return Fenced(f"{self._bucket} has been taken over by another writer; this one can commit no more")

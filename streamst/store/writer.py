@@ -3,6 +3,7 @@
 import time
 import uuid
 from collections.abc import Collection, Mapping, Sequence
+from contextlib import suppress
 from types import MappingProxyType
 from typing import Any, Self
 
@@ -13,14 +14,11 @@ from streamst.store.commit import Commit
 from streamst.store.compaction import append_rows, thin
 from streamst.store.derived_files import DerivedFiles
 from streamst.store.draft import Draft
-from streamst.store.files import HOLDER, LOCK, PENDING, generation_of, is_data
+from streamst.store.files import COPYING, EDIT, HOLDER, LOCK, PENDING, generation_of, is_data
 from streamst.store.location import Fenced, Unreachable
 from streamst.store.locks import Lock, Membership, lock_on
 from streamst.store.manifest import MANIFEST, Manifest, StoredFile, read_manifest
 from streamst.store.segments import Row
-
-# What the mark of an unfinished first commit holds, if that commit is a copy.
-_COPYING = b"copy"
 
 
 class Writer:
@@ -109,21 +107,25 @@ class Writer:
         return Commit.open(self.location, self._manifest)
 
     def adopt(self, other: Commit) -> None:
-        """Make another store's commit the first of this one."""
+        """Make another store's commit the first of this one, with the edits that wait for its writer."""
         lock, location = self._held(), self.location
         if self._manifest.generation:
             raise StoreError(f"{location} holds a store already; choose a new or empty place for the copy")
         try:
-            location.write(PENDING, _COPYING)
+            location.write(COPYING, b"")
             location.sync()
             # The snapshots first, since they are the first to go if the other store is being written.
             for file in reversed(other.manifest.files):
                 location.write(file.name, other.read(file))
+            for name in (name for name in other.location.numbered() if name.endswith(EDIT)):
+                with suppress(FileNotFoundError):  # It has just been taken up, by a later commit than this.
+                    location.write(name, other.location.read(name))
             manifest = other.manifest.model_copy(update={"retired": {}, "writer": lock.token})
             lock.publish(manifest)
         except OSError as error:
             raise self._refused(error) from error
         self._manifest, self._committed = manifest, True
+        location.discard([COPYING])
 
     def _held(self) -> Lock:
         if self._lock is None:
@@ -160,15 +162,15 @@ class Writer:
         if location.is_file():
             raise StoreError(f"{location} is a file, not a store; choose a new or empty folder")
         names = location.names()
-        if foreign := sorted(name for name in names - {LOCK, HOLDER, PENDING, MANIFEST} if not is_data(name)):
+        edits = {name for name in names if name.endswith(EDIT) and COPYING in names}
+        own = {LOCK, HOLDER, PENDING, COPYING, MANIFEST, *edits}
+        if foreign := sorted(name for name in names - own if not is_data(name)):
             raise StoreError(f"{location} is not a store, and holds {foreign[0]!r}; choose a new or empty folder")
 
     def _before_first(self, names: set[str]) -> Manifest:
         """What stands in for a commit where there is none."""
         data = [name for name in names if is_data(name)]
-        unfinished = PENDING in names and (
-            all(generation_of(name) == 1 for name in data) or self.location.read(PENDING) == _COPYING
-        )
+        unfinished = COPYING in names or (PENDING in names and all(generation_of(name) == 1 for name in data))
         if data and not unfinished:
             raise StoreError(
                 f"{self.location} holds a store's files but no {MANIFEST}; restore it from a backup, "
@@ -184,7 +186,9 @@ class Writer:
         if orphans:
             # The last writer may have died before its manifest was durable, and the one before needs these files.
             self.location.sync()
-        self.location.discard([*orphans, *names & {PENDING}])
+        if not self._manifest.generation:
+            orphans += [name for name in names if name.endswith(EDIT)]  # of a copy that was cut short
+        self.location.discard([*orphans, *names & {PENDING, COPYING}])
 
 
 def _write_snapshots(

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from streamst.errors import StoreError, WriteError
-from streamst.store import Bundle, Commit, Unreachable, Writer, is_store, locate
+from streamst.store import Bundle, Commit, Unreachable, Writer, copy_store, is_store, locate
 from streamst.store.bucket import Bucket
 from streamst.store.manifest import read_manifest
 from tests.store.generations import (
@@ -209,3 +209,16 @@ def test_a_reader_overtaken_while_opening_moves_to_the_newer_commit(tmp_path, mo
     with Writer(store) as writer:
         monkeypatch.setattr(Path, "read_bytes", read_then_merge)
         assert whole_count(store) == 8
+
+
+def test_a_copy_that_is_cut_off_at_any_step_can_be_run_again(tmp_path, monkeypatch):
+    source, target, cuts = build(tmp_path / "s", 3), tmp_path / "t", []
+    (source / "1-a.edit").write_text("{}")
+    target.mkdir()
+    with monkeypatch.context() as patch:
+        before_each_step(patch, lambda _: cuts.append(shutil.copytree(target, tmp_path / f"cut{len(cuts)}")))
+        copy_store(source, target)
+    for cut in cuts:
+        if not is_store(cut):
+            copy_store(source, cut)
+        assert whole_count(cut) == 3 and (cut / "1-a.edit").read_text() == "{}"

@@ -22,6 +22,7 @@ _LIST = re.compile(r" *(STAID, *STANAME|(STAID, *)?SOUID, *SOUNAME) *, *CN *, *L
 _ANGLE = r"[+-]?\d{1,3}:[0-6]\d:[0-6]\d"
 _PLACE = re.compile(rf",[A-Za-z ]{{0,4}}, *({_ANGLE}), *({_ANGLE}),([^,]*)(?:,[^,]*,[^,]*, *(\d{{8}}))?")
 _OWN_STATION = re.compile(r"This is the .*\(STAID: *(\d+)\)")
+_NAMED_STATION = re.compile(r"_STAID([0-9]{6})\.")  # for a series whose preamble was cut off
 _IDS = re.compile(r" *(\d+), *(\d{1,7}), *\d{8},")
 _DESCRIPTIONS = {"elements.txt", "metadata.txt", "date_timestamp.txt"}
 _MISSING = -9999
@@ -79,7 +80,8 @@ def _series_header(file: ProviderFile) -> Header | None:
 
 def _series(file: ProviderFile, header: Header) -> Iterator[pd.DataFrame]:
     name, quality = header.headings[-2:]
-    site: dict[str, Any] = {}
+    named = _NAMED_STATION.search(file.name)
+    site: dict[str, Any] = {"station": str(int(named[1]))} if named else {}
     for text in file.first_lines[: header.line]:
         if found := _OWN_STATION.match(text):
             site["station"] = found[1]

@@ -184,6 +184,12 @@ def test_a_zip_of_sources_places_each_station_by_its_source(tmp_path):
     assert (found.station.item(), found.lat.item()) == ("18", 51.51)
 
 
+def test_series_of_ecad_without_their_preambles_are_the_stations_in_their_names(tmp_path):
+    rows = ECAD[ECAD.index(" SOUID") :]
+    found = read(written(tmp_path, {"TG_STAID000018.txt": rows, "TG_STAID000019.txt": rows, "stations.txt": ECAD_LIST}))
+    assert dict(zip(found.station.values, found.lat.values, strict=True)) == {"18": 51.51, "19": 54}
+
+
 def test_a_file_without_ids_is_the_station_that_it_is_named_after(tmp_path):
     data, sites = written(tmp_path, {"seoul.csv": OPEN_METEO, "sites.csv": "station,lat,lon\nseoul,37.6,127\n"})
     found = read([data], sites=sites)

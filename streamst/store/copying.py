@@ -1,6 +1,5 @@
 """A copy of a store's last commit, from a folder or a bucket to either."""
 
-
 from streamst.errors import StoreError
 from streamst.store.bucket import Where, locate
 from streamst.store.commit import Commit

@@ -15,7 +15,7 @@ from replay.examples.live import serving
 from tests.faults import QUICK, faulty
 
 MARKUP = '<img src=x onerror="alert(1)">&amp;'
-ODD_NAME = "<u>Köln 50% #1?"
+ODD_NAME = "west <u>Köln 50% #1?"  # It sorts last, so that the page opens on the grid.
 PERIODS = 26
 TOKEN = "sésame-4711"
 

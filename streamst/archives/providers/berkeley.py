@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 from streamst.archives.providers import index_rows as rows
-from streamst.errors import InputError
+from streamst.errors import InputError, option
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -50,7 +50,7 @@ class BerkeleyEarth:
         if others:
             file.note(f"{anomaly} is the first series, with air above sea ice; {anomaly}_water is the second")
         if unread := [name for name in extras if name not in chosen]:
-            file.note(f"ignored {', '.join(unread)}, which --var reads")
+            file.note(f"ignored {', '.join(unread)}, which {option('variables')} reads")
         series = {
             name: [rows.Reading(line, rows.date_of(line, row[dating]), row[index]) for line, row in block]
             for name, (block, index) in chosen.items()
@@ -79,4 +79,6 @@ def _blocks(file: ProviderFile, width: int, dating: slice) -> list[list[tuple[in
 def _refuse_averages(file: ProviderFile, averages: set[str]) -> None:
     for name in sorted(averages):
         if rows.is_asked_for(file, name):
-            raise InputError(f"{name} belongs to a centred moving average, which looks ahead; leave out --var {name}")
+            raise InputError(
+                f"{name} belongs to a centred moving average, which looks ahead; leave it out of {option('variables')}"
+            )

@@ -8,7 +8,7 @@ from itertools import pairwise
 from typing import TYPE_CHECKING
 
 from streamst.archives.providers import index_rows as rows
-from streamst.errors import InputError
+from streamst.errors import InputError, option
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -80,7 +80,7 @@ class CpcPatterns:
         columns = rows.named_columns(lines[start + 1 :], 2, names)
         if "explained_variance" in columns and not rows.is_asked_for(file, "explained_variance"):
             del columns["explained_variance"]
-            file.note("ignored explained_variance, which is no index; --var reads it")
+            file.note(f"ignored explained_variance, which is no index; {option('variables')} reads it")
         yield rows.series_frame(file, columns, rows.USUAL_CODES)
 
 

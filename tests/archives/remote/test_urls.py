@@ -223,6 +223,7 @@ def test_a_cut_off_classic_file_is_refused(web, tmp_path):
 
 
 def test_secrets_go_to_the_server_and_nowhere_else(web, tmp_path, caplog):
+    caplog.set_level(logging.WARNING, "numba")  # If it compiles here, it would log every instruction.
     caplog.set_level(logging.DEBUG)
     url = f"{web.url}/stations.nc?token=SECRET".replace("//", "//me:SECRET@")
     outcomes = [

@@ -31,7 +31,7 @@ def test_the_live_demo_serves_what_a_replay_gives_and_stops_on_ctrl_c(tmp_path):
     assert answers[0].headers["content-type"].startswith("text/html")
     expected = streamst.replay(fields).forecast(6, region="all")["temp_mean"]
     np.testing.assert_allclose(answers[2].json()["data_vars"]["temp_mean"]["data"], expected, rtol=1e-6)
-    assert "Read 9 messages" in said
+    assert "Read 10 messages" in said, "eight fields, and the domain before and after them"
     for port in set(re.findall(r"127\.0\.0\.1:(\d+)", said)):
         with socket.socket() as probe:
             assert probe.connect_ex(("127.0.0.1", int(port))) != 0

@@ -4,6 +4,7 @@ import numpy as np
 from scipy.linalg import cho_solve, lapack
 
 from streamst.maths.arrays import Array, Generator
+from streamst.maths.compiled import compiled
 
 
 def _pivoted(matrix: Array, tolerance: float) -> tuple[Array, Array]:
@@ -52,3 +53,12 @@ def whiteners(matrices: Array) -> Array:
 def log_determinants(whitener: Array) -> Array:
     """log |A| from the whiteners of A."""
     return -2.0 * np.log(whitener.diagonal(axis1=-2, axis2=-1)).sum(-1)
+
+
+@compiled(fastmath=True)
+def dot(first: Array, second: Array) -> float:
+    """The inner product, for compiled loops. `second` may be the longer."""
+    total = 0.0
+    for index in range(len(first)):
+        total += first[index] * second[index]
+    return total

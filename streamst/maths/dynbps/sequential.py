@@ -15,6 +15,7 @@ from streamst.maths.compiled import compiled
 from streamst.maths.dynbps.dense import SETTLED, Dense
 from streamst.maths.dynbps.dynamics import Dynamics
 from streamst.maths.dynbps.filtering import FEW_SITES, GAP_MEMORY, FilterBatch
+from streamst.maths.linear import dot
 
 # Q⁻¹ loses digits as 1 / r². With this much noise it is good to 1e-10.
 LEAST_NOISE = 1e-3
@@ -95,7 +96,7 @@ def _step(
             _fill_absent(old_matrices[j], rho[j], noise[j], old_scatter[j], dof, values, seen, residual, filled[j])
         for variable in range(q):
             for site in range(n):
-                change = _dot(matrices[j, site], residual[variable]) / noise[j]
+                change = dot(matrices[j, site], residual[variable]) / noise[j]
                 mean[j, variable, site] = rho[j] * old_mean[j, variable, site] + change
                 solved[variable, site] = (residual[variable, site] - change) / noise[j]
         if complete:
@@ -103,14 +104,6 @@ def _step(
             total[j] += _learn_scale(matrices[j], noise[j], residual, solved, partial[:partials], scatter[j])
     gaps = n - complete - partials if complete + partials else 0
     return mean, matrices, scatter, total, filled, seen, log_determinant, steady, complete, gaps
-
-
-@compiled(fastmath=True)
-def _dot(first: Array, second: Array) -> float:
-    total = 0.0
-    for index in range(len(first)):
-        total += first[index] * second[index]
-    return total
 
 
 @compiled(fastmath={"contract"})
@@ -225,7 +218,7 @@ def _fill(
                 rows[count], sites[count] = row, site
                 for other in range(len(came)):
                     errors = residual[came[other]]
-                    pull[count] += among[row, other] * (errors[site] - _dot(filtered[site], errors) / noise) / noise
+                    pull[count] += among[row, other] * (errors[site] - dot(filtered[site], errors) / noise) / noise
                 count += 1
     covariance = np.empty((count, count))
     for a in range(count):
@@ -233,7 +226,7 @@ def _fill(
             covariance[a, b] = among[rows[a], rows[b]] * _precision(filtered, noise, sites[a], sites[b])
     _invert(covariance)
     for a in range(count):
-        residual[came[rows[a]], sites[a]] = -_dot(covariance[a], pull)
+        residual[came[rows[a]], sites[a]] = -dot(covariance[a], pull)
         variance[came[rows[a]], sites[a]] = covariance[a, a]
 
 
@@ -280,7 +273,7 @@ def _learn_scale(
     log_determinant = _invert(block)
     for a in range(len(residual)):
         for b in range(a + 1):
-            total = _dot(residual[a], solved[b])
+            total = dot(residual[a], solved[b])
             for i in range(len(partial)):
                 for k in range(len(partial)):
                     total -= solved[a, partial[i]] * block[i, k] * solved[b, partial[k]]

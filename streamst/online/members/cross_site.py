@@ -18,6 +18,7 @@ import numpy as np
 from streamst.maths.arrays import Array
 from streamst.maths.compiled import compiled
 from streamst.maths.kernels import patches
+from streamst.maths.linear import dot
 from streamst.online.covariates import annual
 from streamst.online.leads import POOLED_DAYS, PooledRidge, PooledState, pushed
 from streamst.online.member import TARGET_BOUND, ForecastRequest, Observation, Predictive
@@ -271,7 +272,7 @@ def _shared_features(
     q = len(latest)
     shapes = np.empty(min(q * len(to_shapes), MOST_SHAPES))
     for a in range(len(shapes)):
-        shapes[a] = math.tanh(_dot(to_shapes[a // q], latest[a % q]))
+        shapes[a] = math.tanh(dot(to_shapes[a // q], latest[a % q]))
     means, pairs = q * len(to_patches), len(shapes) * (len(shapes) + 1) // 2
     out, place = np.empty(q * len(inputs) + 4 * means + 2 * pairs + q * len(shapes)), 0
     for v in range(q):
@@ -280,9 +281,9 @@ def _shared_features(
             place += 1
     for v in range(q):
         for patch in range(len(to_patches)):
-            now = EMPHASIS * _dot(to_patches[patch], latest[v])
-            out[place] = EMPHASIS * _dot(to_patches[patch], before[v])
-            out[place + means] = EMPHASIS * _dot(to_patches[patch], slow[v])
+            now = EMPHASIS * dot(to_patches[patch], latest[v])
+            out[place] = EMPHASIS * dot(to_patches[patch], before[v])
+            out[place + means] = EMPHASIS * dot(to_patches[patch], slow[v])
             out[place + 2 * means] = cos * now
             out[place + 3 * means] = sin * now
             place += 1
@@ -293,18 +294,10 @@ def _shared_features(
             out[place + pairs] = cos * out[place]
             place += 1
     for v in range(q):
-        change = math.tanh(_dot(to_shapes[0], latest[v]) - _dot(to_shapes[0], before[v]))
+        change = math.tanh(dot(to_shapes[0], latest[v]) - dot(to_shapes[0], before[v]))
         for a in range(len(shapes)):
             out[place + pairs + a * q + v] = EMPHASIS * shapes[a] * change
     return out
-
-
-@compiled(fastmath=True)
-def _dot(left: Array, right: Array) -> float:
-    total = 0.0
-    for i in range(len(left)):
-        total += left[i] * right[i]
-    return total
 
 
 @compiled(fastmath=True)
